@@ -1,0 +1,26 @@
+# conda env create -f environment.yml
+name: xwomble
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - click>=8.2
+  - dask>=2025.1
+  - distributed>=2025.1
+  - geopandas>=1.0
+  - matplotlib-base>=3.10
+  - netcdf4>=1.7
+  - numba>=0.61
+  - numpy>=2.0
+  - pandas>=2.2
+  - pyproj>=3.6
+  - rasterio>=1.4
+  - rioxarray>=0.18
+  - scipy>=1.13
+  - shapely>=2.0.6
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - xarray>=2025.1
+  - pip
+  - pip:
+      - -e .[dev]

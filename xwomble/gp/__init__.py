@@ -1,0 +1,1 @@
+"""Gaussian-process mathematics on plain arrays: NumPy, SciPy and numba only."""

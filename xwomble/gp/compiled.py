@@ -1,0 +1,107 @@
+"""How loops are compiled, and the elementary functions that let them vectorise.
+
+A call into libm stops a loop from using SIMD, so ``exp``, ``sin`` and ``cos`` are inlined
+polynomials here, accurate to a few units in the last place.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy"}
+
+#: Keeps the order of operations, which argument reduction relies on.
+compiled: Any = numba.njit(fastmath={"contract", "nnan", "ninf", "nsz"}, **_OPTIONS)
+#: For loops that sum: these vectorise only if they may reorder their terms.
+compiled_sum: Any = numba.njit(fastmath={"contract", "nnan", "ninf", "nsz", "reassoc"}, **_OPTIONS)
+inlined: Any = numba.njit(inline="always")
+
+#: Loops run over multiples of this length, so that none ends in slow scalar steps.
+LANES = 32
+
+_LOG2_E = 1 / math.log(2)
+_LN2 = math.log(2)
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+
+
+def _economised(taylor: list[float], low: float, high: float, degree: int) -> tuple[float, ...]:
+    """Coefficients, highest first, of a Taylor series cut short in the Chebyshev basis."""
+    series = np.polynomial.Polynomial(taylor)
+    chebyshev = series.convert(kind=np.polynomial.Chebyshev, domain=[low, high]).cutdeg(degree)
+    return tuple(float(c) for c in chebyshev.convert(kind=np.polynomial.Polynomial).coef[::-1])
+
+
+_EXP = _economised([1 / math.factorial(k) for k in range(18)], -0.347, 0.347, 11)
+# sin(pi f) / f and cos(pi f), as polynomials in f squared
+_SIN = _economised(
+    [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(14)], 0, 0.25, 7
+)
+_COS = _economised(
+    [(-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(14)], 0, 0.25, 8
+)
+
+
+@intrinsic
+def _as_bits(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(numba.int64))
+
+    return numba.int64(numba.float64), generate
+
+
+@intrinsic
+def _from_bits(typing: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(numba.float64))
+
+    return numba.float64(numba.int64), generate
+
+
+as_bits: Any = _as_bits
+from_bits: Any = _from_bits
+
+
+@inlined
+def _horner(coefficients: tuple[float, ...], x: float) -> float:
+    total = coefficients[0]
+    for k in range(1, len(coefficients)):
+        total = total * x + coefficients[k]
+    return total
+
+
+@inlined
+def decay(a: float) -> float:
+    """``exp(-a)`` for ``a >= 0``; zero beyond 80, so that no product becomes subnormal."""
+    shifted = _ROUNDER - a * _LOG2_E
+    x = -a - (shifted - _ROUNDER) * _LN2
+    # Estrin's scheme: its short chains of dependent operations overlap in the pipeline.
+    c, x2 = _EXP, x * x
+    x4 = x2 * x2
+    high = (c[0] * x + c[1]) * x2 + (c[2] * x + c[3])
+    middle = (c[4] * x + c[5]) * x2 + (c[6] * x + c[7])
+    low = (c[8] * x + c[9]) * x2 + (c[10] * x + c[11])
+    result = from_bits(as_bits((high * x4 + middle) * x4 + low) + (as_bits(shifted) << 52))
+    return result if a < 80.0 else 0.0
+
+
+@inlined
+def sincos(turns: float) -> tuple[float, float]:
+    """Sine and cosine of an angle given in whole turns."""
+    f = turns - np.rint(turns)
+    half_sin = f * _horner(_SIN, f * f)
+    half_cos = _horner(_COS, f * f)
+    return 2.0 * half_sin * half_cos, 1.0 - 2.0 * half_sin * half_sin
+
+
+def padded(values: Array) -> Array:
+    """A C-ordered copy whose last axis is filled with zeros to a multiple of `LANES`."""
+    n = values.shape[-1]
+    out = np.zeros((*values.shape[:-1], -(-n // LANES) * LANES))
+    out[..., :n] = values
+    return out

@@ -1,0 +1,75 @@
+"""The exact likelihood, with the field and the coefficients integrated out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xwomble.gp.compiled import Array
+from xwomble.gp.covariance import covariance_matrix
+from xwomble.gp.kernels import Kernel
+from xwomble.gp.linalg import cholesky_in_place, solve_lower, triangular_root
+
+
+@dataclass(frozen=True)
+class Data:
+    """Observations `values` (n,) at `sites` (2, n), with a `design` (terms, n).
+
+    The first `trend_terms` rows of the design are the trend's; the rest are covariates.
+    `places` (n,) numbers each observation, and keys its simulated noise.
+    """
+
+    sites: Array
+    values: Array
+    design: Array
+    trend_terms: int
+    places: Array
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A normal distribution of the coefficients with precision ``root.T @ root``.
+
+    A `root` without rows is the flat prior.
+    """
+
+    mean: Array
+    root: Array
+
+
+def noise_variance(kernel: Kernel, tau2: float, n: int) -> float:
+    """The nugget, plus the least that keeps the covariance of `n` sites positive definite."""
+    return tau2 + 1e-14 * max(n, 100) * kernel.variance
+
+
+def factorise(kernel: Kernel, tau2: float, sites: Array) -> Array:
+    """The lower Cholesky factor of the observations' covariance."""
+    n = sites.shape[1]
+    matrix = covariance_matrix(kernel, sites)
+    matrix.T.reshape(-1)[:: n + 1] += noise_variance(kernel, tau2, n)
+    if not cholesky_in_place(matrix):
+        raise FloatingPointError(
+            f"the covariance is not positive definite at sigma2={kernel.sigma2}, "
+            f"phi={kernel.phi}, tau2={tau2}; allow a larger tau2"
+        )
+    return matrix
+
+
+def marginalise(factor: Array, data: Data, prior: Coefficients) -> tuple[float, Coefficients]:
+    """The log likelihood, up to a constant, and the coefficients' conditional posterior."""
+    terms = len(data.design)
+    # Working about the mean keeps a large offset in the data from costing precision.
+    offset = np.zeros(terms)
+    offset[0] = data.values.mean()
+    whitened = solve_lower(factor, np.vstack([data.design, data.values - offset[0]]))
+    prior_rows = np.column_stack([prior.root, prior.root @ (prior.mean - offset)])
+    r = triangular_root(np.vstack([whitened.T, prior_rows]))
+    root = r[:terms, :terms]
+    log_determinant = np.log(factor.diagonal()).sum() + np.log(np.abs(root.diagonal())).sum()
+    mean = offset + np.linalg.solve(root, r[:terms, terms])
+    return float(-log_determinant - r[terms, terms] ** 2 / 2), Coefficients(mean, root)
+
+
+def log_likelihood(factor: Array, data: Data, beta: Array) -> float:
+    """The log likelihood at given coefficients, up to a constant."""
+    whitened = solve_lower(factor, data.values - beta @ data.design)
+    return float(-np.log(factor.diagonal()).sum() - whitened @ whitened / 2)

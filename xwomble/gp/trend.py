@@ -1,0 +1,34 @@
+"""Polynomial trends about the metric's origin, and their derivatives."""
+
+import numpy as np
+
+from xwomble.gp.compiled import Array
+
+_TERMS = ("intercept", "trend_x", "trend_y", "trend_xx", "trend_xy", "trend_yy")
+TRENDS = {"constant": _TERMS[:1], "linear": _TERMS[:3], "quadratic": _TERMS}
+
+
+def add_trend(coefficients: Array, x: Array, y: Array, out: Array) -> None:
+    """Add the trend and its derivatives at `x`, `y` (broadcast) to the rows of `out`."""
+    if len(coefficients) == 1:
+        out[0] += coefficients[0]
+        return
+    c0, cx, cy, cxx, cxy, cyy = np.pad(coefficients, (0, 6 - len(coefficients)))
+    parts = (
+        c0 + x * (cx + cxx * x + cxy * y) + y * (cy + cyy * y),
+        cx + 2 * cxx * x + cxy * y,
+        cy + 2 * cyy * y + cxy * x,
+        2 * cxx,
+        cxy,
+        2 * cyy,
+    )
+    for row, part in zip(out, parts, strict=False):
+        row += part
+
+
+def trend_basis(terms: int, positions: Array, count: int) -> Array:
+    """The first `count` derivatives of each term, shape (count, positions, terms)."""
+    out = np.zeros((count, positions.shape[1], terms))
+    for term, unit in enumerate(np.eye(terms)):
+        add_trend(unit, positions[0], positions[1], out[:, :, term])
+    return out
