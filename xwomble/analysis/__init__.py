@@ -1,0 +1,1 @@
+"""The analyses: labelled arrays in, labelled arrays out."""

@@ -1,0 +1,19 @@
+"""Checks of simple arguments."""
+
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+
+def check_choice(name: str, value: Any, allowed: Collection[Any]) -> None:
+    # True equals 1, so booleans are told apart by type.
+    if not any(value == c and isinstance(value, bool) == isinstance(c, bool) for c in allowed):
+        raise ValueError(
+            f"{name}={value!r} is not supported; choose from {', '.join(map(repr, allowed))}"
+        )
+
+
+def check_integer(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+    return int(value)

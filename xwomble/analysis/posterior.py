@@ -1,0 +1,196 @@
+"""The posterior Dataset: how it is built, and how it is read back into plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwomble.geo import units
+from xwomble.geo.grids import Grid
+from xwomble.geo.layout import Layout, layout_of
+from xwomble.gp import streams
+from xwomble.gp.compiled import Array
+from xwomble.gp.exact import Parameters
+from xwomble.gp.field import Field
+from xwomble.gp.kernels import FAMILIES, Family, Kernel
+from xwomble.gp.likelihood import Coefficients, Data
+from xwomble.gp.metric import Planar
+from xwomble.gp.trend import TRENDS, trend_basis
+
+FORMAT = 1
+FORMAT_KEY = "xwomble_format"
+
+
+def coordinates(layout: Layout) -> tuple[Array, Array]:
+    """The x and y of every point, or of every cell as (y, x) arrays."""
+    if not layout.is_grid:
+        return layout.x.to_numpy(), layout.y.to_numpy()
+    grid = Grid.of(layout)
+    x, y = np.meshgrid(grid.x.values, grid.y.values)
+    return x, y
+
+
+def flatten(stored: xr.Dataset, trend: str, metric: Planar) -> tuple[Data, list[str]]:
+    """Stored observations as plain arrays, and the names of the design's terms."""
+    layout = layout_of(stored)
+    x, y = (c.ravel() for c in coordinates(layout))
+    values = stored["observed"].transpose(*layout.dims).to_numpy().ravel()
+    # Cells are numbered from the south-west, so the order of rows cannot change a draw.
+    order = np.lexsort((x, y)) if layout.is_grid else np.arange(values.size)
+    places = np.flatnonzero(~np.isnan(values[order]))
+    rows = order[places]
+    sites = metric.positions(x[rows], y[rows])
+    terms = list(TRENDS[trend])
+    design = trend_basis(len(terms), sites, 1)[0].T
+    if "covariates" in stored:
+        covariates = stored["covariates"].transpose("covariate", *layout.dims).to_numpy()
+        design = np.vstack([design, covariates.reshape(len(covariates), -1)[:, rows]])
+        terms += [str(name) for name in stored["covariate"].to_numpy()]
+    return Data(
+        sites, values[rows], np.ascontiguousarray(design), len(TRENDS[trend]), places
+    ), terms
+
+
+def assemble(
+    stored: xr.Dataset,
+    draws: Mapping[str, Array],
+    chain: Array,
+    terms: list[str],
+    metric: Planar,
+    beta_prior: Coefficients | None,
+    settings: Mapping[str, Any],
+) -> xr.Dataset:
+    """The posterior Dataset, from observations and draws stacked on their first axis."""
+    data_unit, length = stored["observed"].attrs.get("units", ""), settings["length_unit"]
+    variance = units.product((data_unit, 2))
+    described = {
+        "sigma2": ("variance of the field", variance),
+        "phi": ("inverse range of the field", units.product((length, -1))),
+        "tau2": ("variance of the noise", variance),
+    }
+    variables: dict[str, Any] = {
+        name: ("draw", draws[name], {"long_name": text, "units": unit})
+        for name, (text, unit) in described.items()
+    }
+    variables["beta"] = ("draw", "term"), draws["beta"], {"long_name": "regression coefficients"}
+    coords = {"draw": np.arange(chain.size), "chain": ("draw", chain), "term": terms}
+    post = xr.Dataset(variables, coords).assign(stored.data_vars)
+    post.attrs = {
+        FORMAT_KEY: FORMAT,
+        **stored.attrs,
+        **settings,
+        "metric": "planar",
+        "origin": np.array(metric.origin),
+        "length_scale": metric.scale,
+    }
+    if beta_prior is not None:
+        post.attrs["beta_prior"] = "normal" if beta_prior.root.size else "flat"
+        if beta_prior.root.size:
+            post.attrs["beta_prior_mean"] = beta_prior.mean
+            post.attrs["beta_prior_root"] = beta_prior.root.ravel()
+    return post
+
+
+def is_posterior(ds: xr.Dataset) -> bool:
+    return FORMAT_KEY in ds.attrs
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A checked view of a posterior Dataset."""
+
+    ds: xr.Dataset
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> "Posterior":
+        if not is_posterior(ds):
+            raise ValueError(
+                "this Dataset is not a posterior; call ds.womble.fit() first and use its result "
+                "(an operation that drops attrs also unmakes a posterior)"
+            )
+        if ds.attrs[FORMAT_KEY] > FORMAT:
+            raise ValueError(
+                f"this posterior has format {ds.attrs[FORMAT_KEY]}, and this version of xwomble "
+                f"reads up to {FORMAT}; upgrade xwomble"
+            )
+        for name in ("sigma2", "phi", "tau2", "beta", "observed", "draw"):
+            if name not in ds.variables:
+                raise ValueError(
+                    f"the posterior has lost {name!r}; keep all its variables, and select draws "
+                    "with isel or sel"
+                )
+        if "draw" not in ds.dims:
+            scalars = {
+                name: ds[name].expand_dims("draw") for name in ("sigma2", "phi", "tau2", "beta")
+            }
+            ds = ds.drop_vars([*scalars, "draw"]).assign(scalars)
+        if ds.sizes["draw"] == 0:
+            raise ValueError("the posterior has no draws left; select at least one")
+        return cls(ds)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.ds)
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.ds.attrs["kernel"]]
+
+    @property
+    def metric(self) -> Planar:
+        x, y = self.ds.attrs["origin"]
+        return Planar((float(x), float(y)), float(self.ds.attrs["length_scale"]))
+
+    @property
+    def beta_prior(self) -> Coefficients | None:
+        """The prior under which beta was integrated out, if it was."""
+        attrs, terms = self.ds.attrs, self.ds.sizes["term"]
+        if attrs.get("beta_prior") == "flat":
+            return Coefficients(np.zeros(terms), np.zeros((0, terms)))
+        if attrs.get("beta_prior") == "normal":
+            root = np.reshape(attrs["beta_prior_root"], (terms, terms))
+            return Coefficients(np.atleast_1d(attrs["beta_prior_mean"]), root)
+        return None
+
+    def units(self, per_length: int, power: int = 1) -> str:
+        """The units of ``(data / length**per_length) ** power``."""
+        data = self.ds["observed"].attrs.get("units", "")
+        return units.product((data, power), (self.ds.attrs["length_unit"], -per_length * power))
+
+    def draw_coords(self) -> dict[str, xr.Variable]:
+        """The labels along ``draw``, for results to carry."""
+        size = {"draw": self.ds.sizes["draw"]}
+        names = [name for name in ("draw", "chain") if name in self.ds.variables]
+        return {
+            name: xr.Variable("draw", self.ds[name].variable.set_dims(size).values)
+            for name in names
+        }
+
+    def field(self) -> Field:
+        ds = self.ds
+        data, terms = flatten(ds, ds.attrs["trend"], self.metric)
+        count = ds.sizes["draw"]
+        sigma2, phi, tau2, beta = (
+            array.transpose("draw", ...).to_numpy().astype(np.float64).reshape(count, -1)
+            for array in (ds["sigma2"], ds["phi"], ds["tau2"], ds["beta"].sel(term=terms))
+        )
+        finite = all(np.isfinite(array).all() for array in (sigma2, phi, tau2, beta))
+        if not finite or min(sigma2.min(), phi.min()) <= 0 or tau2.min() < 0:
+            raise ValueError(
+                "the posterior has missing or impossible parameter values; select draws with "
+                "isel or sel, since where() also blanks the observations"
+            )
+        parameters = [
+            Parameters(
+                Kernel(self.family, tuple(sigma2[i].tolist()), tuple(phi[i].tolist())),
+                float(tau2[i, 0]),
+                beta[i],
+                # The 0 numbers the slice, of which there is one.
+                streams.key(int(ds.attrs["seed"]), ds.attrs["variable"], 0, int(label)),
+            )
+            for i, label in enumerate(ds["draw"].to_numpy())
+        ]
+        return Field(data, parameters, float(ds.attrs["spacing"]))

@@ -1,0 +1,119 @@
+"""Observations made ready for a model, and the checks that the model can be fitted."""
+
+import secrets
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.arguments import check_choice, check_integer
+from xwomble.analysis.observations import gather
+from xwomble.analysis.posterior import coordinates, flatten, is_posterior
+from xwomble.geo.layout import layout_of
+from xwomble.gp.kernels import FAMILIES
+from xwomble.gp.likelihood import Data
+from xwomble.gp.linalg import triangular_root
+from xwomble.gp.metric import Planar, nearest_distances
+from xwomble.gp.model import Priors
+from xwomble.gp.trend import TRENDS
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Checked observations, as a posterior stores them and as plain arrays."""
+
+    stored: xr.Dataset
+    data: Data
+    terms: list[str]
+    metric: Planar
+    settings: dict[str, Any]
+
+
+def set_up(
+    ds: xr.Dataset,
+    variable: Hashable | None,
+    covariates: Sequence[Hashable],
+    trend: str,
+    kernel: str,
+    solver: str,
+    metric: str,
+    seed: int | None,
+) -> Setup:
+    """Check the data and the choices that every posterior records."""
+    if is_posterior(ds):
+        raise ValueError(
+            "this Dataset is already a posterior; call surfaces() on it, or fit the data"
+        )
+    check_choice("trend", trend, TRENDS)
+    check_choice("kernel", kernel, FAMILIES)
+    check_choice("solver", solver, ("auto", "exact"))
+    check_choice("metric", metric, ("auto", "planar"))
+    seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
+    if metric == "auto" and layout_of(ds).in_degrees:
+        raise ValueError(
+            "the coordinates are lon/lat, and degrees are not distances; project the data first "
+            "(ds.rio.reproject or gdf.to_crs, with estimate_utm_crs()), or pass metric='planar' "
+            "for derivatives per degree"
+        )
+    stored = gather(ds, variable, [covariates] if isinstance(covariates, str) else list(covariates))
+    layout = layout_of(stored)
+    unit, scale = layout.length_unit()
+    planar = Planar.around(*coordinates(layout), scale)
+    data, terms = flatten(stored, trend, planar)
+    if (distinct := np.unique(data.sites, axis=1).shape[1]) < 2:
+        raise ValueError(
+            f"{stored.attrs['variable']!r} is observed at only {distinct} point; a surface needs "
+            "several distinct points"
+        )
+    if repeated := {term for term in terms if terms.count(term) > 1}:
+        raise ValueError(
+            f"the term {repeated.pop()!r} appears twice; rename or drop that covariate"
+        )
+    # Draws must resolve the surface where the data are closest, not only on average.
+    spacing = float(np.quantile(nearest_distances(data.sites), 0.1))
+    settings = {"kernel": kernel, "trend": trend, "family": "gaussian", "solver": "exact"}
+    return Setup(
+        stored,
+        data,
+        terms,
+        planar,
+        {**settings, "seed": seed, "length_unit": unit, "spacing": spacing},
+    )
+
+
+def check_duplicates(setup: Setup) -> None:
+    """Refuse repeated sites, which only a model with noise can hold."""
+    sites, counts = np.unique(setup.data.sites, axis=1, return_counts=True)
+    if (counts > 1).any():
+        repeated = sites[:, counts > 1].T / setup.metric.scale + setup.metric.origin
+        listed = ", ".join(f"({x:.10g}, {y:.10g})" for x, y in repeated[:5])
+        raise ValueError(
+            f"tau2 is 0, but {len(repeated)} site(s) have duplicate observations: {listed}; "
+            "average the duplicates, or let tau2 be estimated"
+        )
+
+
+def check_identified(setup: Setup, priors: Priors) -> None:
+    data, name = setup.data, setup.stored.attrs["variable"]
+    if data.values.size <= len(setup.terms):
+        raise ValueError(
+            f"{data.values.size} observations are too few for {len(setup.terms)} terms; use a "
+            "simpler trend or fewer covariates"
+        )
+    flat = np.ptp(data.values) <= 4 * np.spacing(np.abs(data.values).max())
+    if flat and not {"sigma2", "tau2"} <= set(priors.kernel):
+        raise ValueError(
+            f"{name!r} is constant ({data.values[0]:g} everywhere), so its gradient is zero and "
+            "there is nothing to fit"
+        )
+    if priors.kernel.get("tau2") == 0:
+        check_duplicates(setup)
+    size = np.linalg.norm(data.design, axis=1)
+    r = triangular_root((data.design / np.where(size > 0, size, 1)[:, None]).T)
+    for i in np.flatnonzero(np.abs(r.diagonal()) < 1e-9):
+        share = np.abs(np.linalg.solve(r[:i, :i], r[:i, i]))
+        others = ", ".join(setup.terms[j] for j in np.flatnonzero(share > 1e-6)) or "intercept"
+        mend = "use a simpler trend" if i < data.trend_terms else "leave it out"
+        raise ValueError(f"the term {setup.terms[i]!r} is collinear with {others}; {mend}")

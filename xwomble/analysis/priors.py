@@ -1,0 +1,91 @@
+"""The ``priors`` argument, checked against the model."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from xwomble.gp.likelihood import Coefficients
+from xwomble.gp.model import KERNEL_PARAMETERS, Priors
+
+_MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
+
+
+def parse_priors(priors: Mapping[str, Any] | None, terms: list[str]) -> Priors:
+    priors = {} if priors is None else priors
+    if not isinstance(priors, Mapping):
+        raise TypeError("priors must be a dict, such as {'phi': scipy.stats.uniform(0.1, 5)}")
+    for name in priors:
+        if name not in (*KERNEL_PARAMETERS, "beta"):
+            raise ValueError(
+                f"priors names {name!r}, which this model does not have; its parameters are "
+                f"{', '.join(KERNEL_PARAMETERS)} and beta"
+            )
+    kernel = {name: _positive(name, priors[name]) for name in KERNEL_PARAMETERS if name in priors}
+    return Priors(kernel, _beta(priors.get("beta"), terms))
+
+
+def _scalar(name: str, prior: Any) -> Any:
+    """A float, or a frozen continuous distribution of one variable."""
+    if not hasattr(prior, "dist") and np.ndim(prior) == 0 and np.asarray(prior).dtype.kind in "fiu":
+        prior = float(prior)
+    if isinstance(prior, Real) and math.isfinite(prior):
+        return float(prior)
+    if isinstance(getattr(prior, "dist", None), stats.rv_continuous):
+        median = prior.median()
+        if np.ndim(median) == 0 and np.isfinite(median):
+            return prior
+        raise ValueError(f"the prior of {name} needs one valid value for each of its arguments")
+    raise ValueError(
+        f"the prior of {name} must be a finite number or a frozen continuous scipy.stats "
+        f"distribution, such as stats.invgamma(2, scale=1), not {prior!r}"
+    )
+
+
+def _positive(name: str, prior: Any) -> Any:
+    prior = _scalar(name, prior)
+    if isinstance(prior, float):
+        if prior < 0 or (prior == 0 and name != "tau2"):
+            raise ValueError(f"{name} must be positive, so it cannot be fixed at {prior:g}")
+    elif prior.sf(0) <= 0:
+        raise ValueError(f"{name} is positive, but its prior has no mass above zero")
+    return prior
+
+
+def _beta(prior: Any, terms: list[str]) -> Coefficients | list[Any]:
+    count = len(terms)
+    if prior is None:
+        return Coefficients(np.zeros(count), np.zeros((0, count)))
+    if isinstance(prior, _MULTIVARIATE_NORMAL):
+        _check_length(prior.dim, terms)
+        return Coefficients(prior.mean, np.linalg.inv(np.linalg.cholesky(prior.cov)))
+    if hasattr(prior, "dist") and np.ndim(prior.median()) == 1:
+        _check_length(len(prior.median()), terms)
+        each = [
+            prior.dist(
+                *(np.broadcast_to(value, count)[i] for value in prior.args),
+                **{key: np.broadcast_to(value, count)[i] for key, value in prior.kwds.items()},
+            )
+            for i in range(count)
+        ]
+    elif np.ndim(prior) == 1:
+        _check_length(len(prior), terms)
+        each = list(prior)
+    else:
+        each = [prior] * count
+    each = [_scalar("beta", one) for one in each]
+    if all(not isinstance(one, float) and one.dist.name == "norm" for one in each):
+        mean, sd = np.array([(one.mean(), one.std()) for one in each]).T
+        return Coefficients(mean, np.diag(1 / sd))
+    return each
+
+
+def _check_length(length: int, terms: list[str]) -> None:
+    if length != len(terms):
+        raise ValueError(
+            f"the prior of beta has {length} entries, but the model has {len(terms)} terms: "
+            f"{', '.join(terms)}"
+        )

@@ -1,0 +1,91 @@
+"""Which quantities are asked for, and how results are labelled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xwomble.analysis.posterior import Posterior
+from xwomble.gp.kernels import Family
+from xwomble.gp.quantities import QUANTITIES, Direction
+
+_MAX_SITES_SHOWN = 4000  # their coordinates ride along in attrs, for plots
+
+
+@dataclass(frozen=True)
+class Request:
+    """Checked quantity names, and a unit direction."""
+
+    names: tuple[str, ...]
+    direction: Direction
+
+    @classmethod
+    def of(
+        cls,
+        family: Family,
+        quantities: Sequence[str] | str | None,
+        direction: Sequence[float] | None,
+        linear: bool = False,
+    ) -> "Request":
+        unit = _unit_vector(direction)
+        if quantities is None:
+            quantities = [
+                name
+                for name, quantity in QUANTITIES.items()
+                if quantity.order <= family.order
+                and (unit is not None or not quantity.directional)
+                and (quantity.linear or not linear)
+            ]
+        names = [quantities] if isinstance(quantities, str) else [str(q) for q in quantities]
+        if not names:
+            raise ValueError("quantities is empty; name some, or leave it out to get all")
+        for name in names:
+            if name not in QUANTITIES:
+                raise ValueError(
+                    f"there is no quantity {name!r}; choose from {', '.join(QUANTITIES)}"
+                )
+            if QUANTITIES[name].order > family.order:
+                raise ValueError(
+                    f"{name} needs curvature, which a {family.name} surface does not have; fit "
+                    "with kernel='matern52' or 'gaussian'"
+                )
+            if QUANTITIES[name].directional and unit is None:
+                raise ValueError(f"{name} needs direction=(ux, uy)")
+            if linear and not QUANTITIES[name].linear:
+                raise ValueError(
+                    f"{name} is not linear in the surface, so it needs draws; use "
+                    "surfaces().womble.summary() in place of moments()"
+                )
+        return cls(tuple(dict.fromkeys(names)), unit)
+
+    def coords(self, posterior: Posterior) -> dict[str, Any]:
+        quantities = [QUANTITIES[name] for name in self.names]
+        units = ["degree" if q.period else posterior.units(q.order, q.power) for q in quantities]
+        return {"quantity": list(self.names), "units": ("quantity", units)}
+
+    def attrs(self, posterior: Posterior) -> dict[str, Any]:
+        attrs = source_attrs(posterior)
+        if self.direction is not None:
+            attrs["direction"] = np.array(self.direction)
+        return attrs
+
+
+def source_attrs(posterior: Posterior) -> dict[str, Any]:
+    """What a result records of its posterior. None of the data's own attrs would be true of it."""
+    ds, layout = posterior.ds, posterior.layout
+    attrs = {key: ds.attrs[key] for key in ("variable", "kernel", "seed")}
+    attrs["long_name"] = ds["observed"].attrs.get("long_name", ds.attrs["variable"])
+    if not layout.is_grid and layout.x.size <= _MAX_SITES_SHOWN:
+        attrs["sites_x"], attrs["sites_y"] = layout.x.to_numpy(), layout.y.to_numpy()
+    return attrs
+
+
+def _unit_vector(direction: Sequence[float] | None) -> Direction:
+    if direction is None:
+        return None
+    u = np.asarray(direction)
+    if u.shape != (2,) or u.dtype.kind not in "fiu" or not 0 < np.hypot(*u) < np.inf:
+        raise ValueError(f"direction must be a vector (ux, uy) other than zero, not {direction!r}")
+    ux, uy = u / np.hypot(*u.astype(float))
+    return float(ux), float(uy)

@@ -1,0 +1,1 @@
+"""Coordinates, grids, reference systems, units and geometry."""

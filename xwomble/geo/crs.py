@@ -1,0 +1,96 @@
+"""Reading and writing coordinate reference systems on xarray objects."""
+
+from typing import Any, TypeVar
+
+import pyproj
+import xarray as xr
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+GRID_MAPPING = "spatial_ref"
+WGS84 = pyproj.CRS.from_epsg(4326)
+_MARKS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform")
+
+
+def parse_crs(value: Any) -> pyproj.CRS | None:
+    """A CRS from an EPSG code or anything else that pyproj reads."""
+    if value is None:
+        return None
+    try:
+        return pyproj.CRS.from_user_input(value)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(
+            f"{value!r} is not a coordinate reference system; give an EPSG code such as 32633, "
+            "or WKT"
+        ) from None
+
+
+def is_grid_mapping(variable: xr.Variable) -> bool:
+    return variable.size == 1 and any(mark in variable.attrs for mark in _MARKS)
+
+
+def grid_mapping(obj: xr.Dataset | xr.DataArray) -> dict[str, Any]:
+    """The attributes of the object's CF grid mapping; empty if it has none."""
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    found = {name: v for name, v in variables.items() if is_grid_mapping(v)}
+    for user in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
+        named = user.encoding.get("grid_mapping", user.attrs.get("grid_mapping"))
+        if named in found:
+            return dict(found[named].attrs)
+    return dict(next(iter(found.values())).attrs) if found else {}
+
+
+def crs_of(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
+    """The CRS in the object's grid mapping, or else in its ``crs`` attribute."""
+    attrs = grid_mapping(obj)
+    if text := attrs.get("crs_wkt", attrs.get("spatial_ref")):
+        return parse_crs(text)
+    if "grid_mapping_name" in attrs:
+        try:
+            return pyproj.CRS.from_cf(attrs)
+        except (pyproj.exceptions.CRSError, KeyError) as error:
+            raise ValueError(
+                f"the grid mapping cannot be read ({error}); set the CRS with xw.read(..., crs=)"
+            ) from None
+    return parse_crs(obj.attrs.get("crs"))
+
+
+def same_crs(a: pyproj.CRS, b: pyproj.CRS) -> bool:
+    """Whether two systems give the same horizontal coordinates, however they are spelled."""
+    a, b = a.to_2d(), b.to_2d()
+    if a.equals(b, ignore_axis_order=True):
+        return True
+    # A round trip through a file can change names and axis order but keep the identity.
+    code = a.to_authority()
+    return code is not None and code == b.to_authority()
+
+
+def with_crs(
+    obj: Labelled, crs: pyproj.CRS | None, transform: tuple[float, ...] | None = None
+) -> Labelled:
+    """A shallow copy whose grid mapping holds the CRS and the GDAL geotransform, if any."""
+    attrs = {} if crs is None else {**crs.to_cf(), "spatial_ref": crs.to_wkt()}
+    if transform is not None:
+        attrs["GeoTransform"] = " ".join(repr(float(value)) for value in transform)
+    if not attrs:
+        return obj
+    out = obj.assign_coords({GRID_MAPPING: xr.Variable((), 0, attrs)})
+    for array in out.data_vars.values() if isinstance(out, xr.Dataset) else [out]:
+        array.attrs.pop("grid_mapping", None)
+        array.encoding["grid_mapping"] = GRID_MAPPING
+    return out
+
+
+def axis_attrs(crs: pyproj.CRS | None, axis: str) -> dict[str, str]:
+    """CF attributes of the ``"X"`` or ``"Y"`` coordinate."""
+    if crs is None:
+        return {"axis": axis}
+    if crs.is_geographic:
+        name, towards = ("longitude", "east") if axis == "X" else ("latitude", "north")
+        return {"axis": axis, "standard_name": name, "units": f"degrees_{towards}"}
+    factor = crs.axis_info[0].unit_conversion_factor
+    return {
+        "axis": axis,
+        "standard_name": f"projection_{axis.lower()}_coordinate",
+        "units": "m" if factor == 1 else f"{factor!r} m",
+    }

@@ -1,0 +1,219 @@
+"""Points from tables, geometries and arrays."""
+
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+import xarray as xr
+from numpy.typing import NDArray
+
+from xwomble.geo.crs import WGS84, axis_attrs, parse_crs, same_crs, with_crs
+from xwomble.geo.layout import layout_of, looks_geographic
+from xwomble.geo.names import usual_pair
+
+Floats = NDArray[np.float64]
+
+
+def from_dataframe(
+    df: pd.DataFrame, *, x: Hashable | None = None, y: Hashable | None = None, crs: Any = None
+) -> xr.Dataset:
+    """Turn a table of observations into a Dataset.
+
+    Parameters
+    ----------
+    df : pandas.DataFrame or geopandas.GeoDataFrame
+        One row for each point.
+    x, y : str, optional
+        The coordinate columns. By default a GeoDataFrame's points are used, or else columns
+        named x and y, easting and northing, or longitude and latitude, in any case.
+    crs : optional
+        The coordinates' CRS: an EPSG code, or anything else that pyproj reads. It labels the
+        coordinates and does not move them. Longitude and latitude are WGS 84 by default.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each other column, on the dimension ``point`` with coordinates ``x`` and
+        ``y``. Rows without a position are dropped, with a warning.
+    """
+    if not isinstance(df, pd.DataFrame):
+        raise TypeError(f"expected a pandas or GeoPandas DataFrame, not {type(df).__name__}")
+    if df.columns.has_duplicates:
+        repeated = df.columns[df.columns.duplicated()][0]
+        raise ValueError(f"more than one column is named {repeated!r}; rename one")
+    crs = parse_crs(crs)
+    if isinstance(df, gpd.GeoDataFrame) and df.active_geometry_name and x is None and y is None:
+        east, north = _of_geometries(df.geometry.to_numpy(), df.index)
+        crs = declared_crs(df.crs, crs)
+        table = pd.DataFrame(df)
+    else:
+        x, y = coordinate_columns(list(df.columns), x, y)
+        east, north = numbers(df[x]), numbers(df[y])
+        crs = _column_crs(xr.DataArray(east, name=x), xr.DataArray(north, name=y), crs)
+        table = pd.DataFrame(df).drop(columns=[x, y])
+    placed = np.isfinite(east) & np.isfinite(north)
+    if not placed.any():
+        raise ValueError("no row has a position")
+    if not placed.all():
+        warnings.warn(f"dropped {(~placed).sum()} row(s) without a position", stacklevel=2)
+    if crs is not None and crs.is_geographic and np.abs(north[placed]).max() > 90:
+        raise ValueError(
+            f"y reaches {np.abs(north[placed]).max():g}, which is no latitude; check the CRS "
+            f"({crs.name}), and that x and y are not swapped"
+        )
+    variables = {
+        _free_name(str(name), table.columns): ("point", _storable(column[placed]))
+        for name, column in table.items()
+        if not isinstance(column.dtype, gpd.array.GeometryDtype)
+    }
+    return with_crs(xr.Dataset(variables, point_coords(east[placed], north[placed], crs)), crs)
+
+
+def point_coords(x: Floats, y: Floats, crs: pyproj.CRS | None) -> dict[str, Any]:
+    return {"x": ("point", x, axis_attrs(crs, "X")), "y": ("point", y, axis_attrs(crs, "Y"))}
+
+
+def declared_crs(own: pyproj.CRS | None, given: pyproj.CRS | None) -> pyproj.CRS | None:
+    """The CRS that the caller gave, with a warning if it overrules the data's own."""
+    if own is not None and given is not None and not same_crs(own, given):
+        warnings.warn(
+            f"the data say their CRS is {own.name}; it is relabelled as {given.name}, without "
+            "moving the coordinates",
+            stacklevel=3,
+        )
+    return given or own
+
+
+def coordinate_columns(
+    columns: list[Hashable], x: Hashable | None, y: Hashable | None
+) -> tuple[Hashable, Hashable]:
+    """The names of a table's coordinate columns."""
+    usual = usual_pair(columns) or (None, None)
+    east, north = usual[0] if x is None else x, usual[1] if y is None else y
+    if east not in columns or north not in columns or east == north:
+        raise missing_columns(columns, x, y)
+    return east, north
+
+
+def missing_columns(columns: list[Hashable], x: Hashable | None, y: Hashable | None) -> ValueError:
+    """The error for a table in which `coordinate_columns` finds no pair."""
+    listed = ", ".join(map(str, columns[:30]))
+    for name in (x, y):
+        if name is not None and name not in columns:
+            return ValueError(f"there is no column {name!r}; the columns are {listed}")
+    return ValueError(
+        f"no pair of coordinate columns among {listed}; name two with x= and y= (--x and --y)"
+    )
+
+
+def numbers(column: pd.Series) -> Floats:
+    """A column as float64, or an error that quotes the first cell that is not a number."""
+    if column.dtype.kind in "mMc":
+        raise ValueError(f"{column.name!r} holds {column.dtype} values; convert it to real numbers")
+    parsed = pd.to_numeric(column.astype(object), errors="coerce")
+    bad = np.flatnonzero(parsed.isna() & column.notna())
+    if bad.size:
+        raise ValueError(
+            f"{column.name!r} must hold numbers, but data row {bad[0] + 1} is "
+            f"{column.iloc[bad[0]]!r}; correct or empty such cells"
+        )
+    return parsed.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def target_points(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, Floats, pd.Index | None]:
+    """Coordinates in `crs` of points in any accepted form, and their labels if they have any."""
+    source, labels = None, None
+    if isinstance(points, gpd.GeoDataFrame | gpd.GeoSeries):
+        x, y = _of_geometries(points.geometry.to_numpy(), points.index)
+        source, labels = points.crs, points.index
+    elif isinstance(points, pd.DataFrame):
+        east, north = coordinate_columns(list(points.columns), None, None)
+        x, y, labels = numbers(points[east]), numbers(points[north]), points.index
+        source = _column_crs(xr.DataArray(x, name=east), xr.DataArray(y, name=north), None)
+    elif isinstance(points, xr.Dataset) or (isinstance(points, xr.DataArray) and points.ndim == 1):
+        layout = layout_of(points)
+        if layout.is_grid:
+            raise ValueError("these coordinates form a grid; use post.womble.surfaces(grid)")
+        x, y = (c.to_numpy().astype(float) for c in (layout.x, layout.y))
+        source = layout.crs or (WGS84 if layout.in_degrees else None)
+        labels = points.indexes.get(layout.dims[0])
+    else:
+        x, y = _of_sequence(points)
+    if source is not None and crs is not None and not same_crs(source, crs):
+        x, y = pyproj.Transformer.from_crs(source, crs, always_xy=True).transform(x, y)
+    elif source is not None and crs is None and source.is_geographic:
+        raise ValueError(
+            "the points are in lon/lat but the fit has no CRS to move them into; give the data "
+            "a CRS, or pass an (n, 2) array in the data's own coordinates"
+        )
+    lost = np.flatnonzero(~(np.isfinite(x) & np.isfinite(y)))
+    if lost.size or not len(x):
+        which = (
+            f"point {lost[0] if labels is None else labels[lost[0]]}" if lost.size else "`points`"
+        )
+        raise ValueError(f"{which} has no finite position; drop or correct it")
+    return x, y, labels
+
+
+def _of_sequence(points: Any) -> tuple[Floats, Floats]:
+    if isinstance(points, shapely.Geometry):
+        points = shapely.get_parts(points)
+    array = np.asarray(points)
+    if array.ndim == 1 and array.size and shapely.is_geometry(array).any():
+        return _of_geometries(array, pd.RangeIndex(array.size))
+    array = np.atleast_2d(array)
+    if array.ndim != 2 or array.shape[1] != 2 or array.dtype.kind not in "fiu":
+        raise ValueError(
+            f"points must be geometries or an (n, 2) array of x and y, not {array.dtype} of "
+            f"shape {array.shape}"
+        )
+    return array[:, 0].astype(float), array[:, 1].astype(float)
+
+
+def _of_geometries(geometries: NDArray[Any], labels: pd.Index) -> tuple[Floats, Floats]:
+    """Coordinates of single points; NaN for a missing or empty geometry."""
+    count = shapely.get_num_coordinates(geometries)
+    wrong = np.flatnonzero(count > 1)
+    if wrong.size:
+        raise ValueError(
+            f"row {labels[wrong[0]]} is a {geometries[wrong[0]].geom_type}, not a point; use "
+            "gdf.centroid for areas, or gdf.explode() for multi-points"
+        )
+    out = np.full((2, len(geometries)), np.nan)
+    out[:, count == 1] = shapely.get_coordinates(geometries).T
+    return out[0], out[1]
+
+
+def _column_crs(x: xr.DataArray, y: xr.DataArray, crs: pyproj.CRS | None) -> pyproj.CRS | None:
+    """The CRS of coordinate columns, whose names are about to be lost."""
+    if not looks_geographic(x, y):
+        return crs
+    if crs is not None and not crs.is_geographic:
+        raise ValueError(
+            f"{x.name} and {y.name} look like degrees, but {crs.name} is projected; crs labels "
+            "the coordinates and does not move them, so project them first with GeoPandas' to_crs"
+        )
+    return crs or WGS84
+
+
+def _free_name(name: str, columns: pd.Index) -> str:
+    """Columns named like the Dataset's own coordinates get a trailing underscore."""
+    if name in ("x", "y", "point", "spatial_ref"):
+        while name in columns:
+            name += "_"
+    return name
+
+
+def _storable(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return column.to_numpy(dtype=object)
