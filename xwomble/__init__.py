@@ -1,0 +1,20 @@
+"""Bayesian wombling for xarray. Importing this registers ``.womble`` on Dataset and DataArray."""
+
+from importlib.metadata import version
+
+from xwomble import accessor as _accessor  # noqa: F401
+from xwomble import tutorial
+from xwomble.analysis.diagnostics import ConvergenceWarning
+from xwomble.geo.grids import grid
+from xwomble.geo.points import from_dataframe
+from xwomble.io.read import read
+
+__version__ = version("xwomble")
+
+__all__ = [
+    "ConvergenceWarning",
+    "from_dataframe",
+    "grid",
+    "read",
+    "tutorial",
+]

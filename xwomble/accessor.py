@@ -1,0 +1,70 @@
+"""The ``womble`` accessors. Each method is a function that takes the xarray object first."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xwomble.analysis.diagnostics import diagnostics, to_arviz
+from xwomble.analysis.fit import fit
+from xwomble.analysis.summary import summary
+from xwomble.analysis.surfaces import at, moments, surfaces
+from xwomble.io.geotiff import to_geotiff
+from xwomble.io.netcdf import to_netcdf
+from xwomble.plot import plot
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
+    @wraps(function)
+    def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return function(self._obj, *args, **kwargs)
+
+    return method
+
+
+class _Accessor:
+    def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
+        self._obj = obj
+
+    summary = _method(summary)
+    plot = _method(plot)
+    to_geotiff = _method(to_geotiff)
+    to_netcdf = _method(to_netcdf)
+
+
+@xr.register_dataset_accessor("womble")
+class DatasetAccessor(_Accessor):
+    """Fit a Dataset of observations, or work with a posterior."""
+
+    fit = _method(fit)
+    diagnostics = _method(diagnostics)
+    to_arviz = _method(to_arviz)
+    surfaces = _method(surfaces)
+    moments = _method(moments)
+    at = _method(at)
+
+
+def _on_array(function: Callable[..., R]) -> Callable[..., R]:
+    """The method of a Dataset for a DataArray, which is its own variable."""
+
+    @wraps(function)
+    def method(self: Any, *args: Any, **kwargs: Any) -> R:
+        name = "value" if self._obj.name is None else self._obj.name
+        return function(self._obj.to_dataset(name=name), *args, variable=name, **kwargs)
+
+    signature = inspect.signature(function)
+    kept = [p for p in signature.parameters.values() if p.name != "variable"]
+    method.__signature__ = signature.replace(parameters=kept)  # type: ignore[attr-defined]
+    return method
+
+
+@xr.register_dataarray_accessor("womble")
+class DataArrayAccessor(_Accessor):
+    """Fit a DataArray of observations, or work with a result."""
+
+    fit = _on_array(fit)

@@ -1,0 +1,117 @@
+"""Gridded results to GeoTIFF."""
+
+import itertools
+import math
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from rasterio.windows import Window
+
+from xwomble.geo.grids import Grid
+from xwomble.geo.layout import layout_of
+from xwomble.io.labels import layer_dims, layers, stack_quantities
+from xwomble.io.staging import Spool, staged
+
+MAX_BANDS = 65_535  # the format's own limit
+_BLOCK = 256
+_BANDS_AT_ONCE = 128
+_TAGS = ("variable", "kernel", "seed", "level", "interval", "threshold", "direction")
+
+
+def to_geotiff(
+    result: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, cog: bool = False
+) -> Path:
+    """Write a gridded result as a compressed, north-up GeoTIFF, a chunk at a time.
+
+    Bands run by quantity, then by any other dimension, then by statistic. Each has its units
+    and a description such as ``laplacian:median``. Missing cells are NaN. An earlier file of the
+    same name stays whole until the new one is complete.
+
+    Parameters
+    ----------
+    path : str or path
+        The workers of a cluster must share its folder, which for a while holds an uncompressed
+        copy of the result too.
+    cog : bool
+        Whether to lay it out as a Cloud Optimized GeoTIFF, with overviews.
+
+    Returns
+    -------
+    pathlib.Path
+    """
+    array = stack_quantities(result)
+    layout = layout_of(array)
+    grid = Grid.of(layout) if layout.is_grid else None
+    if grid is None or grid.x.step is None or grid.y.step is None:
+        raise ValueError(
+            "a GeoTIFF holds only evenly spaced grids; write this result as NetCDF, with to_netcdf"
+        )
+    flips = {grid.x.dim: grid.x.step < 0, grid.y.dim: grid.y.step > 0}
+    array = array.isel({dim: slice(None, None, -1) for dim, flip in flips.items() if flip})
+    others = layer_dims(array, grid.dims)
+    array = array.transpose(*others, *grid.dims)
+    count = math.prod(array.shape[:-2])
+    if not 0 < count <= MAX_BANDS:
+        raise ValueError(
+            f"this result has {count:,} bands, and a GeoTIFF holds 1 to {MAX_BANDS:,}; write its "
+            "summary(), select some of it, or use NetCDF"
+        )
+    west, _, _, north = grid.bounds
+    dtype = np.result_type(array.dtype, np.float32)
+    compression = {"compress": "deflate", "num_threads": "all_cpus", "bigtiff": "if_safer"}
+    profile = {
+        "width": grid.shape[1],
+        "height": grid.shape[0],
+        "count": count,
+        "dtype": dtype,
+        "nodata": np.nan,
+        "crs": None if grid.crs is None else grid.crs.to_wkt(),
+        "transform": rasterio.Affine(abs(grid.x.step), 0, west, 0, -abs(grid.y.step), north),
+        "tiled": True,
+        "blockxsize": _BLOCK,
+        "blockysize": _BLOCK,
+        "interleave": "band",
+        "predictor": 3,
+        "zlevel": 1,
+    }
+    # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
+    with staged(path) as scratch:
+        cells = Spool(array.data, scratch.parent) if array.chunks else array.to_numpy()
+        plain = scratch.with_name("plain.tif") if cog else scratch
+        with rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
+            with rasterio.open(plain, "w", driver="GTiff", **profile, **compression) as file:
+                for band, (label, units) in enumerate(layers(array, others), start=1):
+                    file.set_band_description(band, label)
+                    file.set_band_unit(band, units)
+                file.update_tags(
+                    **{key: str(array.attrs[key]) for key in _TAGS if key in array.attrs}
+                )
+                _copy(cells, file)
+            if cog:  # averaging would corrupt angles and significance
+                options = {"resampling": "nearest", "predictor": "yes", **compression}
+                rasterio.shutil.copy(plain, scratch, driver="COG", **options)
+    return Path(path)
+
+
+def _copy(cells: Any, file: Any) -> None:
+    """Write whole blocks only, since a compressed block cannot be amended in place."""
+    *leading, height, width = cells.shape
+    steps: list[int] = []
+    room = _BANDS_AT_ONCE
+    for size in reversed(leading):
+        steps.insert(0, min(size, max(room, 1)))
+        room //= steps[0]
+    bands = np.arange(1, file.count + 1).reshape(leading)
+    starts = [range(0, size, step) for size, step in zip(leading, steps, strict=True)]
+    for top, left in itertools.product(range(0, height, _BLOCK), range(0, width, _BLOCK)):
+        for corner in itertools.product(*starts):
+            group = tuple(slice(start, start + n) for start, n in zip(corner, steps, strict=True))
+            block = cells[(*group, slice(top, top + _BLOCK), slice(left, left + _BLOCK))]
+            block = block.reshape(-1, *block.shape[-2:]).astype(file.dtypes[0], copy=False)
+            window = Window(left, top, block.shape[2], block.shape[1])
+            file.write(block, indexes=np.ravel(bands[group]).tolist(), window=window)

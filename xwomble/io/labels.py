@@ -1,0 +1,59 @@
+"""Names and units for the layers of a result, in formats that have no ``quantity`` dimension."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+
+import xarray as xr
+
+from xwomble.geo.layout import data_names, layout_of
+
+UNITLESS = ("prob_positive", "prob_exceeds", "significance")
+_NAMED = ("quantity", "statistic")  # their labels speak for themselves
+
+
+def stack_quantities(result: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """One array; a Dataset's spatial variables become its quantities."""
+    if isinstance(result, xr.DataArray):
+        return result
+    names = data_names(result, layout_of(result))
+    if not names or len({frozenset(result[name].dims) for name in names}) > 1:
+        raise ValueError(
+            "this Dataset's variables do not share their dimensions; pick one with ds[name]"
+        )
+    mappings = [name for name, array in result.items() if array.ndim == 0]
+    result = result.set_coords(mappings)
+    if len(names) == 1 and "quantity" in result.coords:
+        return result[names[0]]
+    units = [str(result[name].attrs.get("units", "")) for name in names]
+    stacked = result[names].drop_vars("units", errors="ignore").to_dataarray("quantity")
+    return stacked.assign_coords(units=("quantity", units))
+
+
+def layers(array: xr.DataArray, dims: Sequence[Hashable]) -> Iterator[tuple[str, str]]:
+    """The label and the units of each layer over `dims`, the last of which varies fastest.
+
+    Labels are like ``laplacian:median`` or ``dx:draw=3``.
+    """
+    parts = [name for name in ("quantity",) if name in array.coords or name in dims]
+    parts += [str(dim) for dim in dims if dim not in _NAMED]
+    parts += [n for n in ("draw", "statistic") if n in (*array.coords, *dims) and n not in parts]
+    coords = {
+        name: (array[name].dims, array[name].to_numpy())
+        for name in (*parts, "units")
+        if name in array.coords or name in dims
+    }
+    for index in itertools.product(*(range(array.sizes[dim]) for dim in dims)):
+        position = dict(zip(dims, index, strict=True))
+        here = {name: str(v[tuple(position[d] for d in on)]) for name, (on, v) in coords.items()}
+        words = [here[name] if name in _NAMED else f"{name}={here[name]}" for name in parts]
+        if "quantity" not in parts and array.name is not None:
+            words.insert(0, str(array.name))
+        units = here.get("units", str(array.attrs.get("units", "")))
+        yield ":".join(words), "1" if here.get("statistic") in UNITLESS else units
+
+
+def layer_dims(array: xr.DataArray, spatial: Sequence[Hashable]) -> list[Hashable]:
+    """The other dimensions in the order that layers run: quantity first, statistic last."""
+    rank = {"quantity": 0, "statistic": 2}
+    others = [dim for dim in array.dims if dim not in spatial]
+    return sorted(others, key=lambda dim: rank.get(str(dim), 1))

@@ -1,0 +1,152 @@
+"""Any supported file to a Dataset."""
+
+import warnings
+from collections.abc import Hashable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import rasterio
+import rioxarray
+import xarray as xr
+
+from xwomble.analysis.posterior import is_posterior
+from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
+from xwomble.geo.points import declared_crs, from_dataframe
+from xwomble.io.tables import read_table
+
+_TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz"}
+_VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}
+_RASTERS = {".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2"}
+_NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
+_NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def read(
+    path: str | PathLike[str],
+    *,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    crs: Any = None,
+    chunks: Any = "auto",
+    decimal: str | None = None,
+) -> xr.Dataset:
+    """Open a table, a file of points, a raster, a NetCDF file or a saved posterior.
+
+    Parameters
+    ----------
+    path : str or path
+        Delimited text, NetCDF, or a vector or raster format that GDAL reads.
+    x, y : str, optional
+        The coordinate columns or variables, where they lack the usual names.
+    crs : optional
+        An EPSG code, or anything else that pyproj reads. It labels the coordinates and does not
+        move them.
+    chunks : optional
+        Dask chunks of a raster, as for ``xarray.open_dataset``.
+    decimal : {".", ","}, optional
+        A table's decimal mark, where its numbers do not show it.
+
+    Returns
+    -------
+    xarray.Dataset
+        Points lie on the dimension ``point``, with coordinates ``x`` and ``y``. Rasters are
+        lazy, unpacked, and NaN where they have no data; one band is one variable on ``(y, x)``.
+    """
+    path = existing_file(path)
+    crs = parse_crs(crs)
+    kind = _kind(path)
+    if kind == "table":
+        return from_dataframe(read_table(path, x, y, decimal), x=x, y=y, crs=crs)
+    if kind == "vector":
+        return from_dataframe(read_vector(path), x=x, y=y, crs=crs)
+    ds = _read_netcdf(path, chunks) if kind == "netcdf" else _read_raster(path, chunks)
+    if is_posterior(ds):
+        if any(argument is not None for argument in (x, y, crs)):
+            raise ValueError(f"{path.name} is a posterior, whose x, y and crs are already fixed")
+        with ds:
+            return ds.load()
+    for name, axis in ((x, "X"), (y, "Y")):
+        if name is not None:
+            _mark_axis(ds, name, axis)
+    return ds if crs is None else _relabelled(ds, crs)
+
+
+def existing_file(path: str | PathLike[str]) -> Path:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path.name} is empty")
+    return path
+
+
+def read_vector(path: Path) -> gpd.GeoDataFrame:
+    try:
+        return gpd.read_file(path)
+    except RuntimeError as error:  # the base of pyogrio's errors
+        raise ValueError(f"{path.name} cannot be read as a vector file: {error}") from None
+
+
+def _kind(path: Path) -> str:
+    suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        if file.read(4) in _NETCDF_SIGNATURES or suffix in _NETCDF:
+            return "netcdf"
+    for kind, suffixes in (("table", _TABLES), ("vector", _VECTORS), ("raster", _RASTERS)):
+        if suffix in suffixes:
+            return kind
+    try:
+        with warnings.catch_warnings(action="ignore"), rasterio.open(path) as raster:
+            return "table" if raster.driver == "XYZ" else "raster"
+    except rasterio.RasterioIOError:
+        return "table"
+
+
+def _read_netcdf(path: Path, chunks: Any) -> xr.Dataset:
+    try:
+        return xr.open_dataset(path, engine="netcdf4", chunks=chunks, decode_coords="all")
+    except OSError as error:
+        raise ValueError(f"{path.name} cannot be read as NetCDF: {error.strerror}") from None
+
+
+def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
+    try:
+        array = rioxarray.open_rasterio(path, chunks=chunks, mask_and_scale=True)
+    except rasterio.RasterioIOError as error:
+        raise ValueError(f"{path.name} cannot be read as a raster: {error}") from None
+    if not isinstance(array, xr.DataArray):
+        raise ValueError(f"{path.name} holds several rasters; save the one you want as a GeoTIFF")
+    descriptions = array.attrs.get("long_name")
+    name = "band_data"
+    if array.sizes["band"] == 1:
+        array = array.squeeze("band", drop=True)
+        name = descriptions if isinstance(descriptions, str) else name
+    elif isinstance(descriptions, tuple) and all(descriptions):
+        array = array.assign_coords(band=list(descriptions))
+    if not isinstance(descriptions, str):
+        array.attrs["long_name"] = path.stem
+    if isinstance(array.attrs.get("units"), tuple):  # one for each band
+        array = array.assign_coords(units=("band", [u or "" for u in array.attrs.pop("units")]))
+    return array.to_dataset(name=name)
+
+
+def _mark_axis(ds: xr.Dataset, name: Hashable, axis: str) -> None:
+    if name not in ds.variables:
+        listed = ", ".join(map(str, ds.variables))
+        raise ValueError(f"there is no coordinate {name!r}; the file has {listed}")
+    for variable in ds.variables.values():
+        if variable.attrs.get("axis") == axis:
+            del variable.attrs["axis"]
+    ds.variables[name].attrs["axis"] = axis
+
+
+def _relabelled(ds: xr.Dataset, crs: Any) -> xr.Dataset:
+    try:
+        own = crs_of(ds)
+    except ValueError:  # an unreadable grid mapping is one reason to pass a CRS
+        own = None
+    text = grid_mapping(ds).get("GeoTransform")
+    ds = ds.drop_vars([name for name, v in ds.variables.items() if is_grid_mapping(v)])
+    return with_crs(ds, declared_crs(own, crs), tuple(map(float, text.split())) if text else None)

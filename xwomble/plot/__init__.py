@@ -1,0 +1,56 @@
+"""Pictures of results. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from xwomble.analysis.posterior import is_posterior
+from xwomble.io.labels import stack_quantities
+from xwomble.io.staging import staged
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(
+    result: xr.Dataset | xr.DataArray,
+    path: str | PathLike[str] | None = None,
+    *,
+    quantities: Sequence[str] | None = None,
+    statistic: str | None = None,
+    observations: xr.Dataset | xr.DataArray | bool = True,
+) -> "Figure":
+    """Draw a map of each quantity; or, of a posterior, each parameter's chains.
+
+    Signed quantities have a diverging scale centred on zero, and angles a cyclic one. Cells
+    whose interval excludes zero are hatched. Draws are summarised first.
+
+    Parameters
+    ----------
+    path : str or path, optional
+        A file to save the picture in, in place of showing it.
+    quantities : sequence of str, optional
+        The panels. The default is every quantity in the result.
+    statistic : str, optional
+        What the colours show. The default is the median, or else the mean.
+    observations : bool or xarray object
+        Whether to mark the scattered observations behind the result; or other points to mark.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    from xwomble.plot.chains import draw_chains
+    from xwomble.plot.maps import draw_maps
+
+    shown = path is None
+    if isinstance(result, xr.Dataset) and is_posterior(result):
+        figure = draw_chains(result, shown)
+    else:
+        figure = draw_maps(stack_quantities(result), quantities, statistic, observations, shown)
+    if path is not None:
+        with staged(path) as scratch:
+            figure.savefig(scratch, dpi=130, format=scratch.suffix[1:] or "png")
+    return figure

@@ -1,0 +1,25 @@
+"""Figures with a grid of panels."""
+
+import math
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+
+def panels(count: int, size: tuple[float, float], shown: bool) -> tuple[Figure, list[Axes]]:
+    """A figure with panels of `size` inches. Only one to be `shown` is handed to pyplot."""
+    rows = math.ceil(count / (3 if count in (5, 6, 9) else 2 if count == 4 else 4))
+    columns = math.ceil(count / rows)
+    figsize = max(size[0] * columns, 5.5), size[1] * rows + 0.8
+    if shown:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=figsize, layout="constrained")
+    else:
+        figure = Figure(figsize=figsize, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def plain(text: object) -> str:
+    """Users' text, which matplotlib must not take for mathematics."""
+    return str(text).replace("$", r"\$")

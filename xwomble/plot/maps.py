@@ -1,0 +1,182 @@
+"""Maps of quantities, with significant cells and observations marked."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from xwomble.analysis.summary import summary
+from xwomble.geo.grids import Grid
+from xwomble.geo.layout import Layout, layout_of
+from xwomble.gp.compiled import Array
+from xwomble.gp.quantities import QUANTITIES
+from xwomble.io.labels import UNITLESS
+from xwomble.plot.figures import panels, plain
+
+MAX_SIDE = 600  # cells drawn along an axis; a panel has no more pixels than this
+_INK = "#202020"
+_HATCHES = {1: "////", -1: "\\\\\\\\"}
+_SPREADS = ("sd", "prob_positive", "prob_exceeds")
+
+
+def draw_maps(
+    array: xr.DataArray,
+    quantities: Sequence[str] | None,
+    statistic: str | None,
+    observations: xr.Dataset | xr.DataArray | bool,
+    shown: bool,
+) -> Figure:
+    array, statistic = _prepared(array, quantities, statistic)
+    layout = layout_of(array)
+    sites = _sites(array, observations) if layout.is_grid else None
+    shape = np.clip(float(np.ptp(layout.y.data) or 1) / float(np.ptp(layout.x.data) or 1), 0.4, 1.5)
+    figure, axes = panels(array.sizes["quantity"], (4.3, 3.1 * shape + 0.5), shown)
+    legend: dict[str, Any] = {}
+    for ax, layer in zip(axes, array, strict=True):
+        legend.update(_panel(ax, layer, statistic, layout))
+        if sites is not None:
+            size = min(6.0, 900 / sites[0].size)
+            ax.scatter(*sites, s=size, c=_INK, linewidths=0, zorder=3)
+            legend["observations"] = Line2D([], [], color=_INK, marker=".", linestyle="")
+    words = [array.attrs.get("long_name", array.name), statistic and f"posterior {statistic}"]
+    figure.suptitle(plain(": ".join(str(word) for word in words if word)))
+    if legend:
+        labels = sorted(legend)
+        handles = [legend[label] for label in labels]
+        figure.legend(
+            handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9
+        )
+    return figure
+
+
+def _prepared(
+    array: xr.DataArray, quantities: Sequence[str] | None, statistic: str | None
+) -> tuple[xr.DataArray, str | None]:
+    """Computed values on (quantity, [statistic,] space), and the statistic to colour by."""
+    layout = layout_of(array)
+    for dim in set(array.dims) - {"draw", "statistic", "quantity", *layout.dims}:
+        if array.sizes[dim] > 1:
+            raise ValueError(f"a map shows one slice; choose it with result.isel({dim}=0)")
+        array = array.squeeze(dim)
+    if "quantity" not in array.coords:
+        array = array.assign_coords(quantity=str(array.name or ""))
+    for dim in ("quantity", "statistic"):
+        if dim in array.coords and dim not in array.dims:
+            array = array.expand_dims(dim)
+    if quantities is not None:
+        wanted = [quantities] if isinstance(quantities, str) else list(quantities)
+        array = array.sel(quantity=[_label(array, "quantity", name) for name in wanted])
+    if layout.is_grid:
+        steps = {dim: math.ceil(array.sizes[dim] / MAX_SIDE) for dim in layout.dims}
+        array = array.isel({dim: slice(None, None, step) for dim, step in steps.items()})
+    if "draw" in array.dims:
+        array = summary(array)
+    if "statistic" in array.dims:
+        have = list(array["statistic"].to_numpy())
+        default = next((name for name in ("median", "mean") if name in have), have[0])
+        statistic = _label(array, "statistic", statistic or default)
+    elif statistic is not None:
+        raise ValueError("this result has no statistics to choose from; leave statistic out")
+    return array.transpose("quantity", ..., *layout.dims).compute(), statistic
+
+
+def _label(array: xr.DataArray, dim: str, label: str) -> str:
+    have = [str(name) for name in array[dim].to_numpy()]
+    if label not in have:
+        raise ValueError(f"this result has no {dim} {label!r}; choose from {', '.join(have)}")
+    return str(label)
+
+
+def _sites(array: xr.DataArray, observations: Any) -> tuple[Array, Array] | None:
+    if isinstance(observations, xr.Dataset | xr.DataArray):
+        layout = layout_of(observations)
+        return None if layout.is_grid else (layout.x.to_numpy(), layout.y.to_numpy())
+    if observations and "sites_x" in array.attrs:
+        return array.attrs["sites_x"], array.attrs["sites_y"]
+    return None
+
+
+def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout) -> dict[str, Any]:
+    """Draw one quantity, and return the legend's entries for it."""
+    name = str(layer["quantity"].item())
+    values = (layer.sel(statistic=statistic) if statistic else layer).to_numpy()
+    signed = name in QUANTITIES and QUANTITIES[name].signed
+    signs = None
+    if signed and statistic and "significance" in layer["statistic"]:
+        signs = layer.sel(statistic="significance").to_numpy()
+    colours, extend = colour_scale(name, statistic, values)
+    interval = f"{100 * layer.attrs.get('level', 0.95):g}% interval"
+    legend: dict[str, Any] = {}
+    if layout.is_grid:
+        grid = Grid.of(layout)
+        drawn: Any = ax.pcolormesh(
+            grid.x.edges(), grid.y.edges(), values, rasterized=True, **colours
+        )
+        west, south, east, north = grid.bounds
+        ax.set(xlim=(west, east), ylim=(south, north))
+        for sign, side in ((1, "above"), (-1, "below")):
+            if signs is not None and (signs == sign).any():
+                _hatch(ax, grid, signs == sign, _HATCHES[sign])
+                patch = Patch(facecolor="none", edgecolor=_INK, hatch=_HATCHES[sign], linewidth=0.5)
+                legend[f"{interval} {side} zero"] = patch
+    else:
+        rings = np.zeros(values.size) if signs is None else np.nan_to_num(np.abs(signs))
+        outline: dict[str, Any] = {"edgecolors": _INK, "linewidths": 0.15 + rings}
+        drawn = ax.scatter(layout.x, layout.y, c=values, s=26, **outline, **colours)
+        if rings.any():
+            ring = Line2D([], [], color=_INK, marker="o", markerfacecolor="none", linestyle="")
+            legend[f"{interval} excludes zero"] = ring
+    units = layer["units"].item() if "units" in layer.coords else layer.attrs.get("units", "")
+    add_colour_bar(ax, drawn, "" if statistic in UNITLESS else str(units), extend)
+    ax.set_title(plain(name), fontsize=10)
+    dress_map(ax)
+    return legend
+
+
+def colour_scale(name: str, statistic: str | None, values: Array) -> tuple[dict[str, Any], str]:
+    """Colour arguments for a quantity, and which ends of the scale its values overrun."""
+    quantity = QUANTITIES.get(name)
+    finite = values[np.isfinite(values)]
+    if statistic in UNITLESS:
+        return {
+            "cmap": "RdBu_r",
+            "vmin": -1 if statistic == "significance" else 0,
+            "vmax": 1,
+        }, "neither"
+    if quantity is not None and statistic not in _SPREADS and finite.size:
+        if quantity.period:
+            return {"cmap": "twilight", "vmin": 0, "vmax": quantity.period}, "neither"
+        if quantity.signed:  # a few spikes must not wash out the rest
+            limit = float(np.quantile(np.abs(finite), 0.995)) or 1.0
+            return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}, "both"
+    return {"cmap": "viridis"}, "neither"
+
+
+def add_colour_bar(ax: Axes, drawn: Any, units: str, extend: str) -> None:
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.08, 0.045, 0.8)), extend=extend)
+    bar.set_label("" if units == "1" else plain(units), fontsize=8)
+    bar.formatter.set_powerlimits((-3, 5))  # type: ignore[attr-defined]
+    bar.ax.tick_params(labelsize=7)
+    bar.ax.yaxis.get_offset_text().set(fontsize=7, ha="left")
+
+
+def dress_map(ax: Axes) -> None:
+    ax.set_aspect("equal")
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params(nbins=4)
+    ax.tick_params(labelsize=7)
+    ax.tick_params(axis="y", labelrotation=90)
+
+
+def _hatch(ax: Axes, grid: Grid, chosen: Array, pattern: str) -> None:
+    # A rim of zeros closes the outlines, which then run along the cells' edges.
+    x, y = (np.r_[a.edges()[0], a.values, a.edges()[-1]] for a in (grid.x, grid.y))
+    cells = np.pad(chosen.astype(float), 1)
+    regions = ax.contourf(x, y, cells, [0.5, 1.5], colors="none", hatches=[pattern])
+    regions.set(edgecolor=(0.1, 0.1, 0.1, 0.55), linewidth=0.4, hatch_linewidth=0.35)
