@@ -114,7 +114,7 @@ def _summarise_blocks(blocks: list[Array], periods: Array, options: tuple[Any, .
         )
         parts.append(summarise(draws, level, interval, threshold, float(period) or None))
     stacked = np.stack(parts, axis=1, dtype=dtype)
-    for i in np.flatnonzero(periods):  # rounding can carry an angle up to its period
+    for i in np.flatnonzero(periods).tolist():  # rounding can carry an angle up to its period
         angles = stacked[:, i]
         angles[angles == periods[i]] = 0
     return stacked.reshape(len(stacked), *blocks[0].shape[1:])

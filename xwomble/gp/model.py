@@ -65,7 +65,9 @@ class Model:
     ) -> dict[str, Array]:
         """Draws of sigma2, phi, tau2 and beta, each with leading shape (chains, length)."""
         if self.unknowns:
-            points, conditionals = sample(self.evaluate, self._starts(), chains, length, rng, stage)
+            points, conditionals = sample(
+                self.evaluate, self._starts(), self._reported, (chains, length), rng, stage
+            )
             rows = self._constrain(points.reshape(chains * length, -1))[0]
         else:
             rows = np.tile(self.fixed, (chains * length, 1))
@@ -98,6 +100,9 @@ class Model:
                 rows[:, column], density = unknown.constrain(u)
                 log_prior += density
         return rows, log_prior
+
+    def _reported(self, points: Array) -> Array:
+        return self._constrain(points)[0][:, self.free]
 
     def _likelihood(self, row: Array) -> tuple[float, Coefficients | None]:
         kernel = Kernel(self.family, (row[0],), (row[1],))

@@ -75,9 +75,8 @@ class Moments:
         theta = np.array([[*p.kernel.sigma2, *p.kernel.phi, p.tau2] for p in parameters])
         beta = np.array([p.beta for p in parameters])
         groups = []
-        for members in _partition(theta, int(np.clip(4000 // data.values.size, 2, 16))):
-            # Variances are power laws of the parameters, so their logarithms are averaged.
-            centre = np.exp(_logarithm(theta[members]).mean(axis=0))
+        count = int(np.clip(6400 // data.values.size, 4, 16))
+        for members, centre in _representatives(theta, count):
             kernel = Kernel(family, tuple(centre[:parts]), tuple(centre[parts:-1]))
             factor = factorise(kernel, centre[-1], data.sites)
             if self._prior is None:
@@ -98,22 +97,36 @@ def _gram(rows: Array) -> Array:
     return rows.transpose(1, 0, 2) @ rows.transpose(1, 2, 0)
 
 
-def _logarithm(theta: Array) -> Array:
-    return np.log(np.maximum(theta, 1e-300))
+def _representatives(theta: Array, count: int) -> list[tuple[Array, Array]]:
+    """Up to `count` groups of rows of positive parameters, and a row to stand for each.
 
-
-def _partition(theta: Array, count: int) -> list[Array]:
-    """Up to `count` groups of rows, by repeatedly halving the most scattered group."""
-    logs = _logarithm(theta)
-    varying = np.ptp(logs, axis=0) > 0
-    groups = [np.arange(len(theta))]
+    Variances are power laws of the parameters, so the work is on the log scale. Group means are
+    less scattered than the draws, which would understate the sd, so they are moved apart until
+    their covariance is the draws'.
+    """
+    logs = np.log(np.maximum(theta, 1e-300))
+    u, size, axes = np.linalg.svd(logs - logs.mean(axis=0), full_matrices=False)
+    varying = size > 1e-9 * np.sqrt(len(theta))
     if not varying.any():
-        return groups
-    scores = logs[:, varying] / logs[:, varying].std(axis=0)
+        return [(np.arange(len(theta)), theta[0])]
+    scores = u[:, varying]  # whitened
+    groups = _halved(scores, count)
+    centres = np.array([scores[g].mean(axis=0) for g in groups])
+    kept, turn = np.linalg.eigh(centres.T * [g.size for g in groups] @ centres)
+    centres = centres @ (turn / np.sqrt(np.maximum(kept, 0.25))) @ turn.T
+    rows = np.exp(logs.mean(axis=0) + centres * size[varying] @ axes[varying])
+    return list(zip(groups, rows, strict=True))
+
+
+def _halved(scores: Array, count: int) -> list[Array]:
+    """Up to `count` groups of rows, by repeatedly halving the most scattered group."""
+    groups = [np.arange(len(scores))]
     while len(groups) < count:
         widest = int(np.argmax([scores[g].var(axis=0).sum() * g.size for g in groups]))
         centred = scores[groups[widest]] - scores[groups[widest]].mean(axis=0)
-        side = centred @ np.linalg.svd(centred, full_matrices=False)[2][0] > 0
+        # Whitened draws have no longest axis, so the first cut takes the one they had before.
+        axis = np.linalg.svd(centred, full_matrices=False)[2][0]
+        side = (centred @ axis if len(groups) > 1 else centred[:, 0]) > 0
         if side.all() or not side.any():
             break
         groups[widest : widest + 1] = groups[widest][side], groups[widest][~side]

@@ -20,9 +20,18 @@ _MAX_DOUBLINGS = 3
 
 
 def sample(
-    target: Target, starts: Array, chains: int, length: int, rng: np.random.Generator, stage: Stage
+    target: Target,
+    starts: Array,
+    reported: Callable[[Array], Array],
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    stage: Stage,
 ) -> tuple[Array, Array]:
-    """Draws (chains, length, d) from the target, and their by-products (chains, length)."""
+    """Draws (chains, length, d) from the target, and their by-products (chains, length).
+
+    Mixing is judged on `reported` of the points (m, d), the scale that diagnostics will use.
+    """
+    chains, length = shape
 
     def log_density(points: Array) -> Array:
         return target(points)[0]
@@ -44,7 +53,7 @@ def sample(
     stage("sampling", _cost(chains, length * thin))
     points, extras = state.run(length, thin)
     for _ in range(_MAX_DOUBLINGS):
-        if length < 25 or _mixed(points):
+        if length < 25 or _mixed(reported(np.concatenate(points)).reshape(points.shape)):
             break
         stage("sampling longer", _cost(chains, length * thin))
         more_points, more_extras = state.run(length, thin)

@@ -15,7 +15,7 @@ from rasterio.windows import Window
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import layout_of
 from xwomble.io.labels import layer_dims, layers, stack_quantities
-from xwomble.io.staging import Spool, staged
+from xwomble.io.staging import spool, staged
 
 MAX_BANDS = 65_535  # the format's own limit
 _BLOCK = 256
@@ -79,10 +79,10 @@ def to_geotiff(
         "predictor": 3,
         "zlevel": 1,
     }
-    # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
     with staged(path) as scratch:
-        cells = Spool(array.data, scratch.parent) if array.chunks else array.to_numpy()
+        cells = spool([array.data], scratch.parent)[0] if array.chunks else array.to_numpy()
         plain = scratch.with_name("plain.tif") if cog else scratch
+        # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
         with rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
             with rasterio.open(plain, "w", driver="GTiff", **profile, **compression) as file:
                 for band, (label, units) in enumerate(layers(array, others), start=1):

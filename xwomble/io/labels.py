@@ -11,10 +11,16 @@ UNITLESS = ("prob_positive", "prob_exceeds", "significance")
 _NAMED = ("quantity", "statistic")  # their labels speak for themselves
 
 
+def with_loaded_labels(array: xr.DataArray) -> xr.DataArray:
+    """Xarray's ``chunk`` also makes labels such as ``units`` lazy; this loads them again."""
+    lazy = {name: c.variable.compute() for name, c in array.coords.items() if c.chunks}
+    return array.assign_coords(lazy)
+
+
 def stack_quantities(result: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """One array; a Dataset's spatial variables become its quantities."""
     if isinstance(result, xr.DataArray):
-        return result
+        return with_loaded_labels(result)
     names = data_names(result, layout_of(result))
     if not names or len({frozenset(result[name].dims) for name in names}) > 1:
         raise ValueError(

@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xwomble.geo.crs import with_crs
+from xwomble.geo.crs import Labelled, with_crs
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import layout_of
 from xwomble.gp.quantities import QUANTITIES
-from xwomble.io.labels import UNITLESS
-from xwomble.io.staging import Spool, staged
+from xwomble.io.labels import UNITLESS, with_loaded_labels
+from xwomble.io.staging import Spool, spool, staged
 
 _BLOCK = 512
 
@@ -37,9 +37,9 @@ def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> P
     """
     with staged(path) as scratch:
         if isinstance(result, xr.DataArray):
-            ds = _by_quantity(_spooled(result, scratch.parent))
+            ds = _by_quantity(_spooled(with_loaded_labels(result), scratch.parent))
         else:
-            ds = _spooled_together(result, scratch.parent)
+            ds = _spooled(result, scratch.parent)
         ds = _georeferenced(ds.drop_encoding()).assign_attrs(Conventions="CF-1.10")
         for name, variable in ds.variables.items():
             variable.encoding.update(_encoding(variable, name in ds.coords))
@@ -49,24 +49,25 @@ def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> P
     return Path(path)
 
 
-def _spooled(array: xr.DataArray, folder: Path) -> xr.DataArray:
-    if not array.chunks:
-        return array
-    spool = Spool(array.data, folder)
-    chunks = _file_chunks(array.shape)
-    if "quantity" in array.dims[-2:]:
-        chunks[array.dims.index("quantity")] = 1
+def _spooled(result: Labelled, folder: Path) -> Labelled:
+    """The result with its lazy variables computed together, and read back from the spool."""
+    arrays = dict(result.items()) if isinstance(result, xr.Dataset) else {None: result}
+    lazy = {name: array for name, array in arrays.items() if array.chunks}
+    spools = spool([array.data for array in lazy.values()], folder)
+    back = {name: _reread(lazy[name], one) for name, one in zip(lazy, spools, strict=True)}
+    return result.assign(back) if isinstance(result, xr.Dataset) else back.get(None, result)
+
+
+def _reread(array: xr.DataArray, source: Spool) -> Any:
+    layer = tuple(1 if dim == "quantity" else size for dim, size in array.sizes.items())
     meta = np.empty((0,) * array.ndim, array.dtype)
-    data = da.from_array(spool, tuple(chunks), name=False, fancy=False, meta=meta, getitem=_take)
+    chunks = tuple(_file_chunks(layer))
+    data = da.from_array(source, chunks, name=False, fancy=False, meta=meta, getitem=_take)
     return array.copy(deep=False, data=data)
 
 
-def _take(spool: Spool, key: tuple[slice, ...], *_: Any, **__: Any) -> Any:
-    return spool[key]
-
-
-def _spooled_together(ds: xr.Dataset, folder: Path) -> xr.Dataset:
-    return ds.assign({name: _spooled(array, folder) for name, array in ds.items()})
+def _take(source: Spool, key: tuple[slice, ...], *_: Any, **__: Any) -> Any:
+    return source[key]
 
 
 def _file_chunks(shape: tuple[int, ...]) -> list[int]:

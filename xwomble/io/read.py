@@ -113,11 +113,13 @@ def _read_netcdf(path: Path, chunks: Any) -> xr.Dataset:
 
 def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
     try:
-        array = rioxarray.open_rasterio(path, chunks=chunks, mask_and_scale=True)
+        array = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, lock=False)
     except rasterio.RasterioIOError as error:
         raise ValueError(f"{path.name} cannot be read as a raster: {error}") from None
     if not isinstance(array, xr.DataArray):
         raise ValueError(f"{path.name} holds several rasters; save the one you want as a GeoTIFF")
+    if chunks is not None:
+        array = array.chunk(_raster_chunks(array) if chunks == "auto" else chunks)
     descriptions = array.attrs.get("long_name")
     name = "band_data"
     if array.sizes["band"] == 1:
@@ -130,6 +132,14 @@ def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
     if isinstance(array.attrs.get("units"), tuple):  # one for each band
         array = array.assign_coords(units=("band", [u or "" for u in array.attrs.pop("units")]))
     return array.to_dataset(name=name)
+
+
+def _raster_chunks(array: xr.DataArray) -> dict[str, int]:
+    """Whole blocks of the file, about a million cells at a time, so that windows read little."""
+    block = array.encoding["preferred_chunks"]
+    columns = block["x"] * max(1, 1024 // block["x"])
+    rows = block["y"] * max(1, 2**20 // columns // block["y"])
+    return {"band": 1, "y": rows, "x": columns}
 
 
 def _mark_axis(ds: xr.Dataset, name: Hashable, axis: str) -> None:

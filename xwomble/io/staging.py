@@ -7,12 +7,13 @@ copies those into the real format a window at a time.
 
 import itertools
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 
@@ -49,7 +50,7 @@ def staged(path: str | PathLike[str]) -> Iterator[Path]:
 
 
 class Spool:
-    """A Dask array computed once into files of `folder`, and read back by slices."""
+    """A Dask array as files in `folder`, read back by slices once `saving` has been computed."""
 
     def __init__(self, array: da.Array, folder: Path) -> None:
         self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
@@ -57,7 +58,7 @@ class Spool:
         self._folder = Path(tempfile.mkdtemp(dir=folder))
         done = tuple((1,) * count for count in array.numblocks)
         meta = np.empty((0,) * array.ndim, bool)
-        array.map_blocks(_save, str(self._folder), chunks=done, dtype=bool, meta=meta).compute()
+        self.saving = array.map_blocks(_save, str(self._folder), chunks=done, dtype=bool, meta=meta)
 
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
         ranges = [range(*part.indices(size)) for part, size in zip(key, self.shape, strict=True)]
@@ -67,6 +68,13 @@ class Spool:
             block, source, target = zip(*combination, strict=True)
             out[target] = np.load(_file(self._folder, block), mmap_mode="r")[source]
         return out
+
+
+def spool(arrays: Sequence[da.Array], folder: Path) -> list[Spool]:
+    """Compute the arrays in one pass, so that work they share is done once."""
+    spools = [Spool(array, folder) for array in arrays]
+    dask.compute(*(one.saving for one in spools))
+    return spools
 
 
 def _overlaps(wanted: range, edges: Array) -> Iterator[tuple[int, slice, slice]]:

@@ -1,0 +1,31 @@
+"""The demo with an empty cache of compiled code, and again."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+from tests.benchmarks.timing import report, seconds
+
+
+def demo(folder):
+    """The seconds that the demo takes, and how many functions it compiles."""
+    environment = {**os.environ, "NUMBA_CACHE_DIR": folder, "NUMBA_DEBUG_CACHE": "1"}
+    command = [sys.executable, "-m", "xwomble", "demo", "-o", folder]
+    with tempfile.TemporaryFile() as log:
+        options = {"env": environment, "stdout": log, "stderr": log, "check": True}
+        elapsed = seconds(lambda: subprocess.run(command, **options))
+        log.seek(0)
+        return elapsed, log.read().count(b"data saved to")
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        for name, most in (("first run", None), ("second run", 0)):
+            elapsed, compiled = demo(folder)
+            report(f"{name}: time", elapsed, "s")
+            report("  functions compiled", compiled, at_most=most)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+import matplotlib
+import pytest
+from distributed import Client, LocalCluster
+
+from tests import samples
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public reference data."""
+    if not samples.DATA.is_dir():
+        pytest.skip(f"no reference data at {samples.DATA}; set XWOMBLE_DATA")
+    return samples.DATA
+
+
+@pytest.fixture(scope="session")
+def post():
+    """A small sampled posterior, of points in UTM."""
+    return samples.survey().womble.fit("z", draws=200, seed=1).isel(draw=slice(None, None, 10))
+
+
+@pytest.fixture(scope="session")
+def processes():
+    """A client of two worker processes on loopback; it is not the default scheduler."""
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

@@ -1,0 +1,96 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+
+import xwomble as xw
+from tests.samples import UTM, survey
+from xwomble.cli import main
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    survey().to_dataframe()[["x", "y", "z"]].to_csv("in.csv", index=False)
+    return tmp_path
+
+
+def test_meuse_zinc(data, folder):
+    options = "--variable zinc --crs 28992 -o zinc.tif --plot zinc.png --seed 1 --resolution 60"
+    main(["surfaces", str(data / "meuse/meuse.csv"), *options.split()])
+    zinc = xw.read("zinc.tif")["band_data"]
+    assert zinc.rio.crs.to_epsg() == 28992 and (folder / "zinc.png").stat().st_size > 10_000
+    # Zinc falls away from the river, which runs along the west side.
+    assert zinc.sel(band="dx:median").sel(x=179_450, y=331_100, method="nearest") < 0
+
+
+def test_a_saved_posterior_gives_what_the_library_gives(folder):
+    main(f"fit in.csv --crs {UTM} -o post.nc --seed 5".split())
+    main(
+        [
+            "surfaces",
+            "post.nc",
+            "-o",
+            "a.nc",
+            "--resolution",
+            "100",
+            "--quantities",
+            "dx,aspect",
+            "--level",
+            "0.8",
+        ]
+    )
+    main(
+        [
+            "surfaces",
+            "post.nc",
+            "-o",
+            "b.tif",
+            "--resolution",
+            "100",
+            "--quantities",
+            "dy",
+            "--moments",
+        ]
+    )
+    post = xw.read("in.csv", crs=UTM).womble.fit(seed=5)
+    expected = post.womble.surfaces(resolution=100, quantities=["dx", "aspect"]).womble.summary(0.8)
+    np.testing.assert_array_equal(xr.load_dataset("a.nc")["dx"], expected.sel(quantity="dx"))
+    with rasterio.open("b.tif") as file:
+        assert file.descriptions == ("dy:mean", "dy:sd")
+
+
+def test_demo(folder):
+    main(["demo", "-o", "out"])
+    terrain = xw.read("out/terrain.tif")["band_data"]
+    assert 200 < terrain.sel(band="value:median").mean() < 1000
+    assert (folder / "out/terrain.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("surfaces absent.csv -o a.tif", "no file absent.csv"),
+        ("surfaces in.csv -o a.xyz", ".tif"),
+        ("surfaces in.csv -o no/a.tif", "folder no"),
+        ("surfaces in.csv -o a.tif --variable lead", "choose from: z"),
+        ("surfaces in.csv -o a.tif --kernel matern32 --quantities laplacian", "matern52"),
+        ("surfaces in.csv -o a.tif --crs nowhere", "EPSG"),
+        ("surfaces in.csv -o a.tif --moments --threshold 1", "--threshold"),
+        ("fit in.csv", "--output"),
+    ],
+)
+def test_errors_are_one_line(folder, capsys, command, message):
+    with pytest.raises(SystemExit) as stop:
+        main(command.split())
+    error = capsys.readouterr().err
+    assert stop.value.code != 0 and message in error and error.count("\n") == 1
+    assert [path.name for path in folder.iterdir()] == ["in.csv"]
+
+
+def test_the_module_runs_as_a_program():
+    run = subprocess.run([sys.executable, "-m", "xwomble", "--version"], capture_output=True)
+    assert run.returncode == 0 and xw.__version__ in run.stdout.decode()

@@ -1,0 +1,44 @@
+"""Saved posteriors open whole, and give the draws that they gave when they were saved."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xwomble as xw
+from tests.samples import EAST, LINEAR, NORTH, raster
+
+FILES = Path(__file__).parent / "data"
+PLACES = [(EAST + 20, NORTH + 30), (EAST + 700, NORTH + 450)]
+
+
+@pytest.mark.parametrize("kind", ["points", "raster"])
+def test_a_saved_posterior_gives_the_same_draws(post, kind, tmp_path):
+    if kind == "raster":
+        ds = raster(lambda x, y: np.sin(x / 30) + (y > 40), (7, 9))
+        ds["z"][2, 3] = np.nan
+        ds["cover"] = xr.where(ds["y"] > NORTH + 40, "forêt", "field")
+        post = ds.womble.fit("z", covariates=["cover"], priors={"tau2": 0.1}, seed=0)
+        post = post.isel(draw=slice(5))
+    expected = post.womble.surfaces(resolution=20).compute()
+    post.to_netcdf(tmp_path / "plain.nc")
+    for path in (tmp_path / "plain.nc", post.womble.to_netcdf(tmp_path / "ours.nc")):
+        for back in (xw.read(path), xr.load_dataset(path), xr.open_dataset(path, chunks={})):
+            found = back.womble.surfaces(resolution=20).compute()
+            xr.testing.assert_equal(found, expected)
+            assert found.rio.crs == expected.rio.crs
+            xr.testing.assert_equal(back.womble.diagnostics(), post.womble.diagnostics())
+
+
+def test_format_1():
+    post = xw.read(FILES / "format1.nc")
+    assert post.attrs["xwomble_format"] == 1
+    expected = np.loadtxt(FILES / "format1_draws.txt")
+    found = post.womble.at(PLACES, quantities=LINEAR)
+    np.testing.assert_allclose(found.to_numpy().reshape(expected.shape), expected, rtol=1e-7)
+
+
+def test_a_later_format_is_refused(post):
+    with pytest.raises(ValueError, match="upgrade"):
+        post.assign_attrs(xwomble_format=99).womble.surfaces()

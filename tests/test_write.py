@@ -1,0 +1,121 @@
+import itertools
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import rasterio
+import rioxarray  # noqa: F401
+import xarray as xr
+
+import xwomble as xw
+from tests.samples import EAST, NORTH, UTM, raster
+
+WRITERS = {"tif": "to_geotiff", "nc": "to_netcdf"}
+
+
+@pytest.fixture(scope="module")
+def summary(post):
+    rates = post.womble.surfaces(resolution=(20, 25), quantities=["dx", "laplacian"])
+    return rates.chunk(x=13, y=17).womble.summary()
+
+
+def test_geotiff_bands_are_labelled_and_placed(summary, tmp_path):
+    summary.womble.to_geotiff(tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert file.crs.to_epsg() == UTM and np.isnan(file.nodata)
+        assert file.transform.almost_equals(summary.rio.transform(recalc=True))
+        assert file.descriptions[:2] == ("dx:mean", "dx:sd")
+        band = file.descriptions.index("laplacian:median")
+        assert file.units[band] == "K m-2" and file.units[-1] == "1"
+        expected = summary.sel(quantity="laplacian", statistic="median")
+        np.testing.assert_array_equal(file.read(band + 1), expected)
+
+
+def test_any_order_and_slice_is_written_north_up(summary, tmp_path):
+    part = summary.isel(x=slice(30, 4, -2), y=slice(None, None, -1)).transpose("x", ..., "y")
+    part.womble.to_geotiff(tmp_path / "a.tif")
+    back = xw.read(tmp_path / "a.tif")["band_data"].sel(band="dx:sd")
+    expected = part.sel(quantity="dx", statistic="sd").sortby("x").sortby("y", ascending=False)
+    np.testing.assert_allclose(back["x"], expected["x"], atol=1e-6, rtol=0)
+    np.testing.assert_allclose(back["y"], expected["y"], atol=1e-6, rtol=0)
+    np.testing.assert_array_equal(back, expected.T)
+
+
+def test_netcdf_reopens_in_xarray_and_gdal(summary, tmp_path):
+    path = summary.womble.to_netcdf(tmp_path / "a.nc")
+    with xr.open_dataset(path, decode_coords="all") as ds:
+        assert list(ds.data_vars) == ["dx", "laplacian"]
+        assert ds["dx"].encoding["zlib"] and ds["dx"].attrs["units"] == "K m-1"
+        assert ds.rio.crs.to_epsg() == UTM
+        assert ds.rio.transform().almost_equals(summary.rio.transform())
+        np.testing.assert_array_equal(ds["dx"], summary.sel(quantity="dx"))
+    with rasterio.open(f"netcdf:{path}:dx") as file:
+        assert file.crs.to_epsg() == UTM
+        assert file.transform.almost_equals(summary.rio.transform())
+        np.testing.assert_array_equal(file.read(), summary.sel(quantity="dx"))
+
+
+def test_draws_at_points_go_to_netcdf(post, tmp_path):
+    result = post.womble.at([(EAST, NORTH), (EAST + 9, NORTH + 5)])
+    with xr.open_dataset(result.womble.to_netcdf(tmp_path / "a.nc")) as ds:
+        np.testing.assert_array_equal(ds["aspect"], result.sel(quantity="aspect"))
+    with pytest.raises(ValueError, match="NetCDF"):
+        result.womble.to_geotiff(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_the_packing_of_a_source_is_not_inherited(suffix, tmp_path):
+    source = raster(lambda x, y: 290 + 2e-5 * x, (8, 8), cell=(5000, 5000))
+    packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 280, "_FillValue": -32768}
+    source.to_netcdf(tmp_path / "in.nc", encoding={"z": packing})
+    priors = {"sigma2": 1e-8, "phi": 1e-4, "tau2": 1e-8}
+    post = xw.read(tmp_path / "in.nc").womble.fit(trend="linear", priors=priors, draws=4)
+    dx = post.womble.surfaces(quantities=["dx"]).mean("draw", keep_attrs=True)
+    back = xw.read(getattr(dx.womble, WRITERS[suffix])(tmp_path / f"out.{suffix}"))
+    np.testing.assert_allclose(back["dx"], 2e-5, rtol=0.01)
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+@pytest.mark.parametrize("fault", [RuntimeError, KeyboardInterrupt])
+def test_a_failed_write_leaves_the_earlier_file_whole(summary, suffix, fault, tmp_path):
+    path = getattr(summary.womble, WRITERS[suffix])(tmp_path / f"a.{suffix}")
+    before, calls = path.read_bytes(), itertools.count()
+
+    def fail(block):
+        if next(calls) == 3:
+            raise fault
+        return block
+
+    broken = summary.copy(data=summary.data.map_blocks(fail, meta=summary.data._meta))
+    with pytest.raises(fault), dask.config.set(scheduler="synchronous"):
+        getattr(broken.womble, WRITERS[suffix])(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_processes_write_the_same_file(summary, suffix, processes, tmp_path):
+    write = getattr(summary.womble, WRITERS[suffix])
+    with dask.config.set(scheduler=processes):
+        theirs = write(tmp_path / f"theirs.{suffix}")
+    xr.testing.assert_equal(xw.read(theirs), xw.read(write(tmp_path / f"ours.{suffix}")))
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_each_chunk_is_computed_once(suffix, tmp_path):
+    seen = []
+
+    def make(block_id=None):
+        seen.append(block_id)
+        return np.ones((5, 5))
+
+    cells = da.map_blocks(make, chunks=((5, 5), (5, 5)), meta=np.empty((0, 0)))
+    grid = xw.grid((0, 0, 10, 10), 1, crs=UTM)
+    ds = grid.assign(a=(("y", "x"), cells), b=(("y", "x"), cells + 1))
+    getattr(ds.womble, WRITERS[suffix])(tmp_path / f"a.{suffix}")
+    assert len(seen) == 4
+
+
+def test_a_missing_folder_is_named(summary, tmp_path):
+    with pytest.raises(FileNotFoundError, match="nowhere"):
+        summary.womble.to_geotiff(tmp_path / "nowhere" / "a.tif")
