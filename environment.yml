@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python>=3.11
   - click>=8.2
+  - contourpy>=1.2
   - dask>=2025.1
   - distributed>=2025.1
   - geopandas>=1.0

@@ -1,5 +1,6 @@
 """Truths reached another way: symbolic derivatives and dense Gaussian conditioning."""
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -79,4 +80,34 @@ def posterior(name, sigma2, phi, tau2, sites, values, targets):
         sigma2 * cross(name, phi, targets, sites).transpose(1, 0, 2),
         np.eye(count(name), 1),
         sigma2 * local_covariance(name, phi),
+    )
+
+
+def curve_posterior(name, sigma2, phi, tau2, sites, values, segments, nodes=60):
+    """Mean and covariance of (segment, measure) totals, by double quadrature of the kernel."""
+    t, w = np.polynomial.legendre.leggauss(nodes)
+    start, stop = np.moveaxis(np.asarray(segments, float), 1, 0)
+    places = (start[:, None] + (stop - start)[:, None] * (t[:, None] + 1) / 2).reshape(-1, 2).T
+    length = np.hypot(*(stop - start).T)
+    nx, ny = (stop - start).T[::-1] * [[1], [-1]] / length
+    k, zero = count(name), 0 * nx
+    across = [[zero, nx, ny, zero, zero, zero], [zero, zero, zero, nx**2, 2 * nx * ny, ny**2]]
+    across = np.array(across)[: k // 3, :k] * length
+    sums = np.einsum("mas,st,q->smatq", across, np.eye(len(nx)), w / 2)
+    sums = sums.reshape(-1, k, places.shape[1])
+
+    x, y = places[:, :, None] - places[:, None]
+    here, local = np.hypot(x, y) == 0, local_covariance(name, phi)
+    prior = 0
+    for (a, (i, j)), (b, (m, n)) in itertools.product(enumerate(ORDERS[:k]), repeat=2):
+        if a and b:
+            block = (-1) ** (m + n) * derivative(name, i + m, j + n)(x + here, y, phi)
+            prior = prior + sums[:, a] @ np.where(here, local[a, b], block) @ sums[:, b].T
+    return condition(
+        gram(name, sigma2, phi, tau2, sites),
+        np.ones((len(values), 1)),
+        values,
+        sigma2 * np.tensordot(sums, cross(name, phi, places, sites), 2),
+        np.zeros((len(sums), 1)),
+        sigma2 * prior,
     )

@@ -1,13 +1,16 @@
 import subprocess
 import sys
 
+import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
+import shapely
 import xarray as xr
 
 import xwomble as xw
-from tests.samples import UTM, survey
+from tests.samples import EAST, NORTH, UTM, survey
 from xwomble.cli import main
 
 
@@ -94,3 +97,21 @@ def test_errors_are_one_line(folder, capsys, command, message):
 def test_the_module_runs_as_a_program():
     run = subprocess.run([sys.executable, "-m", "xwomble", "--version"], capture_output=True)
     assert run.returncode == 0 and xw.__version__ in run.stdout.decode()
+
+
+def test_along_to_a_geopackage_and_a_table(folder):
+    corners = np.array([(200, 200), (500, 300), (800, 700)]) + np.array([EAST, NORTH])
+    lines = [shapely.LineString(corners), shapely.LineString(corners[::-1])]
+    rivers = gpd.GeoDataFrame({"name": ["=1+1", "Aa"], "Length": 1}, geometry=lines, crs=UTM)
+    rivers.to_crs(4326).to_file("rivers.geojson")
+    main(f"fit in.csv --crs {UTM} -o post.nc --seed 5 --kernel matern --nu 2,3".split())
+    command = ["along", "post.nc", "rivers.geojson", "--max-segment", "50", "-o"]
+    main([*command, "a.gpkg", "--plot", "a.png"])
+    main([*command, "a.csv"])
+    expected = xw.read("post.nc").womble.along(rivers)["average"].median("draw")
+    curves, table = gpd.read_file("a.gpkg", layer="curves"), pd.read_csv("a.csv")
+    for found in (curves, table):
+        np.testing.assert_allclose(found["gradient_average_median"], expected[0], rtol=1e-3)
+    assert list(curves["name"]) == ["=1+1", "Aa"] and list(table["name"]) == ["'=1+1", "Aa"]
+    assert list(gpd.list_layers("a.gpkg")["name"]) == ["curves", "segments", "runs"]
+    assert curves.crs.to_epsg() == UTM and (folder / "a.png").stat().st_size > 10_000

@@ -181,3 +181,18 @@ def test_intervals_cover_a_known_surface():
     summary = ds.womble.fit(seed=1).womble.at(ds, quantities=LINEAR).womble.summary()
     lower, upper = summary.sel(statistic="lower"), summary.sel(statistic="upper")
     assert ((lower < ds["truth"]) & (ds["truth"] < upper)).mean("point").min() > 0.9
+
+
+@pytest.mark.parametrize("nu", [1.1, 2.1, 4.0])
+def test_draws_of_any_smoothness_have_the_exact_moments(nu):
+    priors = {**FIXED, "nu": nu}
+    post = points(*scatter(80)).womble.fit(kernel="matern", priors=priors, draws=5000, seed=0)
+    grid = xw.grid((0, 0, 1, 1), 0.34)
+    mean, sd = post.womble.moments(grid).stack(point=("y", "x"))
+    assert ("laplacian" in mean["quantity"]) == (nu > 2)
+    draws = post.womble.at(
+        np.column_stack([mean["x"], mean["y"]]), quantities=mean["quantity"].data
+    )
+    scores = (draws.to_numpy() - mean.to_numpy()) / sd.to_numpy()
+    assert np.abs(scores.mean(axis=0)).max() < 4 / np.sqrt(5000)
+    assert np.abs(scores.std(axis=0) - 1).max() < 0.04

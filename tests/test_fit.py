@@ -252,3 +252,32 @@ def test_feet_are_converted_to_metres():
     dx = post.womble.moments().sel(statistic="mean", quantity="dx")
     np.testing.assert_allclose(dx, 1, rtol=1e-5)
     assert dx["units"] == "m-1"
+
+
+def test_an_estimated_smoothness_matches_quadrature():
+    x, y, z = scatter(40)
+    grid, r = np.linspace(1.002, 3.998, 300), np.hypot(x[:, None] - x, y[:, None] - y) + 1e-12
+    density = []
+    for nu in grid:
+        a = np.sqrt(2 * nu) * 3 * r
+        covariance = 1.5 * 2 ** (1 - nu) / special.gamma(nu) * a**nu * special.kv(nu, a)
+        density.append(stats.multivariate_normal.logpdf(z, cov=covariance + 0.01 * np.eye(40)))
+    priors = {**FIXED, "beta": 0, "nu": stats.uniform(1, 3)}
+    post = points(x, y, z).womble.fit(kernel="matern", priors=priors, draws=3000, seed=0)
+    expected = _quadrature_quantiles(np.array(density), grid)
+    np.testing.assert_allclose(post["nu"].quantile([0.1, 0.5, 0.9]), expected, rtol=0.03)
+    assert list(post.womble.diagnostics()["parameter"]) == ["nu"]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "nu", "message"),
+    [
+        ("matern", None, "needs a smoothness"),
+        ("matern", 1, "above 1"),
+        ("matern", stats.uniform(0.2, 0.6), "above 1"),
+        ("matern52", 2.2, "kernel='matern'"),
+    ],
+)
+def test_a_smoothness_must_suit_the_kernel(kernel, nu, message):
+    with pytest.raises(ValueError, match=message):
+        survey().womble.fit(kernel=kernel, priors={"nu": nu})

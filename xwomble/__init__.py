@@ -5,16 +5,21 @@ from importlib.metadata import version
 from xwomble import accessor as _accessor  # noqa: F401
 from xwomble import tutorial
 from xwomble.analysis.diagnostics import ConvergenceWarning
+from xwomble.geo.curves import bezier, borders
 from xwomble.geo.grids import grid
 from xwomble.geo.points import from_dataframe
 from xwomble.io.read import read
+from xwomble.io.vector import read_curves
 
 __version__ = version("xwomble")
 
 __all__ = [
     "ConvergenceWarning",
+    "bezier",
+    "borders",
     "from_dataframe",
     "grid",
     "read",
+    "read_curves",
     "tutorial",
 ]

@@ -7,12 +7,17 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xwomble.analysis.along import along
+from xwomble.analysis.contours import contours
 from xwomble.analysis.diagnostics import diagnostics, to_arviz
 from xwomble.analysis.fit import fit
+from xwomble.analysis.runs import runs
 from xwomble.analysis.summary import summary
 from xwomble.analysis.surfaces import at, moments, surfaces
+from xwomble.analysis.with_draws import with_draws
 from xwomble.io.geotiff import to_geotiff
 from xwomble.io.netcdf import to_netcdf
+from xwomble.io.vector import to_geopandas
 from xwomble.plot import plot
 
 P = ParamSpec("P")
@@ -35,6 +40,7 @@ class _Accessor:
     plot = _method(plot)
     to_geotiff = _method(to_geotiff)
     to_netcdf = _method(to_netcdf)
+    to_geopandas = _method(to_geopandas)
 
 
 @xr.register_dataset_accessor("womble")
@@ -42,11 +48,15 @@ class DatasetAccessor(_Accessor):
     """Fit a Dataset of observations, or work with a posterior."""
 
     fit = _method(fit)
+    with_draws = _method(with_draws)
     diagnostics = _method(diagnostics)
     to_arviz = _method(to_arviz)
     surfaces = _method(surfaces)
     moments = _method(moments)
     at = _method(at)
+    along = _method(along)
+    contours = _method(contours)
+    runs = _method(runs)
 
 
 def _on_array(function: Callable[..., R]) -> Callable[..., R]:
@@ -68,3 +78,4 @@ class DataArrayAccessor(_Accessor):
     """Fit a DataArray of observations, or work with a result."""
 
     fit = _on_array(fit)
+    with_draws = _on_array(with_draws)

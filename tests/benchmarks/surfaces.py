@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 import xwomble as xw
 from tests.benchmarks.timing import best, report
 from tests.samples import LINEAR, points, scatter
-from xwomble.gp.kernels import FAMILIES, Kernel
+from xwomble.gp.kernels import KERNELS, Family, Kernel
 
 N, SIDE, DRAWS = 1000, 512, 16
 
@@ -23,7 +23,7 @@ def algorithm_1(sites, latent, sigma2, phi, cells, rng):
     covariance = sigma2 * ((1 + a + a**2 / 3) * np.exp(-a) + 1e-9 * np.eye(len(a)))
     factor = np.asfortranarray(np.linalg.cholesky(covariance))
     whitened = scipy.linalg.solve_triangular(factor, latent, lower=True)
-    prior = Kernel(FAMILIES["matern52"], (sigma2,), (phi,)).local_covariance()[1:, 1:]
+    prior = Kernel(Family(KERNELS["matern52"]), (sigma2,), (phi,)).local_covariance()[1:, 1:]
 
     def run():
         for batch in np.array_split(cells, cells.shape[1] // 128, axis=1):

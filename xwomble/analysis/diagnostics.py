@@ -94,7 +94,7 @@ def _by_chain(post: xr.Dataset) -> xr.Dataset:
     rows = np.array([np.flatnonzero(chain == label)[: counts.min()] for label in labels])
     out = xr.Dataset(coords={"chain": labels, "draw": np.arange(counts.min())})
     for name, array in posterior.ds.data_vars.items():
-        if "draw" in array.dims:
+        if "draw" in array.dims and name != "latent":
             array = array.transpose("draw", ...)
             out[name] = ("chain", *array.dims), array.to_numpy()[rows], array.attrs
             out.coords.update({dim: array[dim].to_numpy() for dim in array.dims[1:]})

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dask
@@ -16,13 +17,13 @@ from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.diagnostics import warn_unless_converged
 from xwomble.analysis.posterior import assemble
 from xwomble.analysis.preparation import check_identified, set_up
-from xwomble.analysis.priors import parse_priors
+from xwomble.analysis.priors import fixed_names, parse_priors
 from xwomble.analysis.progress import counter
 from xwomble.gp import streams
-from xwomble.gp.kernels import FAMILIES
-from xwomble.gp.likelihood import Coefficients, Data
+from xwomble.gp.likelihood import Coefficients, Data, dense
 from xwomble.gp.linalg import serial_blas
-from xwomble.gp.model import KERNEL_PARAMETERS, Mapper, Model
+from xwomble.gp.model import Likelihood, Mapper, Model, Sample
+from xwomble.gp.priors import Scales
 
 MAX_DRAWS = 1_000_000
 _COMFORTABLE = 2_500  # observations; beyond this an exact fit takes minutes
@@ -60,18 +61,19 @@ def fit(
         ``soil[2]``, against their first level. Surfaces leave these effects out.
     trend : {"constant", "linear", "quadratic"}
         A polynomial about the centre of the data. Surfaces include it.
-    kernel : {"matern52", "matern32", "gaussian"}
+    kernel : {"matern52", "matern32", "gaussian", "matern"}
         A Matérn's argument is ``sqrt(2 nu) phi r``; the Gaussian is ``exp(-phi**2 r**2)``.
-        Matérn 3/2 has a gradient but no curvature.
+        ``"matern"`` takes any smoothness above 1 from ``priors["nu"]``. Curvature exists only
+        where ``nu`` is above 2.
     components, anisotropy
         The kernel is one isotropic component, which ``"auto"`` chooses.
     family, link, trials, exposure
         The noise is Gaussian, with the identity link.
     priors : dict, optional
-        For ``"sigma2"``, ``"phi"``, ``"tau2"`` or ``"beta"``: a frozen ``scipy.stats``
-        distribution, or a number that fixes the parameter. ``phi`` is per metre if there is a
-        CRS. ``"beta"`` also takes a list with an entry for each term, or a multivariate normal.
-        The defaults follow the data's scale, and are flat for beta.
+        For ``"sigma2"``, ``"phi"``, ``"tau2"``, ``"nu"`` or ``"beta"``: a frozen
+        ``scipy.stats`` distribution, or a number that fixes the parameter. ``phi`` is per metre
+        if there is a CRS. ``"beta"`` also takes a list with an entry for each term, or a
+        multivariate normal. The defaults follow the data's scale, and are flat for beta.
     draws : int
         The number of draws kept, over all chains.
     chains : int
@@ -105,7 +107,7 @@ def fit(
     draws = check_integer("draws", draws, 1, MAX_DRAWS)
     chains = min(check_integer("chains", chains, 1, 1000), draws)
     setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed)
-    data, parsed = setup.data, parse_priors(priors, setup.terms)
+    data, parsed = setup.data, parse_priors(priors, kernel, setup.terms)
     check_identified(setup, parsed)
 
     length = math.ceil(draws / chains)
@@ -116,7 +118,7 @@ def fit(
             bar.set_description(name, refresh=False)
             bar.total = None if total is None else bar.n + total
 
-        model = Model(data, FAMILIES[kernel], parsed, mapper)
+        model = Model(Likelihood(data, Scales.of(data), partial(dense, data.sites)), parsed, mapper)
         if model.unknowns and data.values.size > _COMFORTABLE:
             warnings.warn(
                 f"an exact fit of {data.values.size:,} observations takes about "
@@ -128,16 +130,15 @@ def fit(
 
     # Where the draws do not divide evenly, the last chains are one shorter.
     kept = np.arange(length) * chains + np.arange(chains)[:, None] < draws
-    names = [*KERNEL_PARAMETERS, *(f"beta[{term}]" for term in setup.terms)]
-    fixed = [names[i] for i in np.flatnonzero(~np.isnan(model.fixed))]
+    rows = np.flatnonzero(kept)
     post = assemble(
         setup.stored,
-        {name: values[kept] for name, values in sampled.items()},
+        Sample([sampled.kernels[i] for i in rows], sampled.tau2[rows], sampled.beta[rows]),
         np.nonzero(kept)[0],
         setup.terms,
         setup.metric,
         parsed.beta if isinstance(parsed.beta, Coefficients) else None,
-        {**setup.settings, "fixed": "\n".join(fixed)},
+        {**setup.settings, "fixed": "\n".join(fixed_names(parsed, setup.terms))},
     )
     if model.unknowns:
         warn_unless_converged(post)

@@ -12,7 +12,7 @@ from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.observations import gather
 from xwomble.analysis.posterior import coordinates, flatten, is_posterior
 from xwomble.geo.layout import layout_of
-from xwomble.gp.kernels import FAMILIES
+from xwomble.gp.kernels import KERNELS
 from xwomble.gp.likelihood import Data
 from xwomble.gp.linalg import triangular_root
 from xwomble.gp.metric import Planar, nearest_distances
@@ -47,7 +47,7 @@ def set_up(
             "this Dataset is already a posterior; call surfaces() on it, or fit the data"
         )
     check_choice("trend", trend, TRENDS)
-    check_choice("kernel", kernel, FAMILIES)
+    check_choice("kernel", kernel, KERNELS)
     check_choice("solver", solver, ("auto", "exact"))
     check_choice("metric", metric, ("auto", "planar"))
     seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
@@ -97,19 +97,25 @@ def check_duplicates(setup: Setup) -> None:
 
 def check_identified(setup: Setup, priors: Priors) -> None:
     data, name = setup.data, setup.stored.attrs["variable"]
+    check_design(setup)
+    flat = np.ptp(data.values) <= 4 * np.spacing(np.abs(data.values).max())
+    if flat and None in (*priors.sigma2, priors.tau2):
+        raise ValueError(
+            f"{name!r} is constant ({data.values[0]:g} everywhere), so its gradient is zero and "
+            "there is nothing to fit"
+        )
+    if priors.tau2 == 0:
+        check_duplicates(setup)
+
+
+def check_design(setup: Setup) -> None:
+    """Refuse terms whose coefficients the data cannot tell apart."""
+    data = setup.data
     if data.values.size <= len(setup.terms):
         raise ValueError(
             f"{data.values.size} observations are too few for {len(setup.terms)} terms; use a "
             "simpler trend or fewer covariates"
         )
-    flat = np.ptp(data.values) <= 4 * np.spacing(np.abs(data.values).max())
-    if flat and not {"sigma2", "tau2"} <= set(priors.kernel):
-        raise ValueError(
-            f"{name!r} is constant ({data.values[0]:g} everywhere), so its gradient is zero and "
-            "there is nothing to fit"
-        )
-    if priors.kernel.get("tau2") == 0:
-        check_duplicates(setup)
     size = np.linalg.norm(data.design, axis=1)
     r = triangular_root((data.design / np.where(size > 0, size, 1)[:, None]).T)
     for i in np.flatnonzero(np.abs(r.diagonal()) < 1e-9):

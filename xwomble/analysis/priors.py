@@ -8,24 +8,60 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from xwomble.gp.bessel import MAX_NU
+from xwomble.gp.kernels import KERNELS
 from xwomble.gp.likelihood import Coefficients
-from xwomble.gp.model import KERNEL_PARAMETERS, Priors
+from xwomble.gp.model import Priors
 
 _MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
+_NAMES = ("sigma2", "phi", "tau2", "nu", "beta")
 
 
-def parse_priors(priors: Mapping[str, Any] | None, terms: list[str]) -> Priors:
+def parse_priors(priors: Mapping[str, Any] | None, kernel: str, terms: list[str]) -> Priors:
+    """The priors of one isotropic component."""
     priors = {} if priors is None else priors
     if not isinstance(priors, Mapping):
         raise TypeError("priors must be a dict, such as {'phi': scipy.stats.uniform(0.1, 5)}")
     for name in priors:
-        if name not in (*KERNEL_PARAMETERS, "beta"):
+        if name not in _NAMES:
             raise ValueError(
                 f"priors names {name!r}, which this model does not have; its parameters are "
-                f"{', '.join(KERNEL_PARAMETERS)} and beta"
+                f"{', '.join(_NAMES)}"
             )
-    kernel = {name: _positive(name, priors[name]) for name in KERNEL_PARAMETERS if name in priors}
-    return Priors(kernel, _beta(priors.get("beta"), terms))
+    sigma2, phi, tau2 = (_positive(name, priors.get(name)) for name in _NAMES[:3])
+    nu, beta = _smoothness(priors.get("nu"), kernel), _beta(priors.get("beta"), terms)
+    return Priors((sigma2,), (phi,), tau2, nu, (0.0, 0.0), beta)
+
+
+def fixed_names(priors: Priors, terms: list[str]) -> list[str]:
+    """The parameters that the priors fix, labelled as diagnostics label them."""
+    named = {"tau2": priors.tau2, "nu": priors.nu}
+    for name, each in (("sigma2", priors.sigma2), ("phi", priors.phi)):
+        named |= {f"{name}[{i}]" if len(each) > 1 else name: p for i, p in enumerate(each)}
+    if isinstance(priors.beta, list):
+        named |= {f"beta[{term}]": p for term, p in zip(terms, priors.beta, strict=True)}
+    fixed = [name for name, prior in named.items() if isinstance(prior, float)]
+    return fixed + ["anisotropy_angle", "anisotropy_ratio"] * (priors.elongation is not None)
+
+
+def _smoothness(prior: Any, kernel: str) -> Any:
+    own = KERNELS[kernel]
+    if own is not None:
+        if prior is not None and prior != own:
+            raise ValueError(f"{kernel} has its own smoothness; to set nu, use kernel='matern'")
+        return own
+    if prior is None:
+        raise ValueError(
+            "kernel='matern' needs a smoothness (--nu): priors={'nu': 2.2} fixes it, and "
+            "priors={'nu': scipy.stats.uniform(2, 1)} estimates it between 2 and 3"
+        )
+    prior = _scalar("nu", prior)
+    if not (1 < prior <= MAX_NU if isinstance(prior, float) else prior.sf(1) > prior.sf(MAX_NU)):
+        raise ValueError(
+            f"nu must be above 1, or the surface has no gradient, and at most {MAX_NU:g}; for a "
+            "smoother surface use kernel='gaussian'"
+        )
+    return prior
 
 
 def _scalar(name: str, prior: Any) -> Any:
@@ -46,6 +82,8 @@ def _scalar(name: str, prior: Any) -> Any:
 
 
 def _positive(name: str, prior: Any) -> Any:
+    if prior is None:
+        return None
     prior = _scalar(name, prior)
     if isinstance(prior, float):
         if prior < 0 or (prior == 0 and name != "tau2"):
@@ -58,7 +96,7 @@ def _positive(name: str, prior: Any) -> Any:
 def _beta(prior: Any, terms: list[str]) -> Coefficients | list[Any]:
     count = len(terms)
     if prior is None:
-        return Coefficients(np.zeros(count), np.zeros((0, count)))
+        return Coefficients.flat(count)
     if isinstance(prior, _MULTIVARIATE_NORMAL):
         _check_length(prior.dim, terms)
         return Coefficients(prior.mean, np.linalg.inv(np.linalg.cholesky(prior.cov)))

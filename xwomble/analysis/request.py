@@ -1,10 +1,12 @@
 """Which quantities are asked for, and how results are labelled."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xwomble.analysis.posterior import Posterior
 from xwomble.gp.kernels import Family
@@ -47,8 +49,8 @@ class Request:
                 )
             if QUANTITIES[name].order > family.order:
                 raise ValueError(
-                    f"{name} needs curvature, which a {family.name} surface does not have; fit "
-                    "with kernel='matern52' or 'gaussian'"
+                    f"{name} needs curvature, which a Matérn surface with nu = {family.nu:.3g} "
+                    "does not have; fit with kernel='matern52' or 'gaussian', or keep nu above 2"
                 )
             if QUANTITIES[name].directional and unit is None:
                 raise ValueError(f"{name} needs direction=(ux, uy)")
@@ -71,12 +73,21 @@ class Request:
         return attrs
 
 
-def source_attrs(posterior: Posterior) -> dict[str, Any]:
-    """What a result records of its posterior. None of the data's own attrs would be true of it."""
+def source_attrs(posterior: Posterior, values: bool = False) -> dict[str, Any]:
+    """What a result records of its posterior. None of the data's own attrs would be true of it.
+
+    With `values`, enough of the observations to sketch the surface in a picture.
+    """
     ds, layout = posterior.ds, posterior.layout
     attrs = {key: ds.attrs[key] for key in ("variable", "kernel", "seed")}
     attrs["long_name"] = ds["observed"].attrs.get("long_name", ds.attrs["variable"])
-    if not layout.is_grid and layout.x.size <= _MAX_SITES_SHOWN:
+    if values and not ds["observed"].chunks:
+        step = math.ceil((ds["observed"].size / _MAX_SITES_SHOWN) ** (1 / len(layout.dims)))
+        few = ds["observed"].isel({dim: slice(None, None, step) for dim in layout.dims})
+        columns = xr.broadcast(few, few[layout.x.name], few[layout.y.name])
+        z, x, y = (column.to_numpy()[few.notnull().to_numpy()] for column in columns)
+        attrs |= {"sites_x": x, "sites_y": y, "sites_value": z}
+    elif not layout.is_grid and layout.x.size <= _MAX_SITES_SHOWN:
         attrs["sites_x"], attrs["sites_y"] = layout.x.to_numpy(), layout.y.to_numpy()
     return attrs
 

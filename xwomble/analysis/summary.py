@@ -47,7 +47,7 @@ def summary(
     if not result.sizes.get("draw"):
         raise ValueError(
             f"summary needs draws, but the dimensions are {tuple(result.dims)}; call it on the "
-            "result of surfaces() or at()"
+            "result of surfaces(), at() or along()"
         )
     options = float(level), interval, None if threshold is None else float(threshold)
     if isinstance(result, xr.DataArray):
@@ -63,6 +63,7 @@ def _summarise_array(
 ) -> xr.DataArray:
     statistics = [*STATISTICS, *(["prob_exceeds"] if threshold is not None else [])]
     labels = np.atleast_1d(array["quantity"] if "quantity" in array.coords else str(array.name))
+    labels = np.where(labels == "anisotropy_angle", "principal_direction", labels)  # an axis too
     periods = np.array([getattr(QUANTITIES.get(label), "period", None) or 0.0 for label in labels])
     variable = array.variable
     if "quantity" not in array.dims:
@@ -110,7 +111,7 @@ def _summarise_blocks(blocks: list[Array], periods: Array, options: tuple[Any, .
     parts = []
     for i, period in enumerate(periods):
         draws = np.concatenate(
-            [block[:, i].reshape(len(block), -1) for block in blocks], dtype=dtype
+            [block[:, i].reshape(len(block), block[0, i].size) for block in blocks], dtype=dtype
         )
         parts.append(summarise(draws, level, interval, threshold, float(period) or None))
     stacked = np.stack(parts, axis=1, dtype=dtype)

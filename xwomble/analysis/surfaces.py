@@ -20,6 +20,7 @@ from xwomble.geo.masks import valid_cells
 from xwomble.geo.points import point_coords, target_points
 from xwomble.gp.compiled import Array
 from xwomble.gp.field import Field
+from xwomble.gp.metric import Metric, Places
 from xwomble.gp.moments import Moments
 from xwomble.gp.quantities import derivatives_needed, derive, linear_map
 
@@ -84,9 +85,7 @@ def surfaces(
     plane = _tiling(target, chosen, tiles.tile_side(count * names * dtype.itemsize))
     cost = plane[0][0] * plane[1][0] * (300 + field.data.values.size / 2)
     blocks = chosen.get("draw") or tiles.split(count, tiles.draws_per_task(count, cost))
-    work = _GridDraws(
-        field, request, *posterior.metric.axes(target.x.values, target.y.values), dtype
-    )
+    work = _GridDraws(field, request, target.x.values, target.y.values, dtype)
     layout = (blocks, chosen.get("quantity", (names,)), *plane)
     data = tiles.lazy("surfaces", work, layout, dtype, valid_cells(mask, target, plane))
     return _on_grid(data, "draw", posterior.draw_coords(), posterior, request, target)
@@ -122,6 +121,24 @@ def moments(
     """
     posterior = Posterior.of(post)
     request = Request.of(posterior.family, quantities, direction, linear=True)
+    return _moments(posterior, request, grid, resolution, mask, chunks, sd=True)
+
+
+def mean_surface(post: xr.Dataset, grid: Any, resolution: Any, mask: Any) -> xr.DataArray:
+    """The posterior mean of the value, lazy on (y, x), without the cost of its sd."""
+    request = Request(("value",), None)
+    return _moments(Posterior.of(post), request, grid, resolution, mask, "auto", sd=False)[0, 0]
+
+
+def _moments(
+    posterior: Posterior,
+    request: Request,
+    grid: Any,
+    resolution: Any,
+    mask: Any,
+    chunks: Any,
+    sd: bool,
+) -> xr.DataArray:
     target, mask = target_grid(posterior, grid, resolution, mask)
     field = posterior.field()
 
@@ -129,8 +146,8 @@ def moments(
     sizes = {"statistic": 2, "quantity": names, **dict(zip(target.dims, target.shape, strict=True))}
     chosen = tiles.parse_chunks(chunks, sizes)
     plane = _tiling(target, chosen, 128 if field.data.values.size < 100 else 64)
-    axes = posterior.metric.axes(target.x.values, target.y.values)
-    work = _GridMoments(Moments(field, posterior.beta_prior), request, *axes)
+    axes = target.x.values, target.y.values
+    work = _GridMoments(Moments(field, posterior.beta_prior), field.metric, request, *axes, sd)
     layout = ((2,), (names,), *plane)
     data = tiles.lazy("moments", work, layout, np.float64, valid_cells(mask, target, plane))
     data = data.rechunk({0: chosen.get("statistic", 2), 1: chosen.get("quantity", names)})
@@ -173,7 +190,7 @@ def at(
         (len(request.names),),
         (x.size,),
     )
-    work = _PointDraws(field, request, posterior.metric.positions(x, y))
+    work = _PointDraws(field, request, posterior.metric.places(x, y))
     coords = {**posterior.draw_coords(), **request.coords(posterior), **point_coords(x, y, crs)}
     if labels is not None and not isinstance(labels, pd.MultiIndex):
         coords["point"] = labels.to_numpy()
@@ -230,9 +247,8 @@ class _GridDraws:
         for down, across in tiles.patches(valid.shape):
             keep = np.array(valid[down, across], order="C")
             if keep.any():
-                for block, index in zip(out, indices, strict=True):
-                    draw = self.field.shared_draw(index)
-                    derivatives = draw.on_grid(x[across], y[down], keep, count, single)
+                each = self.field.on_grid(indices, x[across], y[down], keep, count, single)
+                for block, derivatives in zip(out, each, strict=True):
                     derive(derivatives, names, self.request.direction, block[:, down, across])
         if not valid.all():
             np.copyto(out, np.nan, where=~valid)
@@ -242,17 +258,19 @@ class _GridDraws:
 @dataclass(frozen=True)
 class _GridMoments:
     moments: Moments
+    metric: Metric
     request: Request
     x: Array
     y: Array
+    sd: bool
 
     def __call__(self, _: slice, __: slice, rows: slice, columns: slice, valid: Array) -> Array:
         out = np.full((2, len(self.request.names), *valid.shape), np.nan)
         row, column = np.nonzero(valid)
         if row.size:
-            targets = np.stack([self.x[columns][column], self.y[rows][row]])
+            targets = self.metric.places(self.x[columns][column], self.y[rows][row])
             combinations = linear_map(self.request.names, self.request.direction)
-            out[:, :, row, column] = self.moments.at(targets, combinations)
+            out[:, :, row, column] = self.moments.at(targets, combinations, self.sd)
         return out
 
 
@@ -260,12 +278,12 @@ class _GridMoments:
 class _PointDraws:
     field: Field
     request: Request
-    targets: Array
+    places: Places
 
     def __call__(self, draws: slice, *_: slice) -> Array:
         names, indices = self.request.names, range(draws.start, draws.stop)
-        out = np.empty((len(indices), len(names), self.targets.shape[1]))
-        for block, index in zip(out, indices, strict=True):
-            derivatives = self.field.draw(index).at(self.targets, derivatives_needed(names))
+        out = np.empty((len(indices), len(names), self.places.x.size))
+        each = self.field.at(indices, self.places, derivatives_needed(names))
+        for block, derivatives in zip(out, each, strict=True):
             derive(derivatives, names, self.request.direction, block)
         return out

@@ -63,7 +63,7 @@ def split_evenly(size: int, most: int) -> tuple[int, ...]:
 
 
 def patches(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
-    rows, columns = (_slices(split_evenly(size, _PATCH)) for size in shape)
+    rows, columns = (slices(split_evenly(size, _PATCH)) for size in shape)
     return ((row, column) for row in rows for column in columns)
 
 
@@ -92,7 +92,7 @@ def lazy(
 class _Job:
     def __init__(self, work: Callable[..., Array], chunks: Chunks) -> None:
         self.work = work
-        self.slices = [_slices(sizes) for sizes in chunks]
+        self.slices = [slices(sizes) for sizes in chunks]
 
 
 def _run(job: _Job, *inputs: Array, block_id: tuple[int, ...] = ()) -> Array:
@@ -100,6 +100,6 @@ def _run(job: _Job, *inputs: Array, block_id: tuple[int, ...] = ()) -> Array:
         return job.work(*(axis[i] for axis, i in zip(job.slices, block_id, strict=True)), *inputs)
 
 
-def _slices(sizes: tuple[int, ...]) -> list[slice]:
+def slices(sizes: tuple[int, ...]) -> list[slice]:
     stops = np.cumsum(sizes).tolist()
     return [slice(stop - size, stop) for stop, size in zip(stops, sizes, strict=True)]

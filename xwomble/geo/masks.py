@@ -23,6 +23,18 @@ def convex_hull(layout: Layout, grid: Grid) -> shapely.Geometry:
     return hull if hull.area > 1e-3 * cell * hull.length else hull.buffer(cell)
 
 
+def footprint(layout: Layout, x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.bool_]:
+    """Whether points lie among the data: in a raster's extent, or about the points' hull."""
+    if layout.is_grid:
+        grid = Grid.of(layout)
+        return grid.x.locate(x)[1] & grid.y.locate(y)[1]
+    hull = convex_hull(layout, Grid.default(layout, None))
+    # A survey reaches about one spacing beyond its outermost points.
+    area = hull.buffer(max(np.sqrt(hull.area / layout.x.size), hull.length / 200))
+    shapely.prepare(area)
+    return shapely.intersects_xy(area, x, y)
+
+
 def valid_cells(mask: Any, grid: Grid, chunks: Chunks) -> da.Array:
     """A lazy boolean (y, x) array, True where the mask keeps a cell."""
     if mask is None:

@@ -144,13 +144,7 @@ def target_points(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, Floats, 
         labels = points.indexes.get(layout.dims[0])
     else:
         x, y = _of_sequence(points)
-    if source is not None and crs is not None and not same_crs(source, crs):
-        x, y = pyproj.Transformer.from_crs(source, crs, always_xy=True).transform(x, y)
-    elif source is not None and crs is None and source.is_geographic:
-        raise ValueError(
-            "the points are in lon/lat but the fit has no CRS to move them into; give the data "
-            "a CRS, or pass an (n, 2) array in the data's own coordinates"
-        )
+    x, y = coordinates_in(crs, source, x, y, "points")
     lost = np.flatnonzero(~(np.isfinite(x) & np.isfinite(y)))
     if lost.size or not len(x):
         which = (
@@ -158,6 +152,20 @@ def target_points(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, Floats, 
         )
         raise ValueError(f"{which} has no finite position; drop or correct it")
     return x, y, labels
+
+
+def coordinates_in(
+    crs: pyproj.CRS | None, source: pyproj.CRS | None, x: Floats, y: Floats, what: str
+) -> tuple[Floats, Floats]:
+    """Coordinates moved from `source` into `crs`. Without a `source` they are in `crs` already."""
+    if source is not None and crs is not None and not same_crs(source, crs):
+        return pyproj.Transformer.from_crs(source, crs, always_xy=True).transform(x, y)
+    if source is not None and crs is None and source.is_geographic:
+        raise ValueError(
+            f"the {what} are in lon/lat but the fit has no CRS to move them into; give the data "
+            f"a CRS, or pass {what} without one, in the data's own coordinates"
+        )
+    return x, y
 
 
 def _of_sequence(points: Any) -> tuple[Floats, Floats]:

@@ -4,68 +4,102 @@ draw = trend + prior draw + kriging of (data - X beta - prior draw - simulated n
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xwomble.gp import streams
 from xwomble.gp.compiled import Array
 from xwomble.gp.covariance import weighted_sum
 from xwomble.gp.farfield import grid_sum
+from xwomble.gp.field import Field, Memo, Parameters
 from xwomble.gp.kernels import Kernel
-from xwomble.gp.likelihood import Data, noise_variance
+from xwomble.gp.likelihood import Data, factorise, noise_variance
 from xwomble.gp.linalg import solve_lower
+from xwomble.gp.metric import Metric, Places
 from xwomble.gp.trend import add_trend
-from xwomble.gp.waves import Waves, draw_waves
+from xwomble.gp.waves import Waves
+
+# A latent field has no noise, but other samplers add about this share to their covariances.
+_LATENT_JITTER = 1e-10
 
 
 @dataclass(frozen=True)
-class Parameters:
-    """One draw of the model's parameters, and the key of its random streams."""
-
-    kernel: Kernel
-    tau2: float
-    beta: Array
-    stream: int
-
-
-@dataclass(frozen=True)
-class Draw:
-    """One posterior surface. Its methods give the first `count` of the six derivatives."""
-
-    kernel: Kernel
-    tau2: float
-    trend: Array
+class _Draw:
     waves: Waves
-    sites: Array
     weights: Array
 
-    def at(self, targets: Array, count: int) -> Array:
-        """The derivatives at (2, n) positions, shape (count, n)."""
-        out = self.waves.at(targets, count)
-        out += weighted_sum(self.kernel, self.sites, self.weights, targets)[:count]
-        add_trend(self.trend, targets[0], targets[1], out)
-        return out
 
-    def on_grid(self, x: Array, y: Array, valid: Array, count: int, single: bool) -> Array:
-        """The derivatives on a grid, shape (count, y, x); meaningless where not `valid`.
+class ExactField(Field):
+    """Draws conditioned on all the `data`, or on each draw's own `latent` field at the sites.
 
-        With `single`, errors the size of float32 rounding are allowed for the sake of speed.
-        """
-        # Nearly noise-free data leave a posterior sd that such errors could rival.
-        single = single and self.tau2 > 1e-8 * self.weights.size * self.kernel.variance
-        out = self.waves.on_grid(x, y, count, np.float32 if single else np.float64)
-        out += grid_sum(self.kernel, self.sites, self.weights, x, y, valid, not single)[:count]
-        add_trend(self.trend, x, y[:, None], out)
-        return out
+    Tiles share a draw's Cholesky solve through this object and not through Dask's graph. As
+    graph nodes, the solves would make the threaded scheduler finish one block of draws over
+    the whole grid before starting the next, so a summary would hold every tile in memory.
+    """
 
+    def __init__(
+        self,
+        data: Data,
+        parameters: Sequence[Parameters],
+        metric: Metric,
+        spacing: float,
+        latent: Array | None = None,
+    ) -> None:
+        super().__init__(parameters, metric, spacing, data.trend_terms)
+        self.data, self.latent = data, latent
+        self._fixed = len({(p.kernel, p.tau2) for p in parameters}) == 1
+        self._memo = Memo()
 
-def condition(data: Data, parameters: Parameters, factor: Array, spacing: float) -> Draw:
-    """The posterior draw for these parameters, given the factor of their covariance."""
-    kernel, tau2, beta = parameters.kernel, parameters.tau2, parameters.beta
-    waves = draw_waves(kernel, spacing, streams.key(parameters.stream, "waves"))
-    noise = streams.normal(streams.key(parameters.stream, "noise"), data.places)
-    noise *= math.sqrt(noise_variance(kernel, tau2, data.values.size))
-    residual = data.values - beta @ data.design - waves.at(data.sites, 1)[0] - noise
-    weights = solve_lower(factor, solve_lower(factor, residual), transpose=True)
-    return Draw(kernel, tau2, beta[: data.trend_terms], waves, data.sites, weights)
+    def nugget(self, kernel: Kernel, tau2: float) -> float:
+        """The variance of the noise on what is conditioned on."""
+        return tau2 if self.latent is None else _LATENT_JITTER * kernel.variance
+
+    def resolution(self, x: Array, y: Array) -> Array:
+        tree = self._memo.get("tree", lambda: KDTree(self.data.sites.T))
+        distance = tree.query(self.metric.positions(x, y).T)[0]
+        phi = max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in self.parameters)
+        return np.minimum(
+            np.maximum(distance, self.spacing / 2), np.maximum(0.5 / phi, distance / 4)
+        )
+
+    def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
+        for index in indices:
+            draw, parameters = self._condition(index), self.parameters[index]
+            out = weighted_sum(parameters.kernel, self.data.sites, draw.weights, places.positions)
+            add_trend(self.trend(index), places.positions[0], places.positions[1], out)
+            yield draw.waves, places.project(out, count)
+
+    def on_grid(
+        self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
+    ) -> Iterator[Array]:
+        x, y = self.metric.axes(x, y)
+        for index in indices:
+            draw = self._memo.get(index, lambda index=index: self._condition(index))
+            kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
+            # Nearly noise-free data leave a posterior sd that float32 rounding could rival.
+            rough = (
+                single and self.nugget(kernel, tau2) > 1e-8 * draw.weights.size * kernel.variance
+            )
+            out = draw.waves.on_grid(x, y, count, np.float32 if rough else np.float64)
+            out += grid_sum(kernel, self.data.sites, draw.weights, x, y, valid, not rough)[:count]
+            add_trend(self.trend(index), x, y[:, None], out)
+            yield out
+
+    def _condition(self, index: int) -> _Draw:
+        data, parameters, waves = self.data, self.parameters[index], self.waves(index)
+        kernel, nugget = parameters.kernel, self.nugget(parameters.kernel, parameters.tau2)
+        if self._fixed:
+            factor = self._memo.get("factor", lambda: factorise(kernel, nugget, data.sites))
+        else:
+            factor = factorise(kernel, nugget, data.sites)
+        noise = streams.normal(parameters.noise_stream, data.places)
+        noise *= math.sqrt(noise_variance(kernel, nugget, data.values.size))
+        if self.latent is None:
+            residual = data.values - parameters.beta @ data.design
+        else:
+            residual = self.latent[index]
+        whitened = solve_lower(factor, residual - waves.values(data.sites) - noise)
+        return _Draw(waves, solve_lower(factor, whitened, transpose=True))

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from xwomble.gp.compiled import LANES, Array, compiled
-from xwomble.gp.covariance import sum_over_sites
+from xwomble.gp.covariance import sum_over_sites, weighted_sum
 from xwomble.gp.kernels import Kernel
-from xwomble.gp.quantities import DEGREE
+from xwomble.gp.partials import degrees
 
 _ORDER = 10  # nodes per axis; each gains a factor of 3 + sqrt(8) at this separation
 _NODES = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)
@@ -23,17 +23,17 @@ def grid_sum(
     kernel: Kernel, sites: Array, weights: Array, x: Array, y: Array, valid: Array, exact: bool
 ) -> Array:
     """`weighted_sum` on the valid cells of a grid with monotonic axes, shape (6, y, x)."""
-    # The Gaussian's weights cancel one another too heavily to split them into near and far.
-    exact = exact or math.isinf(kernel.family.nu)
-    rows, columns = (y.size, x.size) if exact else _box_shape(sites, x, y)
     out = np.zeros((6, y.size, x.size))
+    # The Gaussian's weights cancel one another too heavily to split them into near and far.
+    if exact or kernel.family.is_gaussian or kernel.ratio != 1:
+        row, column = np.nonzero(valid)
+        out[:, row, column] = weighted_sum(kernel, sites, weights, np.stack([x[column], y[row]]))
+        return out
+    shape = _box_shape(sites, x, y)
     for sigma2, rate in kernel.components():
         sx, sy = np.ascontiguousarray(rate * sites)
-        scale = sigma2 * rate**DEGREE
-        code = kernel.family.code
-        _add_boxes(
-            code, scale, sx, sy, weights, rate * x, rate * y, valid, rows, columns, exact, out
-        )
+        scale, form = sigma2 * rate ** degrees(2), kernel.family.form
+        _add_boxes(*form, scale, sx, sy, weights, rate * x, rate * y, valid, *shape, out)
     return out
 
 
@@ -54,6 +54,7 @@ def _box_shape(sites: Array, x: Array, y: Array) -> tuple[int, int]:
 @compiled
 def _add_boxes(
     code: int,
+    table: Array,
     scale: Array,
     sx: Array,
     sy: Array,
@@ -63,7 +64,6 @@ def _add_boxes(
     valid: Array,
     rows: int,
     columns: int,
-    exact: bool,
     out: Array,
 ) -> None:
     for top in range(0, y.size, rows):
@@ -75,13 +75,13 @@ def _add_boxes(
             cx, cy = (bx[0] + bx[-1]) / 2, (by[0] + by[-1]) / 2
             hx, hy = abs(bx[-1] - bx[0]) / 2, abs(by[-1] - by[0]) / 2
             gap = 2 * max(hx, hy)
-            interpolate = not exact and row.size > 1.5 * _ORDER**2 and min(hx, hy) > 0
+            interpolate = row.size > 1.5 * _ORDER**2 and min(hx, hy) > 0
             far = np.zeros(sx.size, np.bool_)
             if interpolate:
                 for j in range(sx.size):
                     ox, oy = max(abs(sx[j] - cx) - hx, 0.0), max(abs(sy[j] - cy) - hy, 0.0)
                     far[j] = ox * ox + oy * oy > gap * gap
-            near = _sum_over(code, sx, sy, weights, far, False, bx[column], by[row])
+            near = _sum_over(code, table, sx, sy, weights, ~far, bx[column], by[row])
             for k in range(6):
                 for i in range(row.size):
                     out[k, top + row[i], left + column[i]] += scale[k] * near[k, i]
@@ -89,7 +89,7 @@ def _add_boxes(
                 nx, ny = np.empty(_ORDER**2), np.empty(_ORDER**2)
                 for i in range(_ORDER**2):
                     nx[i], ny[i] = cx + hx * _NODES[i % _ORDER], cy + hy * _NODES[i // _ORDER]
-                nodes = _sum_over(code, sx, sy, weights, far, True, nx, ny)
+                nodes = _sum_over(code, table, sx, sy, weights, far, nx, ny)
                 across, down = _lagrange(bx, cx, hx), _lagrange(by, cy, hy)
                 for k in range(6):
                     _spread(scale[k], nodes[k], across, down, out[k], top, left)
@@ -97,17 +97,17 @@ def _add_boxes(
 
 @compiled
 def _sum_over(
-    code: int, sx: Array, sy: Array, weights: Array, flags: Array, flag: bool, x: Array, y: Array
+    code: int, table: Array, sx: Array, sy: Array, weights: Array, flags: Array, x: Array, y: Array
 ) -> Array:
-    """`sum_over_sites` for the sites whose flag is `flag`."""
+    """`sum_over_sites` for the sites that are flagged."""
     chosen = np.zeros((3, sx.size + LANES))
     n = 0
     for j in range(sx.size):
-        if flags[j] == flag:
+        if flags[j]:
             chosen[0, n], chosen[1, n], chosen[2, n] = sx[j], sy[j], weights[j]
             n += 1
     n = (n + LANES - 1) // LANES * LANES
-    return sum_over_sites(code, chosen[0, :n], chosen[1, :n], chosen[2, :n], x, y)
+    return sum_over_sites(code, table, chosen[:2], chosen[2, :n], np.stack((x, y)))
 
 
 @compiled

@@ -1,13 +1,16 @@
-"""All the draws of a posterior, each conditioned when it is first needed."""
+"""All the draws of a posterior: what each solver must be able to say of them."""
 
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+from xwomble.gp import streams
 from xwomble.gp.compiled import Array
-from xwomble.gp.exact import Draw, Parameters, condition
 from xwomble.gp.kernels import Kernel
-from xwomble.gp.likelihood import Data, factorise
+from xwomble.gp.metric import Metric, Places
+from xwomble.gp.waves import Waves, draw_waves
 
 
 class Memo:
@@ -20,39 +23,66 @@ class Memo:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memo, ()
 
-    def get(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+    def get(self, key: Hashable, compute: Callable[..., Any]) -> Any:
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._results:
                 self._results[key] = compute()
             return self._results[key]
 
 
-class Field:
-    """The data and the parameter draws: all that a task needs to evaluate any draw.
+@dataclass(frozen=True)
+class Parameters:
+    """One draw of the model's parameters, and the key of its random streams."""
 
-    Tiles share a draw's Cholesky solve through this object and not through Dask's graph. As
-    graph nodes, the solves would make the threaded scheduler finish one block of draws over
-    the whole grid before starting the next, so a summary would hold every tile in memory.
+    kernel: Kernel
+    tau2: float
+    beta: Array
+    stream: int
+
+    @property
+    def noise_stream(self) -> int:
+        return streams.key(self.stream, "noise")
+
+
+class Field(ABC):
+    """Each draw is a prior draw of waves, plus a prediction: its trend and its kriged residual.
+
+    Methods give the first `count` of the six derivatives, for each of the draws at `indices`.
     """
 
-    def __init__(self, data: Data, parameters: Sequence[Parameters], spacing: float) -> None:
-        self.data = data
-        self.parameters = parameters
-        self.spacing = spacing
-        self._fixed = len({(p.kernel, p.tau2) for p in parameters}) == 1
-        self._memo = Memo()
+    def __init__(
+        self, parameters: Sequence[Parameters], metric: Metric, spacing: float, trend_terms: int
+    ) -> None:
+        self.parameters, self.metric, self.spacing = parameters, metric, spacing
+        self.trend_terms = trend_terms
 
-    def draw(self, index: int) -> Draw:
-        """The draw at this position, conditioned afresh."""
+    def waves(self, index: int) -> Waves:
         parameters = self.parameters[index]
-        factor = self._factor(parameters.kernel, parameters.tau2)
-        return condition(self.data, parameters, factor, self.spacing)
+        return draw_waves(
+            parameters.kernel, self.spacing, streams.key(parameters.stream, "waves"), 2
+        )
 
-    def shared_draw(self, index: int) -> Draw:
-        """The same, kept for the other tasks that need it."""
-        return self._memo.get(index, lambda: self.draw(index))
+    def trend(self, index: int) -> Array:
+        return self.parameters[index].beta[: self.trend_terms]
 
-    def _factor(self, kernel: Kernel, tau2: float) -> Array:
-        if self._fixed:
-            return self._memo.get("factor", lambda: factorise(kernel, tau2, self.data.sites))
-        return factorise(kernel, tau2, self.data.sites)
+    def at(self, indices: range, places: Places, count: int) -> Iterator[Array]:
+        """The draws at points, each (count, n)."""
+        for waves, predicted in self.predict(indices, places, count):
+            yield predicted + places.project(waves.at(places.positions), count)
+
+    @abstractmethod
+    def resolution(self, x: Array, y: Array) -> Array:
+        """The length over which predictions are smooth, around each of these points."""
+
+    @abstractmethod
+    def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
+        """The two parts of each draw: its waves, and its prediction (count, n) at points."""
+
+    @abstractmethod
+    def on_grid(
+        self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
+    ) -> Iterator[Array]:
+        """The draws on a grid, each (count, y, x) and meaningless where not `valid`.
+
+        With `single`, errors the size of float32 rounding are allowed for the sake of speed.
+        """

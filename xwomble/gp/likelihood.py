@@ -1,6 +1,8 @@
 """The exact likelihood, with the field and the coefficients integrated out."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +11,14 @@ from xwomble.gp.covariance import covariance_matrix
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.linalg import cholesky_in_place, solve_lower, triangular_root
 
+#: Takes rows (k, n) on the sites to half their covariance's log determinant, and to rows whose
+#: entries are independent with unit variance.
+Whiten = Callable[[Array], tuple[float, Array]]
+
 
 @dataclass(frozen=True)
 class Data:
-    """Observations `values` (n,) at `sites` (2, n), with a `design` (terms, n).
+    """Observations `values` (n,) at `sites` (dimensions, n), with a `design` (terms, n).
 
     The first `trend_terms` rows of the design are the trend's; the rest are covariates.
     `places` (n,) numbers each observation, and keys its simulated noise.
@@ -35,6 +41,10 @@ class Coefficients:
     mean: Array
     root: Array
 
+    @classmethod
+    def flat(cls, terms: int) -> "Coefficients":
+        return cls(np.zeros(terms), np.zeros((0, terms)))
+
 
 def noise_variance(kernel: Kernel, tau2: float, n: int) -> float:
     """The nugget, plus the least that keeps the covariance of `n` sites positive definite."""
@@ -54,22 +64,38 @@ def factorise(kernel: Kernel, tau2: float, sites: Array) -> Array:
     return matrix
 
 
-def marginalise(factor: Array, data: Data, prior: Coefficients) -> tuple[float, Coefficients]:
+def whiten(factor: Array, rows: Array) -> tuple[float, Array]:
+    """The `Whiten` of a dense factor."""
+    return float(np.log(factor.diagonal()).sum()), solve_lower(factor, rows)
+
+
+def dense(sites: Array, kernel: Kernel, tau2: float) -> Whiten:
+    """Whitening by the exact covariance of the sites."""
+    return partial(whiten, factorise(kernel, tau2, sites))
+
+
+def marginalise(whiten: Whiten, data: Data, prior: Coefficients) -> tuple[float, Coefficients]:
     """The log likelihood, up to a constant, and the coefficients' conditional posterior."""
     terms = len(data.design)
     # Working about the mean keeps a large offset in the data from costing precision.
     offset = np.zeros(terms)
     offset[0] = data.values.mean()
-    whitened = solve_lower(factor, np.vstack([data.design, data.values - offset[0]]))
+    log_determinant, whitened = whiten(np.vstack([data.design, data.values - offset[0]]))
     prior_rows = np.column_stack([prior.root, prior.root @ (prior.mean - offset)])
     r = triangular_root(np.vstack([whitened.T, prior_rows]))
-    root = r[:terms, :terms]
-    log_determinant = np.log(factor.diagonal()).sum() + np.log(np.abs(root.diagonal())).sum()
-    mean = offset + np.linalg.solve(root, r[:terms, terms])
+    root = r[:terms, :terms] * np.sign(r.diagonal()[:terms, None])
+    mean = offset + np.linalg.solve(r[:terms, :terms], r[:terms, terms])
+    log_determinant += np.log(root.diagonal()).sum()
     return float(-log_determinant - r[terms, terms] ** 2 / 2), Coefficients(mean, root)
 
 
-def log_likelihood(factor: Array, data: Data, beta: Array) -> float:
+def log_likelihood(whiten: Whiten, data: Data, beta: Array) -> float:
     """The log likelihood at given coefficients, up to a constant."""
-    whitened = solve_lower(factor, data.values - beta @ data.design)
-    return float(-np.log(factor.diagonal()).sum() - whitened @ whitened / 2)
+    log_determinant, (whitened,) = whiten((data.values - beta @ data.design)[None])
+    return float(-log_determinant - whitened @ whitened / 2)
+
+
+def draw_coefficients(each: Sequence[Coefficients], rng: np.random.Generator) -> Array:
+    """One draw from each distribution, shape (distributions, terms)."""
+    means, roots = np.array([c.mean for c in each]), np.array([c.root for c in each])
+    return means + np.linalg.solve(roots, rng.standard_normal((*means.shape, 1)))[..., 0]

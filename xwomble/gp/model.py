@@ -1,96 +1,170 @@
 """The posterior of a Gaussian model's parameters, and draws from it."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
+from xwomble.gp.bessel import MAX_NU
 from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Family, Kernel
-from xwomble.gp.likelihood import Coefficients, Data, factorise, log_likelihood, marginalise
+from xwomble.gp.likelihood import (
+    Coefficients,
+    Data,
+    Whiten,
+    draw_coefficients,
+    log_likelihood,
+    marginalise,
+)
 from xwomble.gp.priors import Scales, Unknown, default_priors
 from xwomble.gp.sampler import Stage, sample
 
 #: Like the built-in ``map``; it may run in parallel.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-KERNEL_PARAMETERS = ("sigma2", "phi", "tau2")
 _BOUND = 80.0  # on the unconstrained scale; keeps every parameter representable
+_ELONGATION = stats.norm(0, 1)  # a median ratio of about 3, in any direction
 
 
 @dataclass(frozen=True)
 class Priors:
-    """Each prior is a frozen scipy distribution, or a number that fixes the parameter.
+    """Each prior is a frozen scipy distribution, a number that fixes it, or None for the default.
 
-    `kernel` holds those of `KERNEL_PARAMETERS` that the user gave. A normal or flat `beta` is
-    integrated out; otherwise it is a list with one prior for each term.
+    `sigma2` and `phi` have an entry for each component. `elongation` is the kernel's, or None to
+    estimate it. A normal or flat `beta` is integrated out; otherwise it has a prior for each term.
     """
 
-    kernel: Mapping[str, Any]
+    sigma2: tuple[Any, ...]
+    phi: tuple[Any, ...]
+    tau2: Any
+    nu: Any
+    elongation: tuple[float, float] | None
     beta: Coefficients | list[Any]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The `data` that a fit uses, their `scales`, and how a kernel and tau2 whiten them."""
+
+    data: Data
+    scales: Scales
+    whitening: Callable[[Kernel, float], Whiten]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Draws of the parameters, chain after chain."""
+
+    kernels: list[Kernel]
+    tau2: Array
+    beta: Array
 
 
 class Model:
     """A log posterior over the unconstrained unknowns.
 
-    A full row of parameters is (sigma2, phi, tau2), followed by beta unless it is integrated out.
+    A full row of parameters is each sigma2, each phi, tau2, nu and the elongation, followed by
+    beta unless it is integrated out.
     """
 
-    def __init__(self, data: Data, family: Family, priors: Priors, mapper: Mapper = map) -> None:
-        self.data, self.family, self.beta, self.mapper = data, family, priors.beta, mapper
-        self.scales = scales = Scales.of(data)
-        chosen = {**default_priors(scales), **priors.kernel}
-        sizes = (scales.variance, 1 / scales.diameter, scales.variance)
+    def __init__(self, likelihood: Likelihood, priors: Priors, mapper: Mapper = map) -> None:
+        self.likelihood, self.priors, self.mapper = likelihood, priors, mapper
+        self.parts = len(priors.phi)
+        scales, data = likelihood.scales, likelihood.data
+        default = default_priors(scales, self.parts)
+
+        def positive(name: str, prior: Any, size: float) -> tuple[Any, ...]:
+            return default[name] if prior is None else prior, 0.0, math.inf, size, 0.0
+
         specs = [
-            (chosen[name], 0.0, size, 0.0)
-            for name, size in zip(KERNEL_PARAMETERS, sizes, strict=True)
+            *(positive("sigma2", prior, scales.variance) for prior in priors.sigma2),
+            *(positive("phi", prior, 1 / scales.diameter) for prior in priors.phi),
+            positive("tau2", priors.tau2, scales.variance),
+            (priors.nu, 1.0, MAX_NU, 1.0, 0.0),
+            *((p, -math.inf, math.inf, 1.0, 0.0) for p in priors.elongation or [_ELONGATION] * 2),
         ]
-        if isinstance(self.beta, list):
+        self._beta = slice(len(specs), None)
+        if isinstance(priors.beta, list):
             spread = np.where(np.ptp(data.design, axis=1) > 0, data.design.std(axis=1), 1.0)
-            for prior, sd, centre in zip(self.beta, spread, scales.beta, strict=True):
-                specs.append((prior, -math.inf, math.sqrt(scales.variance) / sd, centre))
+            for prior, sd, centre in zip(priors.beta, spread, scales.beta, strict=True):
+                specs.append((prior, -math.inf, math.inf, math.sqrt(scales.variance) / sd, centre))
         self.fixed = np.array([p if isinstance(p, float) else np.nan for p, *_ in specs])
         self.free = np.flatnonzero(np.isnan(self.fixed))
         self.unknowns = [
-            Unknown(prior, max(floor, prior.support()[0]), prior.support()[1], size, centre)
-            for prior, floor, size, centre in (specs[i] for i in self.free)
+            Unknown(prior, max(low, prior.support()[0]), min(high, prior.support()[1]), *map_)
+            for prior, low, high, *map_ in (specs[i] for i in self.free)
         ]
         # Data that the trend fits perfectly would drive both variances to zero.
-        self.least_noise = 0.0 if 2 not in self.free else 1e-18 * data.values.var()
+        self._least_noise = 0.0 if isinstance(priors.tau2, float) else 1e-18 * data.values.var()
+        # Components that share a prior could swap places, so they are kept in order of range.
+        self._ordered = all(p is priors.phi[0] and not isinstance(p, float) for p in priors.phi)
 
     def draw(
-        self, chains: int, length: int, rng: np.random.Generator, stage: Stage
-    ) -> dict[str, Array]:
-        """Draws of sigma2, phi, tau2 and beta, each with leading shape (chains, length)."""
+        self,
+        chains: int,
+        length: int,
+        rng: np.random.Generator,
+        stage: Stage,
+        starts: Array | None = None,
+    ) -> Sample:
+        """Draws, by chains that set out from the modes found from `starts`."""
         if self.unknowns:
+            starts = self.starts() if starts is None else starts
             points, conditionals = sample(
-                self.evaluate, self._starts(), self._reported, (chains, length), rng, stage
+                self.evaluate, starts, self._reported, (chains, length), rng, stage
             )
             rows = self._constrain(points.reshape(chains * length, -1))[0]
         else:
             rows = np.tile(self.fixed, (chains * length, 1))
             conditionals = np.full(chains * length, self._likelihood(self.fixed)[1])
-        beta = rows[:, 3:]
-        if isinstance(self.beta, Coefficients):
-            means = np.array([c.mean for c in conditionals.ravel()])
-            roots = np.array([c.root for c in conditionals.ravel()])
-            roots *= np.sign(np.diagonal(roots, axis1=1, axis2=2))[..., None]
-            beta = means + np.linalg.solve(roots, rng.standard_normal((*means.shape, 1)))[..., 0]
-        out = {name: rows[:, i].reshape(chains, length) for i, name in enumerate(KERNEL_PARAMETERS)}
-        return {**out, "beta": beta.reshape(chains, length, -1)}
+        beta = rows[:, self._beta]
+        if isinstance(self.priors.beta, Coefficients):
+            beta = draw_coefficients(list(conditionals.ravel()), rng)
+        return Sample([self._kernel(row) for row in rows], rows[:, 2 * self.parts], beta)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The log posterior at each point, and beta's conditional posterior there."""
         rows, heights = self._constrain(np.clip(points, -_BOUND, _BOUND))
         heights[(np.abs(points) > _BOUND).any(axis=1) | ~np.isfinite(heights)] = -np.inf
+        if self._ordered:
+            heights[(np.diff(rows[:, self.parts : 2 * self.parts]) <= 0).any(axis=1)] = -np.inf
         conditionals = np.full(len(points), None)
         possible = np.flatnonzero(np.isfinite(heights))
         for i, result in zip(possible, self.mapper(self._attempt, rows[possible]), strict=True):
             heights[i] += result[0]
             conditionals[i] = result[1]
         return np.where(np.isfinite(heights), heights, -np.inf), conditionals
+
+    def at(self, point: Array) -> tuple[Kernel, float, float]:
+        """The kernel, tau2 and the log likelihood at an unconstrained point."""
+        row = self._constrain(point[None])[0][0]
+        return self._kernel(row), float(row[2 * self.parts]), self._attempt(row)[0]
+
+    def point(self, kernel: Kernel, tau2: float) -> Array:
+        """The unconstrained point nearest to these parameters."""
+        beta = self.likelihood.scales.beta
+        row = [*kernel.sigma2, *kernel.phi, tau2, kernel.family.nu, *kernel.elongation, *beta]
+        pairs = zip(self.unknowns, self.free, strict=True)
+        return np.array([unknown.unconstrain(row[i]) for unknown, i in pairs])
+
+    def starts(self) -> Array:
+        """Long and short ranges with much and little noise, and the priors' own medians."""
+        scales, nu = self.likelihood.scales, self.priors.nu
+        long, short = 3 / scales.diameter, 0.5 / scales.spacing
+        guesses = [(long, 0.5), (math.sqrt(long * short), 0.1), (short, 0.3), (short, 0.003)]
+        family = Family(nu if isinstance(nu, float) else float(np.clip(nu.median(), 1.1, 10)))
+        ladder = 4.0 ** np.arange(1 - self.parts, 1)
+        points = []
+        for phi, share in guesses:
+            sigma2 = ((1 - share) * scales.variance / self.parts,) * self.parts
+            points.append(
+                self.point(Kernel(family, sigma2, tuple(phi * ladder)), share * scales.variance)
+            )
+        points.append(np.array([u.unconstrain(u.prior.median()) for u in self.unknowns]))
+        return np.unique(points, axis=0)
 
     def _constrain(self, points: Array) -> tuple[Array, Array]:
         rows = np.tile(self.fixed, (len(points), 1))
@@ -104,32 +178,22 @@ class Model:
     def _reported(self, points: Array) -> Array:
         return self._constrain(points)[0][:, self.free]
 
+    def _kernel(self, row: Array) -> Kernel:
+        *theta, _, nu, a, b = row[: self._beta.start].tolist()
+        kernel = Kernel(Family(nu), tuple(theta[: self.parts]), tuple(theta[self.parts :]))
+        return kernel.elongated(a, b) if a or b else kernel
+
     def _likelihood(self, row: Array) -> tuple[float, Coefficients | None]:
-        kernel = Kernel(self.family, (row[0],), (row[1],))
-        factor = factorise(kernel, row[2] + self.least_noise, self.data.sites)
-        if isinstance(self.beta, Coefficients):
-            return marginalise(factor, self.data, self.beta)
-        return log_likelihood(factor, self.data, row[3:]), None
+        tau2, data = row[2 * self.parts] + self._least_noise, self.likelihood.data
+        whiten = self.likelihood.whitening(self._kernel(row), tau2)
+        if isinstance(self.priors.beta, Coefficients):
+            return marginalise(whiten, data, self.priors.beta)
+        return log_likelihood(whiten, data, row[self._beta]), None
 
     def _attempt(self, row: Array) -> tuple[float, Coefficients | None]:
+        if row[2 * self.parts + 1] <= 1:  # rounding can carry nu to the end of its range
+            return -np.inf, None
         try:
             return self._likelihood(row)
         except (FloatingPointError, np.linalg.LinAlgError):
             return -np.inf, None
-
-    def _starts(self) -> Array:
-        """Long and short ranges with much and little noise, and the priors' own medians."""
-        scales = self.scales
-        long, short = 3 / scales.diameter, 0.5 / scales.spacing
-        guesses = [(long, 0.5), (math.sqrt(long * short), 0.1), (short, 0.3), (short, 0.003)]
-        rows = [
-            np.array([(1 - share) * scales.variance, phi, share * scales.variance, *scales.beta])
-            for phi, share in guesses
-        ]
-        starts = [row[self.free] for row in rows]
-        starts.append(np.array([unknown.prior.median() for unknown in self.unknowns]))
-        points = [
-            [unknown.unconstrain(value) for unknown, value in zip(self.unknowns, row, strict=True)]
-            for row in starts
-        ]
-        return np.unique(points, axis=0)

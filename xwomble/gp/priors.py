@@ -34,15 +34,16 @@ class Scales:
         return cls(float(variance), float(spacing), diameter(data.sites), beta)
 
 
-def default_priors(scales: Scales) -> dict[str, Any]:
+def default_priors(scales: Scales, components: int) -> dict[str, Any]:
     """Weak priors that follow the data's units.
 
-    ``sigma2`` is within a factor of 50 of the residual variance with probability 0.95. ``phi``
-    is exponential, with probability 0.05 that ``1 / phi`` is below the data's spacing: such a
-    field cannot be told from noise. The noise sd is exponential about the residual sd.
+    ``sigma2`` is within a factor of 50 of the residual variance with probability 0.95, or of
+    350 for one of several components. ``phi`` is exponential, with probability 0.05 that
+    ``1 / phi`` is below the data's spacing: such a field cannot be told from noise. The noise sd
+    is exponential about the residual sd.
     """
     return {
-        "sigma2": stats.lognorm(2.0, scale=scales.variance),
+        "sigma2": stats.lognorm(2.0 if components == 1 else 3.0, scale=scales.variance),
         "phi": stats.expon(scale=1 / (3 * scales.spacing)),
         "tau2": stats.weibull_min(0.5, scale=scales.variance),
     }
@@ -77,8 +78,9 @@ class Unknown:
     def unconstrain(self, value: float) -> float:
         """The inverse map, for a start: a value outside the support is moved inside."""
         if not self.low < value < self.high:
-            below = self.prior.cdf(self.low)
-            value = float(self.prior.ppf(below + (1 - below) * (0.1 if value <= self.low else 0.9)))
+            first, last = self.prior.cdf([self.low, self.high])
+            share = 0.1 if value <= self.low else 0.9
+            value = float(self.prior.ppf(first + (last - first) * share))
         if math.isfinite(self.low) and math.isfinite(self.high):
             return float(special.logit((value - self.low) / (self.high - self.low)))
         if math.isfinite(self.low):

@@ -8,9 +8,8 @@ import numpy as np
 
 from xwomble.gp.compiled import Array
 
-#: The order in which derivatives are stacked everywhere, and the degree of each.
+#: The order in which derivatives are stacked everywhere.
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
-DEGREE = np.array([0, 1, 1, 2, 2, 2])
 
 Direction = tuple[float, float] | None
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from xwomble.gp.compiled import Array
+from xwomble.gp.metric import Places
+from xwomble.gp.partials import partials
 
 _TERMS = ("intercept", "trend_x", "trend_y", "trend_xx", "trend_xy", "trend_yy")
 TRENDS = {"constant": _TERMS[:1], "linear": _TERMS[:3], "quadratic": _TERMS}
@@ -26,9 +28,18 @@ def add_trend(coefficients: Array, x: Array, y: Array, out: Array) -> None:
         row += part
 
 
-def trend_basis(terms: int, positions: Array, count: int) -> Array:
-    """The first `count` derivatives of each term, shape (count, positions, terms)."""
-    out = np.zeros((count, positions.shape[1], terms))
-    for term, unit in enumerate(np.eye(terms)):
-        add_trend(unit, positions[0], positions[1], out[:, :, term])
-    return out
+def trend_design(terms: int, positions: Array) -> Array:
+    """The terms' values, shape (terms, positions)."""
+    out = np.zeros((terms, 1, positions.shape[1]))
+    for unit, row in zip(np.eye(terms), out, strict=True):
+        add_trend(unit, positions[0], positions[1], row)
+    return out[:, 0]
+
+
+def trend_at(coefficients: Array, places: Places, count: int) -> Array:
+    """The first `count` derivatives of trends (k, terms), shape (count, places, k)."""
+    x, y, *_ = positions = places.positions
+    out = np.zeros((len(partials(len(positions))), x.size, len(coefficients)))
+    for k, row in enumerate(coefficients):
+        add_trend(row, x, y, out[:, :, k])
+    return places.project(out, count)

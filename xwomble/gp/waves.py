@@ -8,131 +8,166 @@ draws.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xwomble.gp import streams
 from xwomble.gp.compiled import Array, compiled, compiled_sum, sincos
-from xwomble.gp.kernels import Family, Kernel
+from xwomble.gp.kernels import Kernel
+from xwomble.gp.partials import partials
 
-WAVES = 512  # per component
-_GOLDEN = (math.sqrt(5) - 1) / 2
+WAVES = 512
 _TAU = 2 * math.pi
 _NEGLIGIBLE = 42.0  # a share of variance of exp(-42) is below double precision
+_TOP = 16  # waves that share the variance left beyond the last stratum
+_INDEX = np.arange(WAVES)
+# Steps that spread successive directions evenly over a half circle, and over a hemisphere.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_PLASTIC = np.array([[0.7548776662466927], [0.5698402909980532]])
 
 
 @dataclass(frozen=True)
 class Waves:
-    """The function ``sum(amplitude * cos(2 pi (fx x + fy y + phase)))``."""
+    """The function ``sum(amplitude * cos(2 pi (position @ cycles + phase)))``."""
 
-    fx: Array
-    fy: Array
+    cycles: Array
     phase: Array
     amplitude: Array
 
-    def at(self, targets: Array, count: int) -> Array:
-        """The first `count` derivatives at (2, n) positions, shape (count, n)."""
-        x, y = np.ascontiguousarray(targets)
-        if count == 1:
-            return _values(self.fx, self.fy, self.phase, self.amplitude, x, y)[None]
-        return _derivatives(self.fx, self.fy, self.phase, self.amplitude, x, y)[:count]
+    @cached_property
+    def _sizes(self) -> Array:
+        """Each partial's factor on each wave's cosine, or on its sine for a first derivative."""
+        omega = _TAU * self.cycles
+        rows = [
+            -self.amplitude * math.prod(omega[axis] for axis in axes) if axes else self.amplitude
+            for axes in partials(len(omega))
+        ]
+        return np.array(rows)
+
+    def values(self, targets: Array) -> Array:
+        """The function at (dimensions, n) positions."""
+        return _values(self.cycles, self.phase, self.amplitude, np.ascontiguousarray(targets))
+
+    def at(self, targets: Array, spans: Array | None = None) -> Array:
+        """The partials at (dimensions, n) positions, shape (partials, n).
+
+        With `spans`, their averages along segments of those extents, centred on the positions.
+        """
+        spans = np.empty((0, 0)) if spans is None else np.ascontiguousarray(spans)
+        return _partials(self.cycles, self.phase, self._sizes, np.ascontiguousarray(targets), spans)
 
     def on_grid(self, x: Array, y: Array, count: int, dtype: type) -> Array:
-        """The first `count` derivatives on a grid, shape (count, y, x), in float64.
+        """The first `count` derivatives on a planar grid, shape (count, y, x), in float64.
 
         The waves separate in x and y, so this is one matrix product, taken in `dtype`.
         """
-        across: Array = np.empty((x.size, 2, self.fx.size), dtype)
-        down: Array = np.empty((count, y.size, 2, self.fx.size), dtype)
-        scale = _factors(self.fx, self.fy, self.phase, self.amplitude, x, y, across, down)
+        across: Array = np.empty((x.size, 2, WAVES), dtype)
+        down: Array = np.empty((count, y.size, 2, WAVES), dtype)
+        # Scaled to order one, whatever the data's units, so that float32 cannot underflow.
+        scale = np.abs(self._sizes[:count]).max(axis=1, keepdims=True) + 1e-300
+        sizes = self._sizes[:count] / scale
+        sizes[np.abs(sizes) < 1e-20] = 0  # subnormal products would be very slow
+        _factors(self.cycles[0], self.cycles[1], self.phase, sizes, x, y, across, down)
         product = down.reshape(count * y.size, -1) @ across.reshape(x.size, -1).T
-        return product.reshape(count, y.size, x.size) * scale[:count, None, None]
+        return product.reshape(count, y.size, x.size) * scale[:, None]
 
 
-def draw_waves(kernel: Kernel, spacing: float, stream: int) -> Waves:
+def draw_waves(kernel: Kernel, spacing: float, stream: int, dimensions: int) -> Waves:
     """One prior draw, resolved well below the `spacing` of the data."""
+    random = streams.uniform(stream, np.arange(3 * WAVES + 2))
+    within, size, phase = random[2:].reshape(3, WAVES)
+    unit = min(kernel.rates)
+    edges = _strata(kernel, math.pi / spacing, unit)
+    level = edges[:-1] + within * np.diff(edges)
+    omega = unit * np.sinh(level)
+    mass = kernel.density(omega, dimensions) * unit * np.cosh(level) * np.diff(edges)
     family = kernel.family
-    parts = []
-    for index, (sigma2, rate) in enumerate(kernel.components()):
-        random = streams.uniform(streams.key(stream, index), np.arange(3 * WAVES + 1))
-        within, size, phase = random[1:].reshape(3, WAVES)
-        edges = family.hazard(_strata(family, math.pi / (spacing * rate)))
-        share = -np.expm1(-np.diff(edges))
-        mass = np.exp(-edges[:-1]) * share
-        frequency = family.frequency(edges[:-1] - np.log1p(-within * share))
-        angle = math.pi * (random[0] + _GOLDEN * np.arange(WAVES))
-        cycles = rate * frequency / _TAU
-        amplitude = np.sqrt(-2 * sigma2 * mass * np.log(size))  # Rayleigh: the wave is Gaussian
-        parts.append([cycles * np.cos(angle), cycles * np.sin(angle), phase, amplitude])
-    return Waves(*np.concatenate(parts, axis=1))
+    if not family.is_gaussian:
+        # The spectrum's tail is a power law, which holds much of the highest derivative's
+        # variance if that derivative only just exists.
+        top, power = unit * np.sinh(edges[-1]), 2 * family.order
+        left = kernel.density(top, dimensions) * top / (2 * family.nu - power)
+        mass[-_TOP:] += left / _TOP * (top / omega[-_TOP:]) ** power
+    amplitude = np.sqrt(-2 * mass * np.log(size))  # Rayleigh, so that the wave is Gaussian
+    cycles = kernel.stretch(dimensions) @ _directions(random[:2], dimensions) * (omega / _TAU)
+    return Waves(cycles, phase, amplitude)
 
 
-def _strata(family: Family, nyquist: float) -> Array:
-    """Edges of the strata in scaled angular frequency."""
-    if math.isinf(family.nu):
-        return np.linspace(0, float(family.frequency(np.array(_NEGLIGIBLE))), WAVES + 1)
+def _strata(kernel: Kernel, nyquist: float, unit: float) -> Array:
+    """Edges of the strata, as the inverse hyperbolic sine of angular frequency over `unit`."""
+    rate, nu = max(kernel.rates), kernel.family.nu
+    if kernel.family.is_gaussian:
+        return np.linspace(0, math.asinh(2 * math.sqrt(_NEGLIGIBLE) * rate / unit), WAVES + 1)
     # Most waves go where the data leave uncertainty. The tail beyond the knee matters only to
     # the highest derivative at a point, and few waves serve that.
-    knee, top = 4 * max(nyquist, 3.0), 300 * max(nyquist, 3.0)
-    ends = np.arcsinh([0, knee, top])
-    return np.sinh(np.interp(np.arange(WAVES + 1), [0, WAVES * 7 // 8, WAVES], ends))
+    knee = 4 * max(nyquist, 3 * rate)
+    # A very smooth field has nothing left long before that.
+    knee = min(knee, rate * math.sqrt(math.expm1(_NEGLIGIBLE / nu)))
+    ends = np.arcsinh(np.array([0, knee, 75 * knee]) / unit)
+    return np.interp(np.arange(WAVES + 1), [0, WAVES * 7 // 8, WAVES], ends)
+
+
+def _directions(start: Array, dimensions: int) -> Array:
+    if dimensions == 2:
+        angle = math.pi * (start[0] + _GOLDEN * _INDEX)
+        return np.stack([np.cos(angle), np.sin(angle)])
+    turn, height = (start[:, None] + _PLASTIC * _INDEX) % 1
+    radius = np.sqrt(1 - height**2)
+    return np.stack([radius * np.cos(_TAU * turn), radius * np.sin(_TAU * turn), height])
+
+
+@compiled
+def _turns(cycles: Array, phase: Array, positions: Array, i: int, out: Array) -> None:
+    x, y, fx, fy = positions[0, i], positions[1, i], cycles[0], cycles[1]
+    z, fz = positions[2, i] if len(positions) == 3 else 0.0, cycles[-1]
+    for k in range(out.size):
+        out[k] = fx[k] * x + fy[k] * y + fz[k] * z + phase[k]
 
 
 @compiled_sum
-def _values(fx: Array, fy: Array, phase: Array, amplitude: Array, x: Array, y: Array) -> Array:
-    out = np.empty(x.size)
-    for i in range(x.size):
+def _values(cycles: Array, phase: Array, amplitude: Array, targets: Array) -> Array:
+    out, turns = np.empty(targets.shape[1]), np.empty(phase.size)
+    for i in range(out.size):
+        _turns(cycles, phase, targets, i, turns)
         total = 0.0
-        for k in range(fx.size):
-            total += amplitude[k] * sincos(fx[k] * x[i] + fy[k] * y[i] + phase[k])[1]
+        for k in range(turns.size):
+            total += amplitude[k] * sincos(turns[k])[1]
         out[i] = total
     return out
 
 
 @compiled_sum
-def _derivatives(fx: Array, fy: Array, phase: Array, amplitude: Array, x: Array, y: Array) -> Array:
-    out = np.empty((6, x.size))
-    for i in range(x.size):
-        value = dx = dy = dxx = dxy = dyy = 0.0
-        for k in range(fx.size):
-            sin, cos = sincos(fx[k] * x[i] + fy[k] * y[i] + phase[k])
-            odd, even = amplitude[k] * sin, amplitude[k] * cos
-            value += even
-            dx += odd * fx[k]
-            dy += odd * fy[k]
-            dxx += even * fx[k] * fx[k]
-            dxy += even * fx[k] * fy[k]
-            dyy += even * fy[k] * fy[k]
-        out[0, i], out[1, i], out[2, i] = value, -_TAU * dx, -_TAU * dy
-        out[3, i], out[4, i], out[5, i] = -(_TAU**2) * dxx, -(_TAU**2) * dxy, -(_TAU**2) * dyy
+def _partials(cycles: Array, phase: Array, sizes: Array, targets: Array, spans: Array) -> Array:
+    out = np.empty((len(sizes), targets.shape[1]))
+    work = np.zeros((4, phase.size + 8))
+    turns, sin, cos, zero = work[0, : phase.size], work[1], work[2], work[3]
+    for i in range(targets.shape[1]):
+        _turns(cycles, phase, targets, i, turns)
+        for k in range(turns.size):
+            sin[k], cos[k] = sincos(turns[k])
+        if spans.size:
+            _turns(cycles, zero, spans, i, turns)
+            for k in range(turns.size):
+                half = abs(turns[k]) / 2 + 1e-30
+                sinc = sincos(half)[0] / (_TAU * half)
+                sin[k] *= sinc
+                cos[k] *= sinc
+        for d in range(len(sizes)):
+            size, wave = sizes[d], sin if d in (1, 2, 6) else cos
+            total = 0.0
+            for k in range(turns.size):
+                total += size[k] * wave[k]
+            out[d, i] = total
     return out
 
 
 @compiled
 def _factors(
-    fx: Array,
-    fy: Array,
-    phase: Array,
-    amplitude: Array,
-    x: Array,
-    y: Array,
-    across: Array,
-    down: Array,
-) -> Array:
-    """Fill in the two factors of the grid's product, and return each derivative's scale."""
+    fx: Array, fy: Array, phase: Array, sizes: Array, x: Array, y: Array, across: Array, down: Array
+) -> None:
+    """Fill in the two factors of the grid's product."""
     n = fx.size
-    size = np.empty((6, n))
-    for k in range(n):
-        a, wx, wy = amplitude[k], _TAU * fx[k], _TAU * fy[k]
-        size[0, k], size[1, k], size[2, k] = a, -a * wx, -a * wy
-        size[3, k], size[4, k], size[5, k] = -a * wx * wx, -a * wx * wy, -a * wy * wy
-    # Scaled to order one, whatever the data's units, so that float32 cannot underflow.
-    scale = np.full(6, 1e-300)
-    for d in range(6):
-        for k in range(n):
-            scale[d] = max(scale[d], abs(size[d, k]))
-        for k in range(n):
-            size[d, k] /= scale[d]
     for i in range(x.size):
         for k in range(n):
             across[i, 1, k], across[i, 0, k] = sincos(fx[k] * x[i])
@@ -144,6 +179,5 @@ def _factors(
             # First derivatives are sines of the summed angle; the others are cosines.
             with_cos, with_sin, sign = (sin, cos, 1.0) if d in (1, 2) else (cos, sin, -1.0)
             for k in range(n):
-                down[d, j, 0, k] = size[d, k] * with_cos[k]
-                down[d, j, 1, k] = sign * size[d, k] * with_sin[k]
-    return scale
+                down[d, j, 0, k] = sizes[d, k] * with_cos[k]
+                down[d, j, 1, k] = sign * sizes[d, k] * with_sin[k]

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import pandas as pd
 import rasterio
 import rioxarray
+import shapely
 import xarray as xr
 
 from xwomble.analysis.posterior import is_posterior
@@ -82,11 +84,38 @@ def existing_file(path: str | PathLike[str]) -> Path:
     return path
 
 
-def read_vector(path: Path) -> gpd.GeoDataFrame:
+def read_vector(path: Path, layer: str | None = None, curves: bool = False) -> gpd.GeoDataFrame:
+    """One layer; or by default all that hold `curves`, or else points, in the CRS of the first."""
     try:
-        return gpd.read_file(path)
+        names = list(gpd.list_layers(path).dropna()["name"])
+        if layer is not None and layer not in names:
+            raise ValueError(f"{path.name} has no layer {layer!r}; it has {', '.join(names)}")
+        frames = {n: gpd.read_file(path, layer=n) for n in (names if layer is None else [layer])}
     except RuntimeError as error:  # the base of pyogrio's errors
         raise ValueError(f"{path.name} cannot be read as a vector file: {error}") from None
+    if not frames:
+        raise ValueError(f"{path.name} holds no geometry")
+    kept = {
+        name: frame
+        for name, frame in frames.items()
+        if ((shapely.get_dimensions(frame.geometry.to_numpy()) > 0) == curves).any()
+    }
+    first, *others = (kept or frames).values()
+    if not (kept and others):
+        return first
+    if not curves:
+        warnings.warn(f"{path.name} has several layers; read {next(iter(kept))!r}", stacklevel=3)
+        return first
+    moved = [
+        frame.to_crs(first.crs) if frame.crs and first.crs else frame for frame in kept.values()
+    ]
+    return pd.concat(
+        [f.assign(layer=n) for n, f in zip(kept, moved, strict=True)], ignore_index=True
+    )
+
+
+def is_table(path: Path) -> bool:
+    return _kind(path) == "table"
 
 
 def _kind(path: Path) -> str:

@@ -21,11 +21,13 @@ def plot(
     quantities: Sequence[str] | None = None,
     statistic: str | None = None,
     observations: xr.Dataset | xr.DataArray | bool = True,
+    surface: xr.Dataset | xr.DataArray | None = None,
 ) -> "Figure":
-    """Draw a map of each quantity; or, of a posterior, each parameter's chains.
+    """Draw a map of each quantity or measure; or, of a posterior, each parameter's chains.
 
     Signed quantities have a diverging scale centred on zero, and angles a cyclic one. Cells
-    whose interval excludes zero are hatched. Draws are summarised first.
+    whose interval excludes zero are hatched, and such segments are coloured. Draws are summarised
+    first.
 
     Parameters
     ----------
@@ -37,17 +39,23 @@ def plot(
         What the colours show. The default is the median, or else the mean.
     observations : bool or xarray object
         Whether to mark the scattered observations behind the result; or other points to mark.
+    surface : xarray object, optional
+        What curves are drawn over: the posterior, for its mean, or any raster. The default is a
+        sketch of the observations.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     from xwomble.plot.chains import draw_chains
+    from xwomble.plot.curves import draw_curves
     from xwomble.plot.maps import draw_maps
 
     shown = path is None
     if isinstance(result, xr.Dataset) and is_posterior(result):
         figure = draw_chains(result, shown)
+    elif "measure" in result.coords:
+        figure = draw_curves(result, surface, shown)
     else:
         figure = draw_maps(stack_quantities(result), quantities, statistic, observations, shown)
     if path is not None:

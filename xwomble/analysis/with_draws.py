@@ -1,0 +1,130 @@
+"""A posterior from another sampler's draws."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.foreign import CONVENTIONS, Draws
+from xwomble.analysis.posterior import assemble, observed_rows
+from xwomble.analysis.preparation import Setup, check_design, check_duplicates, set_up
+from xwomble.gp import streams
+from xwomble.gp.compiled import Array
+from xwomble.gp.kernels import Kernel
+from xwomble.gp.likelihood import Coefficients, dense, draw_coefficients, marginalise
+from xwomble.gp.linalg import serial_blas, triangular_root
+from xwomble.gp.model import Sample
+
+
+def with_draws(
+    ds: xr.Dataset,
+    draws: Any,
+    variable: Hashable | None = None,
+    *,
+    kernel: str,
+    convention: str = "xwomble",
+    covariates: Sequence[Hashable] = (),
+    trend: str = "constant",
+    names: Mapping[str, str] | None = None,
+    distance_unit: float | None = None,
+    metric: str = "auto",
+    seed: int | None = None,
+) -> xr.Dataset:
+    """Build a posterior from another sampler's draws of the same model on the same data.
+
+    Parameters
+    ----------
+    draws : DataFrame, dict, or ArviZ object
+        Draws of the variance, the range and the noise, and of ``nu`` for ``kernel="matern"``;
+        drop the warm-up first. Coefficients that are absent are drawn here, under a flat prior.
+        If the latent field at the observations is present, each surface passes through its own.
+    variable, covariates, trend, kernel, metric, seed
+        As for `fit`, and as the sampler had them.
+    convention : {"xwomble", "nimblewomble", "spWombling", "spBayes", "pymc"}
+        Whose parameters these are. nimblewomble's are xwomble's. spWombling's Gaussian is
+        ``exp(-phi r**2)``. spBayes's Matérn has the argument ``phi r``. PyMC has a length scale
+        ``ls``, and standard deviations ``eta`` of the field and ``sigma`` of the noise.
+    names : dict, optional
+        The sampler's name for any of ``sigma2``, ``phi``, ``tau2``, ``nu``, ``beta``,
+        ``latent``, ``eta``, ``ls`` and ``sigma``, where it is not the usual one.
+    distance_unit : float, optional
+        The sampler's unit of distance, in metres if there is a CRS and else in the coordinates'
+        units: 1000 if it saw kilometres. By default it saw the coordinates as they are.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `fit` gives, with xwomble's parameters, and any ``latent`` field.
+    """
+    matches = [name for name in CONVENTIONS if name.lower() == str(convention).lower()]
+    if not matches:
+        raise ValueError(f"convention={convention!r} is not one of {', '.join(CONVENTIONS)}")
+    convention = matches[0]
+    setup = set_up(ds, variable, covariates, trend, kernel, "auto", metric, seed)
+    if distance_unit is None:
+        distance_unit = 1.0 if convention == "xwomble" else setup.metric.scale
+    if not isinstance(distance_unit, Real) or not 0 < distance_unit < math.inf:
+        raise ValueError(f"distance_unit must be a positive length, not {distance_unit!r}")
+    given = Draws.of(draws, names)
+    kernels, tau2 = given.kernels(kernel, convention, distance_unit)
+    beta, latent, prior = given.beta(setup.terms), _latent(given.latent(setup.terms), setup), None
+    if beta is not None and trend != "constant" and convention != "xwomble":
+        raise ValueError(
+            "xwomble's trend is about the centre of the data, so another sampler's coefficients "
+            "do not fit it; leave beta out, and it is drawn here"
+        )
+    if latent is None and not tau2.all():
+        check_duplicates(setup)
+    if beta is None:
+        check_design(setup)
+        prior = Coefficients.flat(len(setup.terms))
+        beta = _drawn_beta(setup, kernels, tau2, latent, prior)
+    sample = Sample(kernels, tau2, beta)
+    post = assemble(
+        setup.stored, sample, given.chain, setup.terms, setup.metric, prior, setup.settings
+    )
+    if latent is not None:
+        observed = post["observed"]
+        post["latent"] = ("draw", *observed.dims), latent.reshape(-1, *observed.shape)
+        post.attrs["parameters"] += " latent"
+    return post
+
+
+def _latent(latent: Array | None, setup: Setup) -> Array | None:
+    """The latent field for each stored point or cell."""
+    observed = setup.stored["observed"].to_numpy().ravel()
+    if latent is None or latent.shape[1] == observed.size:
+        return latent
+    present = ~np.isnan(observed)
+    if latent.shape[1] != present.sum():
+        raise ValueError(
+            f"the latent field has {latent.shape[1]} entries, but there are {present.sum()} "
+            "observations; give the rows that the sampler had, in its order, or leave the field out"
+        )
+    out = np.full((len(latent), observed.size), np.nan)
+    out[:, present] = latent
+    return out
+
+
+def _drawn_beta(
+    setup: Setup, kernels: list[Kernel], tau2: Array, latent: Array | None, prior: Coefficients
+) -> Array:
+    data = setup.data
+    rng = np.random.default_rng(streams.key(setup.settings["seed"], setup.stored.attrs["variable"]))
+    if latent is not None:  # given the field, what is left is a regression
+        left = data.values - latent[:, observed_rows(setup.stored)[0]]
+        size = np.linalg.norm(data.design, axis=1)
+        means = np.linalg.lstsq(data.design.T / size, left.T)[0].T / size
+        spread = np.linalg.solve(triangular_root(data.design.T), rng.standard_normal(means.T.shape))
+        return means + (spread * np.sqrt(tau2)).T
+
+    @lru_cache(maxsize=1)  # a Metropolis chain repeats itself
+    def conditional(kernel: Kernel, tau2: float) -> Coefficients:
+        return marginalise(dense(data.sites, kernel, tau2), data, prior)[1]
+
+    with serial_blas():
+        return draw_coefficients(list(map(conditional, kernels, tau2.tolist())), rng)

@@ -1,0 +1,36 @@
+"""The ``xwomble`` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+
+from xwomble.cli.commands import commands
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Each warning and error is one line on standard error."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        try:
+            commands.main(arguments, "xwomble", standalone_mode=False)
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            sys.exit(2)
+        except click.ClickException as error:
+            _complain("error", error.format_message())
+            sys.exit(error.exit_code)
+        except click.Abort:
+            _complain("error", "interrupted; no file was left half written")
+            sys.exit(130)
+        except MemoryError:
+            _complain("error", "out of memory; use fewer draws, quantities or observations")
+            sys.exit(1)
+        except (ValueError, OSError, FloatingPointError) as error:
+            _complain("error", error)
+            sys.exit(1)
+
+
+def _complain(kind: str, message: object) -> None:
+    click.echo(f"xwomble: {kind}: {' '.join(str(message).split())}", err=True)

@@ -1,0 +1,209 @@
+"""The commands."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+import xwomble as xw
+from xwomble.analysis.posterior import Posterior, is_posterior
+from xwomble.analysis.request import Request
+from xwomble.cli.options import (
+    FILE,
+    GEOTIFF,
+    NETCDF,
+    PICTURES,
+    check_output,
+    data_options,
+    given,
+    level_option,
+    plot_option,
+    split_names,
+)
+from xwomble.cli.steps import (
+    computed,
+    fitted,
+    posterior_of,
+    read_input,
+    report,
+    report_curves,
+    say,
+    write,
+)
+from xwomble.geo.crs import crs_of
+from xwomble.geo.curves import as_frame, segments_of
+from xwomble.geo.grids import checked_resolution
+from xwomble.gp.kernels import KERNELS, Family
+from xwomble.io.vector import write_csv, write_geopackage
+
+_PLOTTED = ("value", "dx", "dy", "gradient_magnitude", "aspect", "laplacian")
+_PLOT_CELLS = 400**2
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(xw.__version__, prog_name="xwomble")
+def commands() -> None:
+    """Where does a surface change fast, and how sure can you be?"""
+
+
+@commands.command()
+@click.option("-o", "--output", type=FILE, required=True, help="The posterior, as .nc.")
+@data_options
+def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
+    """Fit a model to a table or raster, and save the posterior."""
+    check_output(output, NETCDF, source)
+    post = fitted(read_input(source, options), options, quiet)
+    post.womble.to_netcdf(output)
+    say(quiet, f"wrote {output}")
+
+
+@commands.command()
+@click.option("-o", "--output", type=FILE, required=True, help="The result, as .tif or .nc.")
+@plot_option
+@click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
+@click.option(
+    "--quantities", metavar="A,B", multiple=True, callback=split_names, help="[default: all]"
+)
+@click.option(
+    "--direction", type=(float, float), metavar="UX UY", help="For directional quantities."
+)
+@level_option
+@click.option("--threshold", type=float, help="Add the probability of exceeding this.")
+@click.option("--moments", is_flag=True, help="Only mean and sd, without sampling the field.")
+@click.option("--fill", is_flag=True, help="Fill gaps, and cells outside the points' hull.")
+@data_options
+def surfaces(
+    source: Path,
+    output: Path,
+    plot: Path | None,
+    resolution: float | None,
+    quantities: list[str],
+    direction: tuple[float, float] | None,
+    level: float,
+    threshold: float | None,
+    moments: bool,
+    fill: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Map gradient and curvature, with intervals.
+
+    IN is a data file or a saved posterior. GeoTIFF bands are named like laplacian:median.
+    """
+    # Whatever can be refused is refused before the fit.
+    check_output(output, GEOTIFF + NETCDF, source)
+    if plot is not None:
+        check_output(plot, PICTURES, source)
+    if resolution is not None:
+        checked_resolution(resolution)
+    if moments and (flags := given(["level", "threshold"])):
+        raise click.UsageError(f"--{flags[0]} needs draws, so it cannot go with --moments")
+    ds = read_input(source, options)
+    family = (
+        Posterior.of(ds).family if is_posterior(ds) else Family(KERNELS[options["kernel"]] or 3)
+    )
+    Request.of(family, quantities or None, direction, linear=moments)
+    post = posterior_of(ds, options, quiet)
+
+    def evaluate(grid: xr.DataArray | None = None, **arguments: Any) -> xr.DataArray:
+        arguments |= {"direction": direction, "mask": None if fill else "auto"}
+        if moments:
+            return post.womble.moments(grid, **arguments)
+        return post.womble.surfaces(grid, **arguments).womble.summary(level, threshold=threshold)
+
+    result = evaluate(resolution=resolution, quantities=quantities or None)
+    panels = quantities or [
+        q for q in result["quantity"].to_numpy() if q in _PLOTTED or "directional" in q
+    ]
+    picture = result
+    if plot is not None:
+        rows, columns = result.shape[-2:]
+        if rows * columns <= _PLOT_CELLS:
+            result = picture = computed(result, quiet)
+        else:  # the same surfaces on fewer cells, so that a picture costs little
+            step = math.sqrt(rows * columns / _PLOT_CELLS)
+            axes = [result[dim].to_numpy() for dim in reversed(result.dims[-2:])]
+            cell = [step * abs(float(a[-1] - a[0])) / max(a.size - 1, 1) for a in axes]
+            picture = evaluate(resolution=[c or max(cell) for c in cell], quantities=panels)
+    write(result, output, quiet)
+    if plot is not None:
+        computed(picture, quiet).womble.plot(plot, quantities=panels)
+        say(quiet, f"wrote {plot}")
+
+
+@commands.command()
+@data_options
+@click.argument("curves", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="The result, as .gpkg or .csv.")
+@plot_option
+@click.option("--layer", help="The layer of CURVES. [default: all with lines or polygons]")
+@click.option(
+    "--max-segment",
+    type=click.FloatRange(0, min_open=True),
+    help="Cut segments to this length; metres, with a CRS.",
+)
+@click.option(
+    "--per",
+    type=click.Choice(["curve", "segment", "run"]),
+    help="What a row is. [default: a curve in CSV; a layer of each in GeoPackage]",
+)
+@level_option
+def along(
+    source: Path,
+    curves: Path,
+    output: Path,
+    plot: Path | None,
+    layer: str | None,
+    max_segment: float | None,
+    per: str | None,
+    level: float,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Measure gradient and curvature across curves, with intervals.
+
+    IN is a data file or a saved posterior. CURVES holds lines or polygons, or is a table of
+    vertices. The gradient is positive where values rise to the right of a line, or out of a
+    polygon.
+    """
+    check_output(output, (".gpkg", ".csv"), source, curves)
+    if plot is not None:
+        check_output(plot, PICTURES, source, curves)
+    ds, frame = read_input(source, options), as_frame(xw.read_curves(curves, layer=layer))
+    segments_of(frame, crs_of(ds))  # refuses bad geometry before the fit
+    post = posterior_of(ds, options, quiet)
+    draws = computed(post.womble.along(frame, max_segment=max_segment), quiet)
+    result = draws.womble.summary(level)
+    tables = {kind: result.womble.to_geopandas(kind) for kind in ("curve", "segment")}
+    tables["run"] = draws.womble.runs(level).womble.summary(level).womble.to_geopandas()
+    if output.suffix.lower() == ".csv":
+        write_csv(tables[per or "curve"], output)
+    else:
+        write_geopackage({f"{k}s": t for k, t in tables.items() if per in (None, k)}, output)
+    report_curves(result, quiet)
+    say(quiet, f"wrote {output}")
+    if plot is not None:
+        result.womble.plot(plot, surface=post)
+        say(quiet, f"wrote {plot}")
+
+
+@commands.command()
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="xwomble-demo",
+    metavar="FOLDER",
+)
+def demo(output: Path) -> None:
+    """Map the slope and curvature of real terrain from 800 spot heights."""
+    output.mkdir(parents=True, exist_ok=True)
+    say(False, "800 spot heights near the Jacksboro fault, Tennessee")
+    post = xw.tutorial.spot_heights().womble.fit(seed=1, progress=True)
+    report(post, False)
+    result = computed(post.womble.surfaces(quantities=_PLOTTED).womble.summary(), False)
+    write(result, output / "terrain.tif", False)
+    result.womble.plot(output / "terrain.png")
+    say(False, f"wrote {output / 'terrain.png'}")

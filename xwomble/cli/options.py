@@ -1,0 +1,94 @@
+"""Options that several commands share, and checks of them."""
+
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+from scipy import stats
+
+from xwomble.gp.kernels import KERNELS
+from xwomble.gp.trend import TRENDS
+from xwomble.io.staging import check_target
+
+GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc",)
+PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def split_names(context: Any, parameter: Any, values: Sequence[str]) -> list[str]:
+    return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+
+def _smoothness(context: Any, parameter: Any, text: str | None) -> Any:
+    if text is None:
+        return None
+    low, *high = (click.FLOAT(part, parameter, context) for part in text.split(",", 1))
+    if high and not low < high[0]:
+        raise click.BadParameter("give a range from low to high, such as 2,3")
+    return stats.uniform(low, high[0] - low) if high else low
+
+
+plot_option = click.option("--plot", type=FILE, help="Also draw maps, as .png, .jpg, .pdf or .svg.")
+level_option = click.option(
+    "--level",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.95,
+    help="Probability within intervals.",
+)
+READ_OPTIONS = {
+    "x": {"metavar": "NAME", "help": "Column or variable that holds x."},
+    "y": {"metavar": "NAME", "help": "Column or variable that holds y."},
+    "crs": {"metavar": "CRS", "help": "The coordinates' CRS, such as 28992."},
+    "decimal": {"type": click.Choice([".", ","]), "help": "A table's decimal mark."},
+}
+FIT_OPTIONS: dict[str, dict[str, Any]] = {
+    "variable": {"metavar": "NAME", "help": "What to fit, if there are several variables."},
+    "covariates": {
+        "metavar": "A,B",
+        "multiple": True,
+        "callback": split_names,
+        "help": "Covariates.",
+    },
+    "trend": {"type": click.Choice(list(TRENDS)), "default": "constant"},
+    "kernel": {"type": click.Choice(list(KERNELS)), "default": "matern52"},
+    "nu": {
+        "metavar": "NU[,NU]",
+        "callback": _smoothness,
+        "help": "For --kernel matern: a smoothness, or a range to estimate it in.",
+    },
+    "metric": {
+        "type": click.Choice(["auto", "planar"]),
+        "default": "auto",
+        "help": "With planar, lon/lat gives derivatives per degree.",
+    },
+    "draws": {"type": int, "default": 400, "help": "Posterior draws, over all chains."},
+    "chains": {"type": int, "default": 4},
+    "seed": {"type": int, "help": "Makes the result repeatable."},
+}
+
+
+def data_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The input file, how to read and fit it, and --quiet."""
+    command = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")(
+        command
+    )
+    for name, settings in reversed({**READ_OPTIONS, **FIT_OPTIONS}.items()):
+        command = click.option(f"--{name}", **settings)(command)  # type: ignore[arg-type]
+    return click.argument("source", metavar="IN", type=FILE)(command)
+
+
+def given(names: Collection[str]) -> list[str]:
+    context = click.get_current_context()
+    return [n for n in names if context.get_parameter_source(n) is ParameterSource.COMMANDLINE]
+
+
+def check_output(path: Path, suffixes: Sequence[str], *inputs: Path) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise click.UsageError(
+            f"cannot write {path.name}; end its name with {' or '.join(suffixes)}"
+        )
+    target = check_target(path)
+    if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
+        raise click.UsageError(f"{path} is an input; choose another name for the output")

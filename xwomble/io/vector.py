@@ -1,0 +1,184 @@
+"""Curves from files; and results as tables with geometry, in memory and in files."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from xwomble.analysis.along import ENDS, segment_ends, with_own_segments
+from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.posterior import is_posterior
+from xwomble.analysis.summary import summary
+from xwomble.geo.crs import crs_of, parse_crs
+from xwomble.geo.layout import layout_of
+from xwomble.geo.points import declared_crs, from_dataframe
+from xwomble.io.labels import layer_dims, layers, stack_quantities
+from xwomble.io.read import existing_file, is_table, read_vector
+from xwomble.io.staging import staged
+from xwomble.io.tables import read_table
+
+_GROUPS = ("curve", "line", "id", "name", "group", "part")
+_MAX_CELLS = 10_000_000
+
+
+def read_curves(
+    path: str | PathLike[str], *, layer: str | None = None, crs: Any = None
+) -> gpd.GeoDataFrame:
+    """Open a file of lines or polygons.
+
+    Parameters
+    ----------
+    path : str or path
+        A vector format that GDAL reads, or a table of vertices in order. In a table, a column
+        named curve, line, id, name, group or part that repeats its values tells curves apart.
+    layer : str, optional
+        The layer, in a file that has several. The default is all that hold curves.
+    crs : optional
+        An EPSG code, or anything else that pyproj reads. It labels the coordinates and does not
+        move them.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+    """
+    path, crs = existing_file(path), parse_crs(crs)
+    if is_table(path):
+        return _from_vertices(from_dataframe(read_table(path, None, None, None), crs=crs), path)
+    frame = read_vector(path, layer, curves=True)
+    return frame.set_crs(declared_crs(frame.crs, crs), allow_override=True)
+
+
+def _from_vertices(ds: xr.Dataset, path: Path) -> gpd.GeoDataFrame:
+    table = ds.to_dataframe()
+    repeating = {str(c).lower(): c for c in table.columns if table[c].duplicated().any()}
+    keys = [repeating[name] for name in _GROUPS if name in repeating]
+    groups = table.groupby(keys, sort=False, dropna=False) if keys else [((), table)]
+    rows = []
+    for labels, vertices in groups:
+        if len(vertices) < 2:
+            raise ValueError(f"a curve {labels or ''} in {path.name} has one vertex; it needs two")
+        rows.append((*labels, shapely.LineString(vertices[["x", "y"]])))
+    return gpd.GeoDataFrame(rows, columns=[*keys, "geometry"], crs=crs_of(ds))
+
+
+def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> gpd.GeoDataFrame:
+    """A result as a table with geometry. Draws are summarised first.
+
+    Parameters
+    ----------
+    per : {"curve", "segment"}, optional
+        What a row is, for the result of `along`; by default a curve. Other results have a row
+        for each run, point or unmasked cell.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        Columns are named like ``gradient_average_median`` or ``laplacian_lower``.
+    """
+    if isinstance(result, xr.Dataset) and is_posterior(result):
+        raise ValueError("a posterior has no geometry; use the result of at() or along()")
+    if per is not None:
+        check_choice("per", per, ("curve", "segment"))
+    if "geometry" in result.coords or ENDS[0][0] in result.coords:
+        ds = (
+            result
+            if isinstance(result, xr.Dataset)
+            else result.to_dataset(name=result.name or "value")
+        )
+        return _of_curves(with_own_segments(ds), per)
+    if per is not None:
+        raise ValueError("per applies only to the result of along(); leave it out")
+    return _of_points(stack_quantities(result))
+
+
+def _of_curves(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
+    have = [d for d in ("run", "curve", "segment") if any(d in a.dims for a in ds.values())]
+    if per is not None and per not in have:
+        raise ValueError(f"this result has no {per}s, only {have[0]}s")
+    dim = per or have[0]
+    part = ds[[name for name, array in ds.items() if dim in array.dims]]
+    part = (summary(part) if "draw" in part.dims else part).compute()
+    hidden = (dim, "geometry", "segment_part", *ENDS[0], *ENDS[1])
+    columns = {dim: part[dim].to_numpy()}
+    for name, coordinate in part.coords.items():
+        if coordinate.dims == (dim,) and name not in hidden:
+            columns[_short(name, dim)] = coordinate.to_numpy()
+    if dim == "segment":
+        geometry = shapely.linestrings(segment_ends(part).transpose(2, 0, 1))
+        for name, coordinate in ds.coords.items():
+            if coordinate.dims == ("curve",) and name not in ("curve", "geometry"):
+                columns[str(name)] = coordinate.sel(curve=columns["curve"]).to_numpy()
+    else:
+        geometry = shapely.from_wkt(part["geometry"].to_numpy())
+    for name, array in sorted(part.items(), key=lambda item: item[1].ndim):
+        others = [d for d in ("measure", "statistic") if d in array.dims]
+        array = array.transpose(*others, dim)
+        for index in np.ndindex(array.shape[:-1]):
+            words = {d: str(array[d].data[i]) for d, i in zip(others, index, strict=True)}
+            label = filter(None, [words.get("measure"), _short(name, dim), words.get("statistic")])
+            columns["_".join(label)] = array.data[index]
+    if "measure" in part.dims:
+        for name in {"total_units", "average_units"} & set(part.coords):
+            each = zip(part["measure"].data, part[name].data, strict=True)
+            columns |= {f"{m}_{name}": np.full(len(geometry), str(u), object) for m, u in each}
+    units = sorted(name for name in columns if name.endswith("_units"))
+    order = [name for name in columns if name not in units] + units
+    return gpd.GeoDataFrame(
+        {name: columns[name] for name in order}, geometry=geometry, crs=crs_of(ds)
+    )
+
+
+def _short(name: Any, dim: str) -> str:
+    return str(name).removeprefix("segment_") if dim == "segment" else str(name)
+
+
+def _of_points(array: xr.DataArray) -> gpd.GeoDataFrame:
+    layout = layout_of(array)
+    x, y = (c.transpose(*layout.dims).to_numpy().ravel() for c in xr.broadcast(layout.x, layout.y))
+    if x.size > _MAX_CELLS:
+        raise ValueError(
+            f"{x.size:,} cells are too many for a table; use to_geotiff, or select some"
+        )
+    array = summary(array) if "draw" in array.dims else array
+    others = layer_dims(array, layout.dims)
+    values = array.transpose(*others, *layout.dims).to_numpy().reshape(-1, x.size)
+    names = [label.replace(":", "_") or "value" for label, _ in layers(array, others)]
+    table = pd.DataFrame(
+        values.T, None if layout.is_grid else array.get_index(layout.dims[0]), names
+    )
+    frame = gpd.GeoDataFrame(table, geometry=shapely.points(x, y), crs=layout.crs)
+    return frame[~np.isnan(values).all(axis=0)] if layout.is_grid else frame
+
+
+def write_geopackage(tables: Mapping[str, gpd.GeoDataFrame], path: Path) -> None:
+    """Write each table as a layer."""
+    with staged(path) as scratch:
+        for name, table in tables.items():
+            # Names are not told apart by case there, and fid and geom are the format's own.
+            seen, columns = {"fid", "geom"}, []
+            for column in map(str, table.columns):
+                while column.lower() in seen or (
+                    column != "geometry" and column.lower() == "geometry"
+                ):
+                    column += "_"
+                seen.add(column.lower())
+                columns.append(column)
+            table.set_axis(columns, axis=1).to_file(scratch, layer=name, driver="GPKG", index=False)
+
+
+def write_csv(table: gpd.GeoDataFrame, path: Path) -> None:
+    """Write a table without its geometry, which can overrun a spreadsheet's cell."""
+    plain = pd.DataFrame(table.drop(columns="geometry")).map(_as_text).rename(columns=_as_text)
+    with staged(path) as scratch:
+        plain.to_csv(scratch, index=False)
+
+
+def _as_text(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell

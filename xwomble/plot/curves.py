@@ -1,0 +1,107 @@
+"""Curves over a surface, coloured by where they are boundaries."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.tri import Triangulation
+
+from xwomble.analysis.along import segment_ends, with_own_segments
+from xwomble.analysis.posterior import Posterior, is_posterior
+from xwomble.analysis.summary import summary
+from xwomble.analysis.surfaces import mean_surface
+from xwomble.geo.grids import Grid
+from xwomble.geo.layout import layout_of
+from xwomble.plot.figures import panels, plain
+from xwomble.plot.maps import MAX_SIDE, add_colour_bar, dress_map
+
+_COLOURS = {1: "#d7301f", -1: "#2171b5", 0: "#ffffff"}
+_SHADES: dict[str, Any] = {"cmap": "Greys", "alpha": 0.6, "rasterized": True}
+
+
+def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) -> Figure:
+    ds = result if isinstance(result, xr.Dataset) else result.to_dataset()
+    name = next((n for n in ("segment_average", "segment_total") if n in ds), None)
+    if name is None:
+        raise ValueError("a map of curves needs their segments; plot the whole result of along()")
+    array = with_own_segments(ds)[name]
+    array = summary(array) if "draw" in array.dims else array
+    if "statistic" not in array.dims or "significance" not in array["statistic"]:
+        raise ValueError("a map of curves shows significance; plot the draws or their summary()")
+    signs = array.sel(statistic="significance").transpose("measure", "segment").compute()
+    ends = segment_ends(signs)
+    background = _background(surface)
+    x, y = (
+        np.r_[ends[:, i].ravel(), result.attrs.get(f"sites_{c}", [])] for i, c in enumerate("xy")
+    )
+    shape = np.clip((np.ptp(y) or 1) / (np.ptp(x) or 1), 0.4, 1.5)
+    figure, axes = panels(signs.sizes["measure"], (5.4, 4.1 * shape + 0.5), shown)
+    for ax, layer in zip(axes, signs, strict=True):
+        _draw_background(ax, background, result.attrs)
+        lines = list(ends.transpose(2, 0, 1))
+        colours = [_COLOURS[int(sign)] for sign in layer.to_numpy()]
+        ax.add_collection(LineCollection(lines, colors="#202020", linewidths=3.2, capstyle="round"))
+        ax.add_collection(LineCollection(lines, colors=colours, linewidths=2.2, capstyle="round"))
+        _draw_normals(ax, ends)
+        ax.autoscale_view()
+        ax.set_title(f"{layer['measure'].item()} across the curve", fontsize=10)
+        dress_map(ax)
+    interval = f"{100 * array.attrs.get('level', 0.95):g}% interval"
+    labels = {1: f"{interval} above zero", -1: "below zero", 0: "holds zero"}
+    handles = [
+        Line2D([], [], marker="s", linestyle="", color=_COLOURS[sign], mec="k", label=label)
+        for sign, label in labels.items()
+    ]
+    handles.append(Line2D([], [], marker=r"$\rightarrow$", linestyle="", color="k", label="normal"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    figure.suptitle(plain(result.attrs.get("long_name", "")))
+    return figure
+
+
+def _background(surface: Any) -> xr.DataArray | None:
+    if isinstance(surface, xr.Dataset) and is_posterior(surface):
+        cells = Grid.default(Posterior.of(surface).layout, None)
+        step = math.ceil(max(cells.shape) / 400)
+        thinned = cells.template().isel({dim: slice(None, None, step) for dim in cells.dims})
+        mean = mean_surface(surface, None if step == 1 else thinned, None, "auto")
+        return mean.compute().assign_attrs(units=mean["units"].item(), long_name="posterior mean")
+    if surface is None:
+        return None
+    if not isinstance(surface, xr.DataArray) or surface.squeeze().ndim != 2:
+        raise ValueError("surface must be the posterior, or a DataArray on y and x alone")
+    surface = surface.squeeze()
+    steps = {dim: slice(None, None, math.ceil(n / MAX_SIDE)) for dim, n in surface.sizes.items()}
+    return surface.isel(steps).compute()
+
+
+def _draw_background(ax: Axes, surface: xr.DataArray | None, attrs: dict[Any, Any]) -> None:
+    if surface is not None:
+        grid = Grid.of(layout_of(surface))
+        cells = surface.transpose(*grid.dims).to_numpy()
+        drawn: Any = ax.pcolormesh(grid.x.edges(), grid.y.edges(), cells, **_SHADES)
+        words = [surface.attrs.get("long_name", surface.name), surface.attrs.get("units")]
+        add_colour_bar(ax, drawn, ", ".join(str(w) for w in words if w and w != "1"), "neither")
+    elif "sites_value" in attrs:
+        try:
+            mesh = Triangulation(attrs["sites_x"], attrs["sites_y"])
+        except (RuntimeError, ValueError):  # sites along one line have no surface to show
+            return
+        drawn = ax.tricontourf(mesh, attrs["sites_value"], 24, cmap="Greys", alpha=0.6)
+        add_colour_bar(ax, drawn, "observed", "neither")
+
+
+def _draw_normals(ax: Axes, ends: Any) -> None:
+    """A few arrows, since the sign of the gradient means nothing without them."""
+    east, north = ends[1] - ends[0]
+    length = np.hypot(east, north)
+    chosen = np.unique(
+        np.searchsorted(np.cumsum(length), (np.arange(14) + 0.5) / 14 * length.sum())
+    )
+    normal = np.stack([north, -east])[:, chosen] / length[chosen]
+    options: dict[str, Any] = {"scale": 6, "scale_units": "inches", "width": 0.004, "zorder": 1.5}
+    ax.quiver(*ends.mean(axis=0)[:, chosen], *normal, **options)
