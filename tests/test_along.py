@@ -174,7 +174,7 @@ def waves():
     post = ds.womble.fit(
         kernel="gaussian", priors={"sigma2": 1, "phi": 0.02, "tau2": 1e-2}, draws=200, seed=0
     )
-    return post, post.womble.along(circle(CORNER + np.array([110, 150]), 80, 120)).compute()
+    return post, post.womble.along(circle(CORNER + np.array([125, 150]), 80, 120)).compute()
 
 
 def test_runs_are_the_significant_stretches(waves):
