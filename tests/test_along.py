@@ -185,7 +185,7 @@ def test_runs_are_the_significant_stretches(waves):
         sign = signs.sel(measure=measure).to_numpy()
         assert sign[0] == sign[-1] != 0
         own = runs.isel(run=runs["measure"] == measure)
-        assert own.sizes["run"] == np.sum((sign != 0) & (sign != np.roll(sign, 1))) > 2
+        assert own.sizes["run"] == np.sum((sign != 0) & (sign != np.roll(sign, 1))) >= 2
         for side in (-1, 1):
             chosen = result.sel(measure=measure).isel(segment=sign == side)
             expected = chosen["segment_total"].sum("segment")

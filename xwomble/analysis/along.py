@@ -22,7 +22,7 @@ from xwomble.geo.masks import footprint
 from xwomble.gp.compiled import Array
 from xwomble.gp.field import Field
 from xwomble.gp.metric import Metric
-from xwomble.gp.quadrature import MEASURES, Pieces, divide, lengths
+from xwomble.gp.quadrature import MEASURES, Pieces, divide
 
 MAX_SEGMENTS = 5_000_000
 ENDS = (("x_start", "y_start"), ("x_stop", "y_stop"))
@@ -61,7 +61,7 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
     """
     posterior, frame = Posterior.of(post), as_frame(curves)
     crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.family.order
-    whole = segments_of(frame, crs)
+    whole = segments_of(frame, crs, metric.period)
     segments = whole if max_segment is None else _shortened(whole, max_segment, metric)
     field = posterior.field()
     pieces = Pieces.of(segments.ends, metric, field.resolution)
@@ -74,7 +74,7 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
     by_segment = tiles.lazy("along", _Totals(field, pieces, measures), chunks, np.float64)
     firsts = np.searchsorted(segments.curve, np.arange(len(frame)))
     by_curve = summed(by_segment, firsts)
-    segment_length = lengths(segments.ends, metric)
+    segment_length = metric.lengths(segments.ends)
     length = np.add.reduceat(segment_length, firsts)
 
     unit = {"units": post.attrs["length_unit"]}
@@ -178,7 +178,7 @@ class _Totals:
 def _shortened(segments: Segments, longest: Any, metric: Metric) -> Segments:
     if not isinstance(longest, Real) or not 0 < float(longest) < math.inf:
         raise ValueError(f"max_segment must be a positive length, not {longest!r}")
-    parts = np.maximum(np.ceil(lengths(segments.ends, metric) / float(longest) - 1e-9), 1)
+    parts = np.maximum(np.ceil(metric.lengths(segments.ends) / float(longest) - 1e-9), 1)
     if parts.sum() > MAX_SEGMENTS:
         raise ValueError(
             f"max_segment={longest} makes {parts.sum():,.0f} segments, beyond the limit of "
@@ -194,7 +194,7 @@ def _warn_outside(
     inside = footprint(posterior.layout, *pieces.ends.mean(axis=0))
     if inside.all():
         return
-    curve, length = segments.curve[pieces.segment], lengths(pieces.ends, posterior.metric)
+    curve, length = segments.curve[pieces.segment], posterior.metric.lengths(pieces.ends)
     share = np.bincount(curve, length * ~inside) / np.bincount(curve, length)
     outside = np.flatnonzero(share)
     listed = ", ".join(f"{labels[i]} ({max(share[i], 0.01):.0%})" for i in outside[:5])

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xwomble.geo import units
-from xwomble.geo.grids import Grid
 from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.metrics import geodesic
 from xwomble.gp import streams
 from xwomble.gp.bessel import MAX_NU
 from xwomble.gp.compiled import Array
@@ -18,7 +18,7 @@ from xwomble.gp.exact import ExactField
 from xwomble.gp.field import Parameters
 from xwomble.gp.kernels import KERNELS, Family, Kernel
 from xwomble.gp.likelihood import Coefficients, Data
-from xwomble.gp.metric import Planar
+from xwomble.gp.metric import Geodesic, Metric, Planar
 from xwomble.gp.model import Sample
 from xwomble.gp.trend import TRENDS, trend_design
 
@@ -28,10 +28,7 @@ FORMAT_KEY = "xwomble_format"
 
 def coordinates(layout: Layout) -> tuple[Array, Array]:
     """The x and y of every point, or of every cell as (y, x) arrays."""
-    if not layout.is_grid:
-        return layout.x.to_numpy(), layout.y.to_numpy()
-    grid = Grid.of(layout)
-    x, y = np.meshgrid(grid.x.values, grid.y.values)
+    x, y = np.broadcast_arrays(*layout.coordinates())
     return x, y
 
 
@@ -46,7 +43,7 @@ def observed_rows(stored: xr.Dataset) -> tuple[Array, Array]:
     return order[places], places
 
 
-def flatten(stored: xr.Dataset, trend: str, metric: Planar) -> tuple[Data, list[str]]:
+def flatten(stored: xr.Dataset, trend: str, metric: Metric) -> tuple[Data, list[str]]:
     """Stored observations as plain arrays, and the names of the design's terms."""
     layout = layout_of(stored)
     x, y = (c.ravel() for c in coordinates(layout))
@@ -69,7 +66,7 @@ def assemble(
     sample: Sample,
     chain: Array,
     terms: list[str],
-    metric: Planar,
+    metric: Metric,
     beta_prior: Coefficients | None,
     settings: Mapping[str, Any],
 ) -> xr.Dataset:
@@ -102,7 +99,7 @@ def assemble(
         **stored.attrs,
         **settings,
         "parameters": " ".join(variables),
-        "metric": "planar",
+        "metric": "geodesic" if isinstance(metric, Geodesic) else "planar",
         "origin": np.array(metric.origin),
         "length_scale": metric.scale,
     }
@@ -158,9 +155,11 @@ class Posterior:
         """That of the roughest draw, which decides the derivatives that exist."""
         return Family(KERNELS[self.ds.attrs["kernel"]] or float(self.ds["nu"].min()))
 
-    @property
-    def metric(self) -> Planar:
+    @cached_property
+    def metric(self) -> Metric:
         x, y = self.ds.attrs["origin"]
+        if self.ds.attrs["metric"] == "geodesic":
+            return geodesic(self.layout.crs, (float(x), float(y)))
         return Planar((float(x), float(y)), float(self.ds.attrs["length_scale"]))
 
     @property

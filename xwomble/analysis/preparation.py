@@ -10,12 +10,13 @@ import xarray as xr
 
 from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.observations import gather
-from xwomble.analysis.posterior import coordinates, flatten, is_posterior
+from xwomble.analysis.posterior import coordinates, flatten, is_posterior, observed_rows
 from xwomble.geo.layout import layout_of
+from xwomble.geo.metrics import METRICS, metric_for
 from xwomble.gp.kernels import KERNELS
 from xwomble.gp.likelihood import Data
 from xwomble.gp.linalg import triangular_root
-from xwomble.gp.metric import Planar, nearest_distances
+from xwomble.gp.metric import Metric, nearest_distances
 from xwomble.gp.model import Priors
 from xwomble.gp.trend import TRENDS
 
@@ -27,7 +28,7 @@ class Setup:
     stored: xr.Dataset
     data: Data
     terms: list[str]
-    metric: Planar
+    metric: Metric
     settings: dict[str, Any]
 
 
@@ -49,18 +50,11 @@ def set_up(
     check_choice("trend", trend, TRENDS)
     check_choice("kernel", kernel, KERNELS)
     check_choice("solver", solver, ("auto", "exact"))
-    check_choice("metric", metric, ("auto", "planar"))
+    check_choice("metric", metric, METRICS)
     seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
-    if metric == "auto" and layout_of(ds).in_degrees:
-        raise ValueError(
-            "the coordinates are lon/lat, and degrees are not distances; project the data first "
-            "(ds.rio.reproject or gdf.to_crs, with estimate_utm_crs()), or pass metric='planar' "
-            "for derivatives per degree"
-        )
     stored = gather(ds, variable, [covariates] if isinstance(covariates, str) else list(covariates))
     layout = layout_of(stored)
-    unit, scale = layout.length_unit()
-    planar = Planar.around(*coordinates(layout), scale)
+    planar, unit = metric_for(layout, metric)
     data, terms = flatten(stored, trend, planar)
     if (distinct := np.unique(data.sites, axis=1).shape[1]) < 2:
         raise ValueError(
@@ -85,9 +79,10 @@ def set_up(
 
 def check_duplicates(setup: Setup) -> None:
     """Refuse repeated sites, which only a model with noise can hold."""
-    sites, counts = np.unique(setup.data.sites, axis=1, return_counts=True)
+    _, first, counts = np.unique(setup.data.sites, axis=1, return_index=True, return_counts=True)
     if (counts > 1).any():
-        repeated = sites[:, counts > 1].T / setup.metric.scale + setup.metric.origin
+        rows = observed_rows(setup.stored)[0][first[counts > 1]]
+        repeated = np.reshape(coordinates(layout_of(setup.stored)), (2, -1)).T[rows]
         listed = ", ".join(f"({x:.10g}, {y:.10g})" for x, y in repeated[:5])
         raise ValueError(
             f"tau2 is 0, but {len(repeated)} site(s) have duplicate observations: {listed}; "

@@ -55,8 +55,13 @@ def as_frame(curves: Any) -> gpd.GeoDataFrame:
     return frame
 
 
-def segments_of(frame: gpd.GeoDataFrame, crs: pyproj.CRS | None) -> Segments:
-    """The rows' segments in `crs`. Rings run so that a polygon's inside is on their left."""
+def segments_of(
+    frame: gpd.GeoDataFrame, crs: pyproj.CRS | None, period: float | None = None
+) -> Segments:
+    """The rows' segments in `crs`. Rings run so that a polygon's inside is on their left.
+
+    Where x has a `period`, segments take the short way round, and x runs on without a jump.
+    """
     parts, curve = _single_parts(frame)
     areas = shapely.get_type_id(parts) == _POLYGON
     rings, owner = shapely.get_rings(parts[areas], return_index=True)
@@ -74,6 +79,8 @@ def segments_of(frame: gpd.GeoDataFrame, crs: pyproj.CRS | None) -> Segments:
             f"row {frame.index[curve[part[lost][0]]]} has a vertex with no finite position in the "
             "fit's CRS; correct it, or check the curves' CRS"
         )
+    if period:
+        xy[0] = _continuous(xy[0], part, period)
     kept = (np.diff(part) == 0) & np.diff(xy).any(axis=0)
     ends, part = np.stack([xy[:, :-1], xy[:, 1:]])[..., kept], part[1:][kept]
     if (empty := np.setdiff1d(np.arange(len(frame)), curve[part])).size:
@@ -82,12 +89,27 @@ def segments_of(frame: gpd.GeoDataFrame, crs: pyproj.CRS | None) -> Segments:
     first = np.searchsorted(part, part)
     (x0, y0), (x1, y1) = ends - ends[0][:, first]
     area = np.bincount(part, x0 * y1 - x1 * y0, minlength=len(lines))
+    if period:  # a ring that goes round the axis holds the nearer pole
+        turns = np.round(np.bincount(part, x1 - x0, minlength=len(lines)) / period)
+        side = np.bincount(part, np.abs(x1 - x0) * ends[:, 1].sum(axis=0), minlength=len(lines))
+        area = np.where(turns != 0, turns * np.where(side < 0, -1, 1), area)
     backwards = (area * role < 0)[part]
     index = np.arange(part.size)
     ends = ends[
         ..., np.where(backwards, first + np.searchsorted(part, part, "right") - 1 - index, index)
     ]
     return Segments(np.where(backwards, ends[::-1], ends), curve[part], part)
+
+
+def _continuous(x: NDArray[np.float64], part: NDArray[np.intp], period: float) -> NDArray[Any]:
+    step = np.where(np.diff(part) == 0, np.diff(x), 0.0)
+    turns = np.round(step / period)
+    # A step of exactly one period is a whole parallel, unless the line is crossing the seam.
+    whole = np.isclose(np.abs(step), period)
+    around = np.convolve(np.where(whole, 0, step - turns * period), [1, 0, 1])[1:-1]
+    turns[whole & (around * step >= 0)] = 0
+    total = np.concatenate([[0], np.cumsum(turns)])
+    return x - period * (total - total[np.searchsorted(part, part)])
 
 
 def joined(ends: NDArray[np.float64], line: NDArray[np.intp]) -> NDArray[Any]:

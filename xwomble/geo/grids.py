@@ -1,8 +1,9 @@
-"""Rectilinear target grids."""
+"""Grids of cells: rectilinear ones, and meshes whose every cell has its own x and y."""
 
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xwomble.geo.crs import axis_attrs, parse_crs, with_crs
-from xwomble.geo.layout import Layout
+from xwomble.geo.layout import Layout, evened
+from xwomble.gp.metric import unwrapped
 
 MAX_SIDE = 1_000_000
 MAX_CELLS = 10**10
@@ -33,28 +35,13 @@ class Axis:
     values: NDArray[np.float64]
     step: float | None
     units: str | None = None
+    period: float | None = None
 
     @classmethod
-    def of(cls, coordinate: xr.DataArray, lone_step: float | None) -> "Axis":
-        labels = coordinate.to_numpy()
-        values = labels.astype(np.float64)
-        gaps = np.diff(values)
-        if not (
-            values.size and np.isfinite(values).all() and ((gaps > 0).all() or (gaps < 0).all())
-        ):
-            raise ValueError(
-                f"the coordinate {coordinate.name} must be finite and strictly rise or fall; "
-                f"try ds.sortby({coordinate.name!r}) and drop repeated values"
-            )
-        step = lone_step
-        if values.size > 1:
-            even, step = np.linspace(values[0], values[-1], values.size, retstep=True)
-            # Coordinates stored as float32 wobble by their rounding, which is no real unevenness.
-            rounding = np.spacing(np.abs(labels).max()) if labels.dtype.kind == "f" else 0
-            regular = np.abs(values - even).max() <= max(2 * rounding, 1e-6 * abs(step))
-            values, step = (even, float(step)) if regular else (values, None)
-        units = coordinate.attrs.get("units")
-        return cls(coordinate.dims[0], coordinate.name, labels, values, step, units)
+    def of(cls, coordinate: xr.DataArray, lone_step: float | None, period: float | None) -> "Axis":
+        labels, (values, step) = coordinate.to_numpy(), evened(coordinate, period)
+        step, units = lone_step if values.size == 1 else step, coordinate.attrs.get("units")
+        return cls(coordinate.dims[0], coordinate.name, labels, values, step, units, period)
 
     def edges(self) -> NDArray[np.float64]:
         """The n + 1 cell edges, in the axis's own order."""
@@ -68,6 +55,7 @@ class Axis:
     def locate(self, values: NDArray[np.float64]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
         """The index of the cell nearest each value, and whether the value lies within it."""
         edges = self.edges()
+        values = unwrapped(values, (edges[0] + edges[-1]) / 2, self.period)
         inside = (values >= edges.min()) & (values <= edges.max())
         return np.clip(np.digitize(values, edges) - 1, 0, self.values.size - 1), inside
 
@@ -87,8 +75,16 @@ class Grid:
                 f"{layout.x.name} and {layout.y.name} share one dimension, so these are points, "
                 "not a grid; use post.womble.at(points), or make a grid with xw.grid"
             )
+        if layout.is_mesh:
+            raise ValueError(
+                "this needs a grid whose rows and columns follow x and y; make one with xw.grid"
+            )
         steps = (None, None) if layout.transform is None else layout.transform[1::4]
-        return cls(Axis.of(layout.x, steps[0]), Axis.of(layout.y, steps[1]), layout.crs)
+        return cls(
+            Axis.of(layout.x, steps[0], layout.period),
+            Axis.of(layout.y, steps[1], None),
+            layout.crs,
+        )
 
     @classmethod
     def covering(cls, bounds: Sequence[float], resolution: Any, crs: pyproj.CRS | None) -> "Grid":
@@ -104,16 +100,19 @@ class Grid:
             )
         x = west + dx * (np.arange(max(1, math.ceil(nx - 1e-6))) + 0.5)
         y = north - dy * (np.arange(max(1, math.ceil(ny - 1e-6))) + 0.5)
-        return cls(Axis("x", "x", x, x, dx), Axis("y", "y", y, y, -dy), crs)
+        period = 360.0 if crs is not None and crs.is_geographic else None
+        if period and abs(y[0]) <= 90 + dy and abs(y[-1]) <= 90 + dy and (abs(y) <= 90).any():
+            y = y[abs(y) <= 90]  # a last row may run over a pole
+        return cls(Axis("x", "x", x, x, dx, None, period), Axis("y", "y", y, y, -dy), crs)
 
     @classmethod
     def default(cls, layout: Layout, resolution: Any) -> "Grid":
-        """A raster's own grid or its extent, or a grid centred over scattered points."""
-        if layout.is_grid:
+        """A grid over a raster's extent, or centred over scattered points or a mesh."""
+        if layout.is_grid and not layout.is_mesh:
             own = cls.of(layout)
             return own if resolution is None else cls.covering(own.bounds, resolution, own.crs)
-        low = np.array([layout.x.min(), layout.y.min()], dtype=float)
-        high = np.array([layout.x.max(), layout.y.max()], dtype=float)
+        x, y = layout.coordinates()
+        low, high = np.array([[np.nanmin(x), np.nanmin(y)], [np.nanmax(x), np.nanmax(y)]])
         if resolution is None:
             resolution = (high - low).max() / _DEFAULT_SIDE
         cell = np.array(checked_resolution(resolution))
@@ -142,6 +141,10 @@ class Grid:
         west, top = self.x.values[0] - self.x.step / 2, self.y.values[0] - self.y.step / 2
         return west, self.x.step, 0.0, top, 0.0, self.y.step
 
+    def cells(self, rows: slice, columns: slice) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The x and y of a window, which broadcast to its shape."""
+        return self.x.values[None, columns], self.y.values[rows, None]
+
     def template(self) -> xr.Dataset:
         """A Dataset of nothing but the grid's coordinates and CRS."""
         coords = {}
@@ -149,6 +152,62 @@ class Grid:
             attrs = {"units": axis.units} if axis.units else {}
             coords[axis.name] = (axis.dim, axis.labels, {**attrs, **axis_attrs(self.crs, letter)})
         return with_crs(xr.Dataset(coords=coords), self.crs, self.transform)
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """A rotated or curvilinear grid, with the properties and methods of `Grid`."""
+
+    layout: Layout
+    x: NDArray[np.float64]
+    y: NDArray[np.float64]
+
+    @property
+    def crs(self) -> pyproj.CRS | None:
+        return self.layout.crs
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.x.shape[0], self.x.shape[1]
+
+    @property
+    def dims(self) -> tuple[Hashable, Hashable]:
+        return self.layout.dims[0], self.layout.dims[1]
+
+    @property
+    def bounds(self) -> Bounds:
+        return np.nanmin(self.x), np.nanmin(self.y), np.nanmax(self.x), np.nanmax(self.y)
+
+    @cached_property
+    def transform(self) -> tuple[float, ...] | None:
+        """GDAL's geotransform, where the mesh is a rotated or sheared even grid."""
+        if min(self.shape) < 2:
+            return None
+        row, column = (np.arange(size) for size in self.shape)
+        out: list[float] = []
+        for c in (self.x, self.y):
+            across, down = (c[0, -1] - c[0, 0]) / column[-1], (c[-1, 0] - c[0, 0]) / row[-1]
+            error = np.abs(c - c[0, 0] - across * column - down * row[:, None]).max()
+            if not error <= 1e-3 * math.hypot(across, down):
+                return None
+            out += [c[0, 0] - (across + down) / 2, across, down]
+        return tuple(out)
+
+    def cells(self, rows: slice, columns: slice) -> tuple[NDArray[Any], NDArray[Any]]:
+        return self.x[rows, columns], self.y[rows, columns]
+
+    def template(self) -> xr.Dataset:
+        coords = {}
+        for given, letter in ((self.layout.x, "X"), (self.layout.y, "Y")):
+            attrs = {key: given.attrs[key] for key in ("units",) if key in given.attrs}
+            attrs |= axis_attrs(self.crs, letter)
+            del attrs["axis"]  # CF keeps it for one-dimensional coordinates
+            coords[given.name] = self.dims, given.transpose(*self.dims).to_numpy(), attrs
+        return with_crs(xr.Dataset(coords=coords), self.crs, self.transform)
+
+
+def grid_of(layout: Layout) -> Grid | Mesh:
+    return Mesh(layout, *layout.coordinates()) if layout.is_mesh else Grid.of(layout)
 
 
 def grid(bounds: Sequence[float], resolution: Any, *, crs: Any = None) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Where an xarray object's data lie: at scattered points, or on a grid."""
+"""Where an xarray object's data lie: at scattered points, on a grid, or on a mesh."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pyproj
 import xarray as xr
+from numpy.typing import NDArray
 
-from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping
+from xwomble.geo.crs import WGS84, crs_of, grid_mapping, is_grid_mapping
 from xwomble.geo.names import cf_axis, says_degrees, usual_pair
 from xwomble.geo.units import metres_per
 
 
 @dataclass(frozen=True)
 class Layout:
-    """One-dimensional coordinates `x` and `y`, which share their dimension for points."""
+    """Coordinates `x` and `y`: on one dimension for points, on one each for a rectilinear grid,
+    or both on the same two for a mesh, which is a rotated or curvilinear grid.
+    """
 
     x: xr.DataArray
     y: xr.DataArray
@@ -23,11 +26,33 @@ class Layout:
 
     @property
     def is_grid(self) -> bool:
-        return self.x.dims != self.y.dims
+        return len(self.dims) == 2
+
+    @property
+    def is_mesh(self) -> bool:
+        return self.x.ndim == 2
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
-        return (*self.y.dims, *self.x.dims) if self.is_grid else self.x.dims
+        return tuple(dict.fromkeys((*self.y.dims, *self.x.dims)))
+
+    @property
+    def period(self) -> float | None:
+        """The range of x after which places repeat, if they do."""
+        return 360.0 if self.in_degrees else None
+
+    def coordinates(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The x and y, which broadcast to `dims`. Longitudes run on over any seam in the data."""
+        if self.is_grid and not self.is_mesh:
+            return evened(self.x, self.period)[0][None], evened(self.y, None)[0][:, None]
+        x, y = (c.transpose(*self.dims).to_numpy().astype(np.float64) for c in (self.x, self.y))
+        if self.period and np.nanmax(x) - np.nanmin(x) > self.period / 2:
+            ring = np.sort(x[np.isfinite(x)] % self.period)
+            first = ring[np.diff(ring, prepend=ring[-1] - self.period).argmax()]
+            moved = x - self.period * np.floor((x - first) / self.period + 1e-12)
+            if np.nanmax(moved) - np.nanmin(moved) < np.nanmax(x) - np.nanmin(x) - self.period / 12:
+                x = moved - self.period * (np.nanmax(moved) > self.period)
+        return x, y
 
     @property
     def in_degrees(self) -> bool:
@@ -57,6 +82,32 @@ class Layout:
         return "m", axis.unit_conversion_factor
 
 
+def evened(
+    coordinate: xr.DataArray, period: float | None
+) -> tuple[NDArray[np.float64], float | None]:
+    """A grid's axis as float64 without a jump at the seam, and its signed step if it is even."""
+    labels = coordinate.to_numpy()
+    values = labels.astype(np.float64)
+    if period and not (np.all(np.diff(values) > 0) or np.all(np.diff(values) < 0)):
+        values = np.unwrap(values, period=period)
+    gaps = np.diff(values)
+    if not (values.size and np.isfinite(values).all() and ((gaps > 0).all() or (gaps < 0).all())):
+        raise ValueError(
+            f"the coordinate {coordinate.name} must be finite and strictly rise or fall; "
+            f"try ds.sortby({coordinate.name!r}) and drop repeated values"
+        )
+    if values.size == 1:
+        return values, None
+    even, step = np.linspace(values[0], values[-1], values.size, retstep=True)
+    # Coordinates once stored as float32 wobble by their rounding, which is no real unevenness.
+    single = labels.dtype.kind == "f" and (labels == labels.astype(np.float32)).all()
+    rounding = float(np.spacing(np.abs(labels).max().astype(np.float32))) if single else 0.0
+    if labels.dtype == np.float64:  # round numbers fit a float32 without ever having been one
+        rounding = min(rounding, 0.01 * abs(step))
+    regular = np.abs(values - even).max() <= max(2 * rounding, 1e-6 * abs(step))
+    return (even, float(step)) if regular else (values, None)
+
+
 def looks_geographic(x: xr.DataArray, y: xr.DataArray) -> bool:
     """Whether coordinates are named as lon/lat, and small enough to be degrees."""
     named = all(says_degrees(c.name, c.attrs) for c in (x, y))
@@ -68,20 +119,18 @@ def layout_of(obj: xr.Dataset | xr.DataArray) -> Layout:
     variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     text = grid_mapping(obj).get("GeoTransform")
     transform = tuple(map(float, text.split())) if text else None
-    if transform is not None and (transform[2] or transform[4]):
-        raise ValueError(
-            "the raster is rotated, which is not supported; make it north-up with "
-            "ds.rio.reproject(ds.rio.crs)"
-        )
     pair = _pair({name: v for name, v in variables.items() if v.ndim == 1})
-    curved = _pair({name: v for name, v in variables.items() if v.ndim == 2})
+    planes = {name: v for name, v in variables.items() if v.ndim == 2}
     crs = crs_of(obj)
-    # Beside two-dimensional lon/lat, bare x and y are only row and column numbers.
-    if curved and not (pair and (crs or "units" in variables[pair[0]].attrs)):
-        raise ValueError(
-            f"{curved[0]} and {curved[1]} are two-dimensional, and curvilinear grids are not "
-            "supported; pass the cells as points with xw.from_dataframe"
-        )
+    if transform is not None and (transform[2] or transform[4]):
+        return Layout(*_rotated(obj, planes, transform), crs, transform)
+    # Beside two-dimensional lon/lat, x and y count only if something says what they measure.
+    if (curved := _pair(planes)) and set(planes[curved[0]].dims) == set(planes[curved[1]].dims):
+        units = str(variables[pair[0]].attrs.get("units", "")) if pair else ""
+        if not (pair and ((crs and crs.source_crs) or metres_per(units))):
+            pair = curved
+            if looks_geographic(obj[pair[0]], obj[pair[1]]) and crs and crs.source_crs:
+                crs = crs.source_crs
     if pair is None:
         raise ValueError(
             f"no x and y coordinates among {[str(name) for name in variables]}; rename them with "
@@ -91,7 +140,30 @@ def layout_of(obj: xr.Dataset | xr.DataArray) -> Layout:
     for coordinate in (x, y):
         if not isinstance(coordinate.dtype, np.dtype) or coordinate.dtype.kind not in "fiu":
             raise ValueError(f"the coordinate {coordinate.name} must hold numbers")
+    if crs is None and looks_geographic(x, y):
+        if str(x.attrs.get("standard_name", x.name)) in ("grid_longitude", "rlon"):
+            raise ValueError(
+                f"{x.name} is about a rotated pole, but no grid mapping says where that is; keep "
+                "the grid mapping with the variable, as xw.read does"
+            )
+        crs = WGS84
     return Layout(x, y, crs, transform)
+
+
+def _rotated(
+    obj: xr.Dataset | xr.DataArray,
+    planes: dict[Hashable, xr.Variable],
+    transform: tuple[float, ...],
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The cells of a rotated raster, under the names that rioxarray gives them."""
+    if "xc" in planes and "yc" in planes:  # unlike the transform, these follow any slicing
+        return obj["xc"].reset_coords(drop=True), obj["yc"].reset_coords(drop=True)
+    across, down = usual_pair(obj.dims) or (None, None)
+    if across is None:
+        raise ValueError("the raster is rotated; name its dimensions x and y with ds.rename")
+    row, column = (xr.DataArray(np.arange(obj.sizes[d]) + 0.5, dims=[d]) for d in (down, across))
+    x, y = (row * t[2] + column * t[1] + t[0] for t in (transform[:3], transform[3:]))
+    return x.rename("xc"), y.rename("yc")
 
 
 def data_names(ds: xr.Dataset, layout: Layout) -> list[Hashable]:

@@ -38,13 +38,15 @@ def _economised(taylor: list[float], low: float, high: float, degree: int) -> tu
 
 
 _EXP = _economised([1 / math.factorial(k) for k in range(18)], -0.347, 0.347, 11)
-# sin(pi f) / f and cos(pi f), as polynomials in f squared
-_SIN = _economised(
-    [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(14)], 0, 0.25, 7
-)
-_COS = _economised(
-    [(-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(14)], 0, 0.25, 8
-)
+
+
+def _half_turn(sine: int, cosine: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """``sin(pi f) / f`` and ``cos(pi f)``, as polynomials of these degrees in f squared."""
+    terms = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(28)]
+    return _economised(terms[1::2], 0, 0.25, sine), _economised(terms[::2], 0, 0.25, cosine)
+
+
+_SIN, _COS = _half_turn(7, 8)
 
 
 @intrinsic
@@ -68,7 +70,7 @@ from_bits: Any = _from_bits
 
 
 @inlined
-def _horner(coefficients: tuple[float, ...], x: float) -> float:
+def _horner(coefficients: tuple[Any, ...], x: Any) -> Any:
     total = coefficients[0]
     for k in range(1, len(coefficients)):
         total = total * x + coefficients[k]
@@ -97,6 +99,30 @@ def sincos(turns: float) -> tuple[float, float]:
     half_sin = f * _horner(_SIN, f * f)
     half_cos = _horner(_COS, f * f)
     return 2.0 * half_sin * half_cos, 1.0 - 2.0 * half_sin * half_sin
+
+
+_SIN32, _COS32 = (tuple(np.float32(c) for c in series) for series in _half_turn(4, 4))
+
+
+@inlined
+def rough_sincos(fraction: np.float32) -> tuple[np.float32, np.float32]:
+    """`sincos` in single precision, of an angle within half a turn of zero."""
+    squared = fraction * fraction
+    half_sin, half_cos = fraction * _horner(_SIN32, squared), _horner(_COS32, squared)
+    return (half_sin + half_sin) * half_cos, (half_cos - half_sin) * (half_cos + half_sin)
+
+
+_ATANH = tuple(2 / k for k in range(17, 0, -2))
+_SQRT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@inlined
+def logarithm(x: float) -> float:
+    """The natural logarithm of a positive normal number."""
+    power = (as_bits(x) - _SQRT_HALF) >> 52
+    mantissa = from_bits(as_bits(x) - (power << 52))
+    s = (mantissa - 1) / (mantissa + 1)
+    return np.int32(power) * _LN2 + s * _horner(_ATANH, s * s)
 
 
 def padded(values: Array) -> Array:

@@ -18,12 +18,13 @@ from xwomble.gp.field import Field, Memo, Parameters
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.likelihood import Data, factorise, noise_variance
 from xwomble.gp.linalg import solve_lower
-from xwomble.gp.metric import Metric, Places
+from xwomble.gp.metric import Metric, Places, Planar
 from xwomble.gp.trend import add_trend
 from xwomble.gp.waves import Waves
 
 # A latent field has no noise, but other samplers add about this share to their covariances.
 _LATENT_JITTER = 1e-10
+_KEPT = 4000
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class ExactField(Field):
 
     def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
         for index in indices:
-            draw, parameters = self._condition(index), self.parameters[index]
+            draw, parameters = self._draw(index), self.parameters[index]
             out = weighted_sum(parameters.kernel, self.data.sites, draw.weights, places.positions)
             add_trend(self.trend(index), places.positions[0], places.positions[1], out)
             yield draw.waves, places.project(out, count)
@@ -75,9 +76,12 @@ class ExactField(Field):
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
     ) -> Iterator[Array]:
+        if not isinstance(self.metric, Planar):
+            yield from self.on_cells(indices, x[None], y[:, None], valid, count)
+            return
         x, y = self.metric.axes(x, y)
         for index in indices:
-            draw = self._memo.get(index, lambda index=index: self._condition(index))
+            draw = self._draw(index)
             kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
             # Nearly noise-free data leave a posterior sd that float32 rounding could rival.
             rough = (
@@ -87,6 +91,14 @@ class ExactField(Field):
             out += grid_sum(kernel, self.data.sites, draw.weights, x, y, valid, not rough)[:count]
             add_trend(self.trend(index), x, y[:, None], out)
             yield out
+
+    def _draw(self, index: int) -> _Draw:
+        # Each takes some 60 kB, so a very long run keeps only its first draws.
+        return (
+            self._memo.get(index, lambda: self._condition(index))
+            if index < _KEPT
+            else self._condition(index)
+        )
 
     def _condition(self, index: int) -> _Draw:
         data, parameters, waves = self.data, self.parameters[index], self.waves(index)

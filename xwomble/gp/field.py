@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from xwomble.gp import streams
 from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Kernel
@@ -59,7 +61,10 @@ class Field(ABC):
     def waves(self, index: int) -> Waves:
         parameters = self.parameters[index]
         return draw_waves(
-            parameters.kernel, self.spacing, streams.key(parameters.stream, "waves"), 2
+            parameters.kernel,
+            self.spacing,
+            streams.key(parameters.stream, "waves"),
+            self.metric.dimensions,
         )
 
     def trend(self, index: int) -> Array:
@@ -69,6 +74,16 @@ class Field(ABC):
         """The draws at points, each (count, n)."""
         for waves, predicted in self.predict(indices, places, count):
             yield predicted + places.project(waves.at(places.positions), count)
+
+    def on_cells(
+        self, indices: range, x: Array, y: Array, valid: Array, count: int
+    ) -> Iterator[Array]:
+        """`on_grid` for cells anywhere, whose `x` and `y` broadcast to the shape of `valid`."""
+        x, y = (np.broadcast_to(c, valid.shape)[valid] for c in (x, y))
+        for derivatives in self.at(indices, self.metric.places(x, y), count):
+            out = np.zeros((count, *valid.shape))
+            out[:, valid] = derivatives
+            yield out
 
     @abstractmethod
     def resolution(self, x: Array, y: Array) -> Array:

@@ -37,7 +37,10 @@ class Pieces:
         segment, done = np.arange(ends.shape[-1]), []
         total = segment.size
         while segment.size:
-            excess = lengths(ends, metric) / resolution(*ends.mean(axis=0))
+            longest = np.minimum(resolution(*ends.mean(axis=0)), metric.straight)
+            excess = metric.lengths(ends) / longest
+            if metric.period:  # a parallel near a pole is short, but far from straight
+                excess = np.maximum(excess, np.abs(ends[1, 0] - ends[0, 0]) * 360 / metric.period)
             fine = excess <= 1
             done.append((ends[..., fine], segment[fine], excess[fine] < 0.25))
             ends, which = divide(ends[..., ~fine], np.full(np.count_nonzero(~fine), 2))
@@ -85,18 +88,9 @@ def divide(ends: Array, parts: Array) -> tuple[Array, Array]:
     return ends[0][:, which] * (1 - t) + ends[1][:, which] * t, which
 
 
-def lengths(ends: Array, metric: Metric) -> Array:
-    return np.hypot(*_extents(ends, metric))
-
-
-def _extents(ends: Array, metric: Metric) -> Array:
-    """How far each segment runs along x and along y."""
-    return (ends[1] - ends[0]) * metric.steps(ends[:, 1].mean(axis=0))
-
-
 def _across(ends: Array, metric: Metric) -> Array:
     """Length times the factors on each derivative of each measure, shape (2, 6, segments)."""
-    east, north = _extents(ends, metric)
+    east, north = metric.extents(ends)
     length = np.hypot(east, north)
     nx, ny = np.stack([north, -east]) / np.where(length > 0, length, 1)  # to the right of travel
     zero = np.zeros_like(nx)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from xwomble.gp import streams
-from xwomble.gp.compiled import Array, compiled, compiled_sum, sincos
+from xwomble.gp.compiled import Array, compiled, compiled_sum, rough_sincos, sincos
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.partials import partials
 
@@ -57,6 +57,12 @@ class Waves:
         spans = np.empty((0, 0)) if spans is None else np.ascontiguousarray(spans)
         return _partials(self.cycles, self.phase, self._sizes, np.ascontiguousarray(targets), spans)
 
+    def roughly(self, targets: Array, count: int) -> Array:
+        """One partial or all ten at (3, n) positions, to the precision of float32."""
+        sizes, scale = self._scaled(count)
+        targets = np.ascontiguousarray(targets)
+        return _rough_partials(self.cycles, self.phase, sizes.astype(np.float32), targets) * scale
+
     def on_grid(self, x: Array, y: Array, count: int, dtype: type) -> Array:
         """The first `count` derivatives on a planar grid, shape (count, y, x), in float64.
 
@@ -64,13 +70,17 @@ class Waves:
         """
         across: Array = np.empty((x.size, 2, WAVES), dtype)
         down: Array = np.empty((count, y.size, 2, WAVES), dtype)
-        # Scaled to order one, whatever the data's units, so that float32 cannot underflow.
-        scale = np.abs(self._sizes[:count]).max(axis=1, keepdims=True) + 1e-300
-        sizes = self._sizes[:count] / scale
-        sizes[np.abs(sizes) < 1e-20] = 0  # subnormal products would be very slow
+        sizes, scale = self._scaled(count)
         _factors(self.cycles[0], self.cycles[1], self.phase, sizes, x, y, across, down)
         product = down.reshape(count * y.size, -1) @ across.reshape(x.size, -1).T
         return product.reshape(count, y.size, x.size) * scale[:, None]
+
+    def _scaled(self, count: int) -> tuple[Array, Array]:
+        """The sizes at order one, whatever the data's units, so that float32 cannot underflow."""
+        scale = np.abs(self._sizes[:count]).max(axis=1, keepdims=True) + 1e-300
+        sizes = self._sizes[:count] / scale
+        sizes[np.abs(sizes) < 1e-20] = 0  # subnormal products would be very slow
+        return sizes, scale
 
 
 def draw_waves(kernel: Kernel, spacing: float, stream: int, dimensions: int) -> Waves:
@@ -160,6 +170,47 @@ def _partials(cycles: Array, phase: Array, sizes: Array, targets: Array, spans: 
                 total += size[k] * wave[k]
             out[d, i] = total
     return out
+
+
+@compiled
+def _rough_partials(cycles: Array, phase: Array, sizes: Array, targets: Array) -> Array:
+    out, work = np.empty((len(sizes), targets.shape[1])), np.empty((3, WAVES + 16), np.float32)
+    fraction, sin, cos = work[0], work[1], work[2]
+    fx, fy, fz = cycles[0], cycles[1], cycles[2]
+    for i in range(targets.shape[1]):
+        x, y, z = targets[0, i], targets[1, i], targets[2, i]
+        for k in range(WAVES):
+            turns = fx[k] * x + fy[k] * y + fz[k] * z + phase[k]
+            fraction[k] = turns - np.rint(turns)
+        for k in range(WAVES):
+            sin[k], cos[k] = rough_sincos(fraction[k])
+        if len(sizes) == 1:
+            out[0, i] = _value(sizes, cos)
+        else:
+            totals = _ten(sizes, sin, cos)
+            for d in range(10):
+                out[d, i] = totals[d]
+    return out
+
+
+@compiled_sum
+def _value(sizes: Array, cos: Array) -> np.float32:
+    total = np.float32(0)
+    for k in range(WAVES):
+        total += sizes[0, k] * cos[k]
+    return total
+
+
+@compiled_sum
+def _ten(sizes: Array, sin: Array, cos: Array) -> tuple[np.float32, ...]:
+    value = gx = gy = gz = xx = xy = yy = xz = yz = zz = np.float32(0)
+    for k in range(WAVES):
+        s, c = sin[k], cos[k]
+        value, gx, gy = value + sizes[0, k] * c, gx + sizes[1, k] * s, gy + sizes[2, k] * s
+        xx, xy, yy = xx + sizes[3, k] * c, xy + sizes[4, k] * c, yy + sizes[5, k] * c
+        gz, xz, yz = gz + sizes[6, k] * s, xz + sizes[7, k] * c, yz + sizes[8, k] * c
+        zz += sizes[9, k] * c
+    return value, gx, gy, xx, xy, yy, gz, xz, yz, zz
 
 
 @compiled
