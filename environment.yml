@@ -13,7 +13,9 @@ dependencies:
   - netcdf4>=1.7
   - numba>=0.61
   - numpy>=2.0
+  - openpyxl>=3.1
   - pandas>=2.2
+  - pyarrow>=15
   - pyproj>=3.6
   - rasterio>=1.4
   - rioxarray>=0.18

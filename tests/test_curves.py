@@ -74,3 +74,30 @@ def test_curves_from_files(data, tmp_path):
     assert list(xw.read_curves(tmp_path / "a.gpkg")["layer"]) == ["one", "two"]
     with pytest.raises(ValueError, match="one, two"):
         xw.read_curves(tmp_path / "a.gpkg", layer="three")
+
+
+def test_a_table_of_vertices_takes_the_options_of_read(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("u;v;Line ID\n0;0;7\n5;5;3\n0;1,250;7\n5;8;3\n")
+    curves = xw.read_curves(path, x="u", y="v", decimal=",")
+    assert list(curves["Line ID"]) == [7, 3] and list(curves.length) == [1.25, 3]
+    with pytest.raises(ValueError, match="no layers"):
+        xw.read_curves(path, layer="a")
+    curves.set_crs(28992).to_file(tmp_path / "a.gpkg")
+    for reader in (xw.read, xw.read_curves):
+        with pytest.raises(ValueError, match="decimal= applies to tables"):
+            reader(tmp_path / "a.gpkg", decimal=",")
+
+
+def test_curves_are_not_joined_in_silence(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("x,y,river\n0,0,p\n0,2,p\n4,5,q\n4,8,q\n")
+    with pytest.warns(UserWarning, match="by='river'"):
+        xw.read_curves(path)
+    assert list(xw.read_curves(path, by="river").length) == [2, 3]
+    assert list(xw.read_curves(path, by=[]).length) == [10]
+    with pytest.raises(ValueError, match=r"no column 'road'.*river"):
+        xw.read_curves(path, by="road")
+    path.write_text("x,y,name\n0,0,p\n0,2,p\n4,5,q\n")
+    with pytest.raises(ValueError, match=r"name q.*one vertex"):
+        xw.read_curves(path)

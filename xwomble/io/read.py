@@ -16,9 +16,9 @@ import xarray as xr
 from xwomble.analysis.posterior import is_posterior
 from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
 from xwomble.geo.points import declared_crs, from_dataframe
-from xwomble.io.tables import read_table
+from xwomble.io.tables import read_table, refuse_table_options
 
-_TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz"}
+_TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
 _VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}
 _RASTERS = {".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2"}
 _NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
@@ -33,13 +33,16 @@ def read(
     crs: Any = None,
     chunks: Any = "auto",
     decimal: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
 ) -> xr.Dataset:
     """Open a table, a file of points, a raster, a NetCDF file or a saved posterior.
 
     Parameters
     ----------
     path : str or path
-        Delimited text, NetCDF, or a vector or raster format that GDAL reads.
+        Delimited or GeoEAS text, xlsx, Parquet, NetCDF, or a vector or raster format that GDAL
+        reads.
     x, y : str, optional
         The coordinate columns or variables, where they lack the usual names.
     crs : optional
@@ -49,6 +52,11 @@ def read(
         Dask chunks of a raster, as for ``xarray.open_dataset``.
     decimal : {".", ","}, optional
         A table's decimal mark, where its numbers do not show it.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0, where several have coordinates.
+    encoding : str, optional
+        A text table's code page, such as ``"cp1250"``. Unicode is recognised; other text is read
+        as Windows-1252, with a warning.
 
     Returns
     -------
@@ -60,7 +68,8 @@ def read(
     crs = parse_crs(crs)
     kind = _kind(path)
     if kind == "table":
-        return from_dataframe(read_table(path, x, y, decimal), x=x, y=y, crs=crs)
+        return from_dataframe(read_table(path, x, y, decimal, sheet, encoding), x=x, y=y, crs=crs)
+    refuse_table_options(path, decimal=decimal, sheet=sheet, encoding=encoding)
     if kind == "vector":
         return from_dataframe(read_vector(path), x=x, y=y, crs=crs)
     ds = _read_netcdf(path, chunks) if kind == "netcdf" else _read_raster(path, chunks)

@@ -1,152 +1,106 @@
-"""Delimited text as people save it: any usual separator, encoding and decimal mark."""
+"""Any table to a DataFrame. Its format is told from its contents, since suffixes mislead."""
 
-import codecs
-import csv
 import io
-import re
 import warnings
 from collections.abc import Hashable
 from pathlib import Path
 
-import numpy as np
+import geopandas as gpd
 import pandas as pd
+import pyarrow
+import pyarrow.parquet
 
-from xwomble.geo.points import coordinate_columns, missing_columns
+from xwomble.io.delimited import decode, read_delimited
+from xwomble.io.geoeas import read_geoeas
+from xwomble.io.workbook import read_workbook
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
-_HEADER_WITHIN = 200  # lines
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>"}
-_MISSING_NUMBER = {"-", "--", ".", "?", "none"}  # which could be real labels in a text column
+_WORKBOOK, _OLD_WORKBOOK, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_HUGE = 1e20  # GSLIB trims at 1e21, and GeoEAS writes 1e31
+_NINES = (-99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 
 
 def read_table(
-    path: Path, x: Hashable | None, y: Hashable | None, decimal: str | None
+    path: Path,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
-    """The table whose header is the first line that names the coordinate columns."""
+    """Delimited or GeoEAS text, a workbook or Parquet. GeoParquet gives a GeoDataFrame."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    lines = io.StringIO(_decode(path), newline=None).readlines()
-    start, separator, header = _find_header(path, lines, x, y)
-    reader = _reader(lines[start + 1 :], separator)
-    rows = []
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            comment = cells and cells[0].startswith("#") and len(cells) != len(header)
-            if not any(cells) or comment or cells == header:
-                continue
-            if any(cells[len(header) :]) or (separator == " " and len(cells) < len(header)):
-                raise ValueError(
-                    f"line {start + 1 + reader.line_num} of {path.name} has {len(cells)} cells "
-                    f"under a header of {len(header)}; quote cells that contain the separator, "
-                    "and write NA for missing ones"
-                )
-            rows.append(cells[: len(header)] + [""] * (len(header) - len(cells)))
-    except csv.Error as error:
+    with path.open("rb") as file:
+        signature = file.read(4)
+    if signature == _OLD_WORKBOOK:
         raise ValueError(
-            f"line {start + 1 + reader.line_num} of {path.name} cannot be read ({error}); check "
-            "its quotation marks"
-        ) from None
-    if not rows:
-        raise ValueError(f"{path.name} has a header but no rows")
-    columns = [
-        pd.Series(cells, name=name or f"column_{i + 1}", dtype=object)
-        for i, (name, cells) in enumerate(zip(header, zip(*rows, strict=True), strict=True))
-        if name or any(cells)
-    ]
-    return pd.concat(_typed(columns, decimal, separator), axis=1)
+            f"{path.name} is an old or password-protected workbook; save it as plain xlsx or CSV"
+        )
+    if signature == _WORKBOOK:
+        return _warn_of_codes(read_workbook(path, x, y, decimal, sheet))
+    if sheet is not None:
+        raise ValueError(f"{path.name} is not a workbook, so it has no sheets; leave sheet= out")
+    if signature == _PARQUET:
+        return _warn_of_codes(_read_parquet(path))
+    lines = io.StringIO(decode(path, encoding), newline=None).readlines()
+    if (table := read_geoeas(lines, path.name, decimal)) is not None:
+        return _without_codes(table)
+    return _warn_of_codes(read_delimited(lines, path.name, x, y, decimal))
 
 
-def _decode(path: Path) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw[:400].count(0) > len(raw[:400]) / 3:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
+def refuse_table_options(path: Path, **options: object) -> None:
+    """An option that would be ignored is an error, lest the caller think that it was obeyed."""
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name}= applies to tables, and {path.name} is none; leave it out")
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-        if "\0" not in text:
+        has_geometry = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
+        table = gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"{path.name} cannot be read as Parquet: {error}") from None
+    # pandas restores its index, which may hold the coordinates.
+    levels = [name for name in table.index.names if name is not None and name not in table]
+    return table.reset_index(levels) if levels else table
+
+
+def _codes(table: pd.DataFrame) -> dict[int, pd.Series]:
+    """By column number, the cells that look like codes for a missing value."""
+    found = {}
+    for i, (_, column) in enumerate(table.items()):
+        if column.dtype.kind in "fi":
+            values = column.astype(float)
+            huge, nines = values.abs() >= _HUGE, values.isin(_NINES)
+            # Among depths or local coordinates, -999 is a number like its neighbours.
+            apart = ~(values / 2 >= values[~huge & ~nines].min())
+            if (coded := huge | (nines & apart)).any():
+                found[i] = coded
+    return found
+
+
+def _without_codes(table: pd.DataFrame) -> pd.DataFrame:
+    """GeoEAS has no blank cells, so codes are how it says that a value is missing."""
+    for i, coded in _codes(table).items():
+        column = table.iloc[:, i]
+        nines = column[coded & (column.abs() < _HUGE)]
+        if len(nines):
             warnings.warn(
-                f"{path.name} is not UTF-8, so it was read as Windows-1252; if names look wrong, "
-                "save it as UTF-8",
+                f"read {nines.iloc[0]:g} as missing in {len(nines)} row(s) of {column.name!r}",
                 stacklevel=4,
             )
-    if "\0" in text:
-        raise ValueError(f"{path.name} is not a text table; save it as CSV, GeoTIFF or NetCDF")
-    return text.rstrip("\x1a")
+        table.isetitem(i, column.mask(coded))
+    return table
 
 
-def _reader(lines: list[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
-    if separator == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    else:  # blanks after a closing quote would count as a fault
-        lines = [re.sub(rf'" +(?=[{separator}\n]|$)', '"', line) for line in lines]
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-
-
-def _find_header(
-    path: Path, lines: list[str], x: Hashable | None, y: Hashable | None
-) -> tuple[int, str, list[str]]:
-    """The header's line number, separator and names."""
-    candidates: list[list[str]] = []
-    for separator in _SEPARATORS:  # a title may well name x and y between blanks, so they go last
-        for number, line in enumerate(lines[:_HEADER_WITHIN]):
-            try:
-                names = [name.strip() for name in next(_reader([line.lstrip("# ")], separator), [])]
-                if separator != " " or not candidates:
-                    candidates += [names] * (len(names) > 1)
-                coordinate_columns([*names], x, y)
-            except (csv.Error, ValueError):
-                continue
-            return number, separator, names
-    if not candidates:
-        raise ValueError(f"{path.name} holds no table; it needs a header, and columns x and y")
-    raise missing_columns([*max(candidates, key=len)], x, y)
-
-
-def _pattern(decimal: str) -> re.Pattern[str]:
-    """A number with this decimal mark, whose thousands may be grouped."""
-    group = re.escape("." if decimal == "," else ",")
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u00a0\u202f\u2019]\d{{3}})+)"
-    mark = re.escape(decimal)
-    return re.compile(
-        rf"[-+\u2212]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.I
-    )
-
-
-_NUMBER = {mark: _pattern(mark) for mark in ".,"}
-
-
-def _typed(columns: list[pd.Series], decimal: str | None, separator: str) -> list[pd.Series]:
-    """Numbers where a whole column reads as numbers, and text otherwise."""
-    readings = []
-    for column in columns:
-        cells = [c for c in column.unique() if c.lower() not in _MISSING | _MISSING_NUMBER]
-        marks = [m for m in decimal or ".," if all(map(_NUMBER[m].fullmatch, cells))]
-        readings.append((cells, marks))
-    # A cell such as 1,234 reads both ways; the columns that read only one way settle it.
-    settled = {marks[0] for _, marks in readings if len(marks) == 1}
-    out = []
-    for column, (cells, marks) in zip(columns, readings, strict=True):
-        if not marks:
-            out.append(column.where(~column.str.lower().isin(_MISSING), None))
-            continue
-        mark = marks[0] if len(marks) == 1 or len(settled) != 1 else next(iter(settled))
-        if len(marks) == 2 and len(settled) != 1:
-            doubtful = ",." if separator == ";" or settled else ","
-            if cell := next((c for c in cells if any(m in c for m in doubtful)), None):
-                raise ValueError(
-                    f"{cell!r} in column {column.name!r} could have a decimal mark or a thousands "
-                    "separator; settle it with decimal=',' or decimal='.' (--decimal)"
-                )
-        plain = {ord(c): None for c in ".,' \u00a0\u202f\u2019"} | {ord(mark): ".", 0x2212: "-"}
-        values = column.map({cell: float(cell.translate(plain)) for cell in cells}).astype(float)
-        whole = not any(mark in cell for cell in cells) and (values.abs() < 2**53).all()
-        out.append(values.astype(np.int64) if whole and (values % 1 == 0).all() else values)
-    return out
+def _warn_of_codes(table: pd.DataFrame) -> pd.DataFrame:
+    """Other formats can leave a cell blank, so their numbers are kept."""
+    for i, coded in _codes(table).items():
+        cells = table.iloc[:, i][coded]
+        warnings.warn(
+            f"{cells.name!r} is {cells.iloc[0]:g} in {len(cells)} row(s), which is kept as a "
+            "number; if it means missing, empty those cells or mask them with ds.where",
+            stacklevel=4,
+        )
+    return table

@@ -1,6 +1,7 @@
 """Curves from files; and results as tables with geometry, in memory and in files."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Hashable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,54 +18,107 @@ from xwomble.analysis.posterior import is_posterior
 from xwomble.analysis.summary import summary
 from xwomble.geo.crs import crs_of, parse_crs
 from xwomble.geo.layout import layout_of
+from xwomble.geo.names import name_words
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.io.labels import layer_dims, layers, stack_quantities
 from xwomble.io.read import existing_file, is_table, read_vector
 from xwomble.io.staging import staged
-from xwomble.io.tables import read_table
+from xwomble.io.tables import read_table, refuse_table_options
 
-_GROUPS = ("curve", "line", "id", "name", "group", "part")
+_GROUPS = {"curve", "line", "id", "name", "group", "part"}
 _MAX_CELLS = 10_000_000
 
 
 def read_curves(
-    path: str | PathLike[str], *, layer: str | None = None, crs: Any = None
+    path: str | PathLike[str],
+    *,
+    layer: str | None = None,
+    crs: Any = None,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    by: str | list[str] | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Open a file of lines or polygons.
 
     Parameters
     ----------
     path : str or path
-        A vector format that GDAL reads, or a table of vertices in order. In a table, a column
-        named curve, line, id, name, group or part that repeats its values tells curves apart.
+        A vector format that GDAL reads, or a table of vertices in order.
     layer : str, optional
         The layer, in a file that has several. The default is all that hold curves.
     crs : optional
         An EPSG code, or anything else that pyproj reads. It labels the coordinates and does not
         move them.
+    by : str or list of str, optional
+        The columns that tell a table's curves apart; ``[]`` makes one curve. By default, those
+        named with the words curve, line, id, name, group or part that repeat their values.
+    x, y, decimal, sheet, encoding : optional
+        For a table, as in `read`.
 
     Returns
     -------
     geopandas.GeoDataFrame
     """
     path, crs = existing_file(path), parse_crs(crs)
-    if is_table(path):
-        return _from_vertices(from_dataframe(read_table(path, None, None, None), crs=crs), path)
-    frame = read_vector(path, layer, curves=True)
+    if not is_table(path):
+        refuse_table_options(path, x=x, y=y, by=by, decimal=decimal, sheet=sheet, encoding=encoding)
+        frame = read_vector(path, layer, curves=True)
+    elif layer is not None:
+        raise ValueError(f"{path.name} is a table, which has no layers; a workbook takes sheet=")
+    else:
+        frame = read_table(path, x, y, decimal, sheet, encoding)
+        if not isinstance(frame, gpd.GeoDataFrame) or (frame.geom_type == "Point").all():
+            return _from_vertices(from_dataframe(frame, x=x, y=y, crs=crs), by, path)
     return frame.set_crs(declared_crs(frame.crs, crs), allow_override=True)
 
 
-def _from_vertices(ds: xr.Dataset, path: Path) -> gpd.GeoDataFrame:
-    table = ds.to_dataframe()
-    repeating = {str(c).lower(): c for c in table.columns if table[c].duplicated().any()}
-    keys = [repeating[name] for name in _GROUPS if name in repeating]
-    groups = table.groupby(keys, sort=False, dropna=False) if keys else [((), table)]
-    rows = []
-    for labels, vertices in groups:
-        if len(vertices) < 2:
-            raise ValueError(f"a curve {labels or ''} in {path.name} has one vertex; it needs two")
-        rows.append((*labels, shapely.LineString(vertices[["x", "y"]])))
-    return gpd.GeoDataFrame(rows, columns=[*keys, "geometry"], crs=crs_of(ds))
+def _from_vertices(ds: xr.Dataset, by: str | list[str] | None, path: Path) -> gpd.GeoDataFrame:
+    table = ds.reset_coords(drop=True).to_pandas() if ds.data_vars else pd.DataFrame()
+    keys = _curve_columns(table, path) if by is None else [by] if isinstance(by, str) else list(by)
+    if absent := [key for key in keys if key not in table]:
+        raise ValueError(f"there is no column {absent[0]!r} for by=; choose among {list(ds)}")
+    curve = np.zeros(ds.sizes["point"], int)
+    if keys:
+        curve = table.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    _, first, count = np.unique(curve, return_index=True, return_counts=True)
+    labels = table[keys].reindex(first).reset_index(drop=True)
+    if count.min() < 2:
+        which = "".join(f" with {k} {v}" for k, v in labels.iloc[count.argmin()].items())
+        raise ValueError(
+            f"the curve{which} in {path.name} has one vertex; give it two, or name the columns "
+            "that tell curves apart with by="
+        )
+    order = np.argsort(curve, kind="stable")
+    lines = shapely.linestrings(ds["x"].data[order], ds["y"].data[order], indices=curve[order])
+    return gpd.GeoDataFrame(labels, geometry=lines, crs=crs_of(ds))
+
+
+def _curve_columns(table: Any, path: Path) -> list[str]:
+    """The columns whose names and repeated values say that they tell curves apart."""
+    keys = [
+        name
+        for name, column in table.items()
+        if set() < set(name_words(name)) - {"no", "nr", "number"} <= _GROUPS
+        and column.duplicated().any()
+    ]
+    for name, column in () if keys else table.items():
+        if column.dtype.kind in "iO":
+            codes = pd.factorize(column.astype(str))[0]
+            if (
+                codes[-1] > 0
+                and (np.diff(codes, prepend=0) >= 0).all()
+                and np.bincount(codes).min() > 1
+            ):
+                warnings.warn(
+                    f"the rows of {path.name} are joined into one curve, though {name!r} may tell "
+                    f"several apart; pass by={name!r}, or by=[] for one",
+                    stacklevel=4,
+                )
+                break
+    return keys
 
 
 def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> gpd.GeoDataFrame:
