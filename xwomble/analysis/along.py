@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from xwomble.analysis import tiles
+from xwomble.analysis.fields import Slice, slices_of, stacked
 from xwomble.analysis.posterior import Posterior
 from xwomble.analysis.request import source_attrs
 from xwomble.geo.crs import with_crs
@@ -63,15 +63,21 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
     crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.family.order
     whole = segments_of(frame, crs, metric.period)
     segments = whole if max_segment is None else _shortened(whole, max_segment, metric)
-    field = posterior.field()
-    pieces = Pieces.of(segments.ends, metric, field.resolution)
+    if posterior.layout.in_degrees and np.abs(whole.ends[:, 1]).max() > 90:
+        raise ValueError(
+            "the curves run beyond latitude 90, and the fit is in lon/lat; give them their CRS, "
+            "and x before y"
+        )
+    each = slices_of(posterior)
+    some = each[:: math.ceil(len(each) / 8)]
+    pieces = Pieces.of(
+        segments.ends,
+        metric,
+        lambda x, y: np.min([one.field.resolution(x, y) for one in some], axis=0),
+    )
     _warn_outside(posterior, pieces, segments, frame.index)
 
-    count, n = len(field.parameters), field.data.values.size
-    cost = 2e5 + n**3 / 90 + pieces.segment.size * (1000 + 5 * n)
-    blocks = tiles.split(count, tiles.draws_per_task(count, cost))
-    chunks = (blocks, (measures,), (segments.curve.size,))
-    by_segment = tiles.lazy("along", _Totals(field, pieces, measures), chunks, np.float64)
+    by_segment = _segment_totals(posterior, each, pieces, segments.curve.size)
     firsts = np.searchsorted(segments.curve, np.arange(len(frame)))
     by_curve = summed(by_segment, firsts)
     segment_length = metric.lengths(segments.ends)
@@ -79,7 +85,9 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
 
     unit = {"units": post.attrs["length_unit"]}
     curve_coords = _curve_coords(frame, whole)
-    on_curve, on_segment = ("draw", "measure", "curve"), ("draw", "measure", "segment")
+    on_curve, on_segment = (
+        ("draw", "measure", *posterior.slices, dim) for dim in ("curve", "segment")
+    )
     variables = {
         "total": (on_curve, by_curve, {"long_name": "integral across the curve"}),
         "average": (on_curve, by_curve / length, {"long_name": "average across the curve"}),
@@ -91,8 +99,9 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
         ),
         "length": ("curve", length, unit),
     }
-    coords = {
+    coords: dict[Any, Any] = {
         **posterior.draw_coords(),
+        **posterior.slice_coords(),
         "measure": list(MEASURES[:measures]),
         "total_units": ("measure", [posterior.units(i) for i in range(measures)]),
         "average_units": ("measure", [posterior.units(i + 1) for i in range(measures)]),
@@ -105,7 +114,7 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
     }
     for name, column in frame.drop(columns=frame.geometry.name).items():
         name = str(name).replace("/", "_")
-        while name in (*_RESERVED, *variables, *coords, "spatial_ref", "x", "y"):
+        while name in (*_RESERVED, *variables, *coords, *posterior.slices, "spatial_ref", "x", "y"):
             name += "_"
         coords[name] = "curve", _storable(column)
     return with_crs(xr.Dataset(variables, coords, source_attrs(posterior, values=True)), crs)
@@ -163,15 +172,35 @@ def as_text(geometries: Array) -> Array:
     return shapely.to_wkt(geometries, rounding_precision=-1)
 
 
+def _segment_totals(
+    posterior: Posterior, each: list[Slice], pieces: Pieces, segments: int
+) -> da.Array:
+    """Tasks take the pieces group by group, and their parts of each segment are then added."""
+    groups = [pieces[np.sort(group)] for group in each[0].field.groups(*pieces.ends.mean(axis=0))]
+    owners = [np.unique(group.segment) for group in groups]
+    starts = np.cumsum([0, *map(len, owners)]).tolist()
+    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.family.order)
+    chunks = each[0].draw_blocks(4 * pieces.segment.size), (work.measures,), tuple(map(len, owners))
+    ends = [(group.ends[:, 0], group.ends[:, 1]) for group in groups]
+    parts = stacked(
+        posterior, [(one.index, one.lazy("along", work, chunks, np.float64, ends)) for one in each]
+    )
+    if len(groups) == 1:
+        return parts
+    order = np.argsort(np.concatenate(owners), kind="stable")
+    ordered = parts.rechunk({-1: -1}).map_blocks(np.take, order, axis=-1, dtype=parts.dtype)
+    return summed(ordered, np.searchsorted(np.concatenate(owners)[order], np.arange(segments)))
+
+
 @dataclass(frozen=True)
 class _Totals:
-    field: Field
-    pieces: Pieces
+    groups: dict[int, Pieces]  # by where their segments start in the result
     measures: int
 
-    def __call__(self, draws: slice, *_: slice) -> Array:
-        firsts = np.flatnonzero(np.diff(self.pieces.segment, prepend=-1))
-        each = self.pieces.integrals(self.field, range(draws.start, draws.stop), self.measures)
+    def __call__(self, field: Field, draws: slice, _: slice, segments: slice) -> Array:
+        pieces = self.groups[segments.start]
+        firsts = np.flatnonzero(np.diff(pieces.segment, prepend=-1))
+        each = pieces.integrals(field, range(draws.start, draws.stop), self.measures)
         return np.array([summed(integrals, firsts) for integrals in each])
 
 

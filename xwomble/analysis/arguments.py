@@ -17,3 +17,14 @@ def check_integer(name: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
     return int(value)
+
+
+def one_slice(obj: Any, own: Collection[Any], what: str, subject: str = "result") -> Any:
+    """An xarray object without dimensions other than its `own`, which must have length one."""
+    for dim in [dim for dim in obj.dims if dim not in own]:
+        if obj.sizes[dim] > 1:
+            raise ValueError(
+                f"{what} can show only one slice; choose it with {subject}.isel({dim}=0)"
+            )
+        obj = obj.squeeze(dim)
+    return obj

@@ -10,9 +10,10 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from xwomble.analysis.arguments import one_slice
 from xwomble.analysis.surfaces import mean_surface
 from xwomble.analysis.tiles import slices
-from xwomble.geo.grids import Grid
+from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.compiled import Array
 
@@ -45,17 +46,18 @@ def contours(
         raise ValueError(f"levels must be a finite number or a list of them, not {levels!r}")
     values = np.array(list(dict.fromkeys(values.astype(float).tolist())))
     mean = mean_surface(post, grid, resolution, mask)
-    cells = Grid.of(layout_of(mean))
+    cells = grid_of(layout_of(mean))
+    mean = one_slice(mean, cells.dims, "contours", "post")
     # Each tile takes one more row and column, so that its lines end where the next tile's begin.
     rows, columns = ([slice(s.start, s.stop + 1) for s in slices(c)] for c in mean.data.chunks)
     traced = dask.compute(
         *(
-            dask.delayed(_trace)(mean.data[r, c], cells.x.values[c], cells.y.values[r], values)
+            dask.delayed(_trace)(mean.data[r, c], *cells.cells(r, c), values)
             for r in rows
             for c in columns
         )
     )
-    cell = min(np.abs(np.diff(axis.edges())).min() for axis in (cells.x, cells.y))
+    cell = np.ptp(np.reshape(cells.bounds, (2, 2)), axis=0).min() / max(cells.shape)
     found = []
     for i, level in enumerate(values):
         lines = _merged([line for tile in traced for line in tile[i]], 1e-4 * cell)
@@ -67,9 +69,11 @@ def contours(
 def _trace(z: Array, x: Array, y: Array, levels: Array) -> list[list[Array]]:
     if min(z.shape) < 2:
         return [[] for _ in levels]
+    x, y = np.broadcast_arrays(x, y)
     tracer = contourpy.contour_generator(x, y, np.ma.masked_invalid(z), line_type="Separate")
     # contourpy keeps higher values on the left when both axes rise.
-    step = -1 if (x[1] - x[0]) * (y[1] - y[0]) > 0 else 1
+    turn = (x[0, 1] - x[0, 0]) * (y[1, 0] - y[0, 0]) - (x[1, 0] - x[0, 0]) * (y[0, 1] - y[0, 0])
+    step = -1 if turn > 0 else 1
     return [[np.asarray(line)[::step] for line in tracer.lines(level)] for level in levels]
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from xwomble.analysis.posterior import Posterior
 from xwomble.gp import convergence
 from xwomble.gp.compiled import Array
+from xwomble.gp.metric import unwrapped
 
 _MAX_RHAT = 1.05
 _MIN_ESS = 50
@@ -58,19 +59,26 @@ def to_arviz(post: xr.Dataset) -> xr.DataTree:
 
 def parameter_chains(post: xr.Dataset) -> dict[str, Array]:
     """Each scalar parameter that is not fixed, as a (chain, draw) array."""
-    series = {}
+    series, fixed = {}, str(post.attrs.get("fixed", "")).split("\n")
     for name, array in _by_chain(post).items():
-        if array.ndim == 2:
-            series[str(name)] = array.to_numpy()
-        else:
-            for i, label in enumerate(array[array.dims[2]].to_numpy()):
-                series[f"{name}[{label}]"] = array.to_numpy()[..., i]
-    fixed = str(post.attrs.get("fixed", "")).split("\n")
-    return {name: chains for name, chains in series.items() if name not in fixed}
+        values, labels = array.to_numpy(), [array[dim].to_numpy() for dim in array.dims[2:]]
+        if name == "anisotropy_angle":  # an axis, so it is cut opposite to its mean
+            values = unwrapped(
+                values, np.angle(np.exp(2j * np.radians(values)).sum(), True) / 2, 180
+            )
+        for index in np.ndindex(values.shape[2:]):
+            words = [str(own[i]) for own, i in zip(labels, index, strict=True)]
+            chains = values[:, :, *index]
+            if f"{name}[{words[0]}]" in fixed if words else name in fixed:
+                continue
+            if not np.isnan(chains).all():  # a slice that could not be fitted
+                series[f"{name}[{', '.join(words)}]" if words else str(name)] = chains
+    return series
 
 
 def warn_unless_converged(post: xr.Dataset) -> None:
-    table = diagnostics(post)
+    # Slices' coefficients are drawn exactly, and among many some would look unmixed by chance.
+    table = diagnostics(post.isel(dict.fromkeys(Posterior.of(post).slices, 0)))
     rhat, ess = table["rhat"].fillna(np.inf), table["ess_bulk"].fillna(0)
     if rhat.max() <= _MAX_RHAT and ess.min() >= _MIN_ESS:
         return

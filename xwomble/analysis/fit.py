@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -15,15 +15,18 @@ import xarray as xr
 
 from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.diagnostics import warn_unless_converged
+from xwomble.analysis.fields import with_local_settings
 from xwomble.analysis.posterior import assemble
-from xwomble.analysis.preparation import check_identified, set_up
+from xwomble.analysis.preparation import Setup, check_identified, set_up
 from xwomble.analysis.priors import fixed_names, parse_priors
 from xwomble.analysis.progress import counter
+from xwomble.analysis.slicing import coefficients, likelihood_of
+from xwomble.analysis.structure import Structure
 from xwomble.gp import streams
-from xwomble.gp.likelihood import Coefficients, Data, dense
+from xwomble.gp.likelihood import Coefficients
 from xwomble.gp.linalg import serial_blas
-from xwomble.gp.model import Likelihood, Mapper, Model, Sample
-from xwomble.gp.priors import Scales
+from xwomble.gp.model import Mapper, Model, Priors, Sample
+from xwomble.gp.selection import select
 
 MAX_DRAWS = 1_000_000
 _COMFORTABLE = 2_500  # observations; beyond this an exact fit takes minutes
@@ -37,7 +40,7 @@ def fit(
     trend: str = "constant",
     kernel: str = "matern52",
     components: int | str = "auto",
-    anisotropy: bool | str = "auto",
+    anisotropy: bool | str | tuple[float, float] = "auto",
     family: str = "gaussian",
     link: str | None = None,
     trials: Any = None,
@@ -65,23 +68,31 @@ def fit(
         A Matérn's argument is ``sqrt(2 nu) phi r``; the Gaussian is ``exp(-phi**2 r**2)``.
         ``"matern"`` takes any smoothness above 1 from ``priors["nu"]``. Curvature exists only
         where ``nu`` is above 2.
-    components, anisotropy
-        The kernel is one isotropic component, which ``"auto"`` chooses.
+    components : "auto", 1, 2 or 3
+        Nested scales, numbered from the broadest. ``"auto"`` is one up to 2,000 observations in a
+        slice or when `priors` names ``phi``, and otherwise chooses by BIC.
+    anisotropy : "auto", bool or (angle, ratio)
+        Whether ranges are longer along one axis, shared by the components. A pair fixes the axis,
+        in degrees clockwise from north, and the longest range over the shortest. ``"auto"`` is
+        as for `components`.
     family, link, trials, exposure
         The noise is Gaussian, with the identity link.
     priors : dict, optional
         For ``"sigma2"``, ``"phi"``, ``"tau2"``, ``"nu"`` or ``"beta"``: a frozen
         ``scipy.stats`` distribution, or a number that fixes the parameter. ``phi`` is per metre
-        if there is a CRS. ``"beta"`` also takes a list with an entry for each term, or a
-        multivariate normal. The defaults follow the data's scale, and are flat for beta.
+        if there is a CRS. ``"sigma2"`` and ``"phi"`` also take a list with an entry for each
+        component; ``"beta"`` one for each term, or a multivariate normal. The defaults follow the
+        data's scale, and are flat for beta.
     draws : int
         The number of draws kept, over all chains.
     chains : int
         The number of chains.
-    solver : {"auto", "exact"}
-        The exact solver suits up to about 2,000 observations, and takes up to 10,000.
-    metric : {"auto", "planar"}
-        Lon/lat data are refused unless ``"planar"`` asks for derivatives per degree.
+    solver : {"auto", "exact", "local"}
+        ``"auto"`` is exact up to 2,000 observations in a slice. The local solver takes any number:
+        it fits a sample of about 10,000, and predicts from all.
+    metric : {"auto", "planar", "geodesic"}
+        Geodesic derivatives are per metre along true east and north; ``"auto"`` takes them for
+        lon/lat. Planar ones follow the coordinates, and on lon/lat are per degree.
     seed : int, optional
         Makes the fit and every draw repeatable. By default one is picked and recorded.
     progress : bool, optional
@@ -91,15 +102,16 @@ def fit(
     -------
     xarray.Dataset
         ``sigma2``, ``phi`` and ``tau2`` on ``draw``, ``beta`` on ``(draw, term)``, a ``chain``
-        coordinate, and the observations as ``observed``.
+        coordinate, and the observations as ``observed``, lazy if a large raster was. Several
+        components add the dimension ``component``; anisotropy adds ``anisotropy_angle`` and
+        ``anisotropy_ratio``. Other dimensions of the data are slices, each with its own ``beta``.
 
     Warns
     -----
     ConvergenceWarning
         If the chains disagree, or hold too few effective draws.
     """
-    check_choice("components", components, ("auto", 1))
-    check_choice("anisotropy", anisotropy, ("auto", False, None))
+    structure = Structure.of(components, anisotropy, priors)
     check_choice("family", family, ("gaussian",))
     check_choice("link", link, (None, "identity"))
     if trials is not None or exposure is not None:
@@ -107,26 +119,53 @@ def fit(
     draws = check_integer("draws", draws, 1, MAX_DRAWS)
     chains = min(check_integer("chains", chains, 1, 1000), draws)
     setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed)
-    data, parsed = setup.data, parse_priors(priors, kernel, setup.terms)
-    check_identified(setup, parsed)
+    structure = structure.for_data(setup)
+
+    def priors_of(parts: int, anisotropic: bool) -> Priors:
+        return parse_priors(
+            priors, kernel, setup.terms, parts, None if anisotropic else structure.elongation
+        )
+
+    first = priors_of(structure.components or 1, False)
+    check_identified(setup, first)
+    beta_prior = first.beta if isinstance(first.beta, Coefficients) else None
+    if (
+        setup.slice_count > 1
+        and isinstance(first.beta, list)
+        and not all(isinstance(b, float) for b in first.beta)
+    ):
+        raise ValueError(
+            "with several slices, the prior of beta must be normal, fixed, or left flat"
+        )
 
     length = math.ceil(draws / chains)
     rng = np.random.default_rng(streams.key(setup.settings["seed"], setup.stored.attrs["variable"]))
-    with serial_blas(), counter(progress, " evaluations") as bar, _mapper(data, bar) as mapper:
+    with serial_blas(), counter(progress, " evaluations") as bar, _mapper(setup, bar) as mapper:
 
         def stage(name: str, total: int | None) -> None:
             bar.set_description(name, refresh=False)
             bar.total = None if total is None else bar.n + total
 
-        model = Model(Likelihood(data, Scales.of(data), partial(dense, data.sites)), parsed, mapper)
-        if model.unknowns and data.values.size > _COMFORTABLE:
+        likelihood, starts = likelihood_of(setup), None
+
+        def model_of(parts: int, anisotropic: bool) -> Model:
+            return Model(likelihood, priors_of(parts, anisotropic), mapper)
+
+        model = model_of(structure.components or 1, bool(structure.anisotropic))
+        if model.unknowns and setup.settings["solver"] == "exact" and setup.most > _COMFORTABLE:
             warnings.warn(
-                f"an exact fit of {data.values.size:,} observations takes about "
-                f"{(data.values.size / 2000) ** 3:.0f} times as long as one of 2,000; to be quick, "
-                "thin the data or fix the parameters through priors",
+                f"an exact fit of {setup.most:,} observations takes about "
+                f"{(setup.most / 2000) ** 3:.0f} times as long as one of 2,000; to be quick, "
+                "use solver='local'",
                 stacklevel=3,
             )
-        sampled = model.draw(chains, length, rng, stage)
+        if structure.is_searched:
+            stage("choosing the kernel", None)
+            model, starts = select(model_of, structure.components, structure.anisotropic)
+        sampled = model.draw(chains, length, rng, stage, starts)
+        if setup.slice_count > 1:
+            stage("fitting each slice", len(setup.slices))
+            sampled = replace(sampled, beta=coefficients(setup, sampled, beta_prior, mapper))
 
     # Where the draws do not divide evenly, the last chains are one shorter.
     kept = np.arange(length) * chains + np.arange(chains)[:, None] < draws
@@ -137,18 +176,22 @@ def fit(
         np.nonzero(kept)[0],
         setup.terms,
         setup.metric,
-        parsed.beta if isinstance(parsed.beta, Coefficients) else None,
-        {**setup.settings, "fixed": "\n".join(fixed_names(parsed, setup.terms))},
+        beta_prior,
+        {
+            **setup.settings,
+            "fixed": "\n".join(fixed_names(model.priors, setup.terms)),
+            "likelihood_size": likelihood.size,
+        },
     )
     if model.unknowns:
         warn_unless_converged(post)
-    return post
+    return with_local_settings(post)
 
 
 @contextmanager
-def _mapper(data: Data, bar: Any) -> Iterator[Mapper]:
+def _mapper(setup: Setup, bar: Any) -> Iterator[Mapper]:
     """A `map` that counts on the bar, over as many threads as Dask would use."""
-    n = data.values.size
+    n = setup.most if setup.settings["solver"] == "exact" else min(setup.most, 1000)
     threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
     # Small factorisations are quicker than handing them over; large ones must fit in memory.

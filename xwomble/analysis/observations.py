@@ -3,63 +3,104 @@
 import math
 import warnings
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xwomble.geo.crs import with_crs
-from xwomble.geo.grids import Grid
-from xwomble.geo.layout import Layout, data_names, layout_of
+from xwomble.geo.grids import grid_of
+from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
 from xwomble.geo.points import numbers, point_coords
 from xwomble.gp.compiled import Array
 
-MAX_EXACT = 10_000
-_MAX_SCANNED = 20_000_000  # a larger raster is refused without reading it
+MAX_SLICES = 10_000
+_RESERVED = (
+    "draw",
+    "chain",
+    "quantity",
+    "statistic",
+    "measure",
+    "curve",
+    "segment",
+    "term",
+    "component",
+    "covariate",
+    "units",
+)
 
 
-def gather(ds: xr.Dataset, variable: Hashable | None, covariates: Sequence[Hashable]) -> xr.Dataset:
-    """``observed`` and, if any are named, ``covariates``: float64, and NaN where unusable.
+def gather(
+    ds: xr.Dataset, variable: Hashable | None, covariates: Sequence[Hashable]
+) -> tuple[xr.Dataset, Array]:
+    """``observed`` and any ``covariates``, NaN where unusable; and each slice's count of them.
 
-    Points without a value are dropped; a raster keeps its shape.
+    Points without a value are dropped. A raster keeps its shape, and a lazy one stays lazy.
     """
+    ds = with_cell_coordinates(ds, variable)
     layout = layout_of(ds)
     variable = _choose(ds, layout, variable)
     layout = layout_of(ds[variable].assign_coords(_needed_coords(ds, layout)))
-    response = _on_layout(ds[variable], layout)
-    _check_size(response)
-    values = _decoded(response).reshape(response.shape)
-    columns = [_column(_covariate(ds, name, variable, layout)) for name in covariates]
-    usable = ~np.isnan(values.ravel())
-    for name, column in zip(covariates, columns, strict=True):
-        if usable.any() and not (usable & column.notna().to_numpy()).any():
-            raise ValueError(f"the covariate {name!r} is missing wherever there is a value")
-    complete = np.logical_and.reduce([usable, *(column.notna().to_numpy() for column in columns)])
-    if not layout.is_grid:
-        complete &= np.isfinite(layout.x.to_numpy()) & np.isfinite(layout.y.to_numpy())
-    if not complete.any():
-        raise ValueError(f"{variable!r} has no usable observation: every value is missing (NaN)")
-    if dropped := int(np.sum(usable & ~complete if layout.is_grid else ~complete)):
-        warnings.warn(
-            f"dropped {dropped} of {complete.size} observations that lack a value, a covariate "
-            "or a position",
-            stacklevel=4,
-        )
-
-    attrs = {
-        key: str(response.attrs[key]) for key in ("units", "long_name") if key in response.attrs
-    }
-    terms = [term for column in columns for term in _terms(column, complete)]
-    values = np.where(complete.reshape(values.shape), values, np.nan)
-    stored = xr.Dataset(
-        {"observed": (layout.dims, values, attrs)}, attrs={"variable": str(variable)}
+    response = ds[variable].transpose(..., *layout.dims)
+    slices = _slice_dims(response, layout)
+    rectilinear = layout.is_grid and not layout.is_mesh
+    values = _decoded(response if rectilinear else response.compute())
+    columns = {name: _covariate(ds, name, response, layout, rectilinear) for name in covariates}
+    if len(columns) < len(covariates):
+        raise ValueError("a covariate is named twice; name each once")
+    usable = complete = values.notnull()
+    for column in columns.values():
+        complete = complete & column.notnull()
+    if not rectilinear:
+        complete = complete & xr.Variable(layout.dims, np.isfinite(np.add(*layout.coordinates())))
+    numeric = {variable: values} | {n: c for n, c in columns.items() if c.dtype.kind == "f"}
+    counts, total, shared, infinite = dask.compute(
+        complete.sum(layout.dims).data,
+        usable.sum().data,
+        {name: (usable & column.notnull()).any().data for name, column in columns.items()},
+        {name: np.isinf(array.data).sum() for name, array in numeric.items()},
     )
-    if terms:
-        stack = np.array([term for _, term in terms]).reshape(len(terms), *values.shape)
-        stored["covariates"] = ("covariate", *layout.dims), stack
+    for name, count in infinite.items():
+        if count:
+            raise ValueError(
+                f"{name!r} has {count} infinite value(s); correct them, or blank them with "
+                "ds.where(np.isfinite(ds))"
+            )
+    for name, overlaps in shared.items():
+        if total and not overlaps:
+            raise ValueError(f"the covariate {name!r} is missing wherever there is a value")
+    if not counts.any():
+        raise ValueError(f"{variable!r} has no usable observation: every value is missing (NaN)")
+    if dropped := int((total if layout.is_grid or slices else values.size) - counts.sum()):
+        warnings.warn(
+            f"dropped {dropped} of {values.size} observations that lack a value, a covariate "
+            "or a position",
+            stacklevel=5,
+        )
+        values = values.where(complete)
+
+    values.attrs = {
+        k: str(response.attrs[k]) for k in ("units", "long_name") if k in response.attrs
+    }
+    labels = {
+        n: c.variable.compute()
+        for n, c in response.coords.items()
+        if c.dims and set(c.dims) <= set(slices)
+    }
+    for label in labels.values():  # their bounds are left behind
+        label.attrs, label.encoding = {k: v for k, v in label.attrs.items() if k != "bounds"}, {}
+    stored = xr.Dataset({"observed": values}, labels, {"variable": str(variable)})
+    if slices:  # it keys a slice's draws, whatever is selected later
+        stored.coords["slice_number"] = slices, np.arange(counts.size).reshape(counts.shape)
+    if terms := [
+        term for name, column in columns.items() for term in _terms(name, column, complete)
+    ]:
+        stored["covariates"] = xr.Variable.concat([term for _, term in terms], "covariate")
         stored.coords["covariate"] = [name for name, _ in terms]
-    return _placed(stored, layout, complete)
+    return _placed(stored, layout, complete, slices), np.ravel(counts)
 
 
 def _needed_coords(ds: xr.Dataset, layout: Layout) -> dict[Hashable, Any]:
@@ -68,10 +109,13 @@ def _needed_coords(ds: xr.Dataset, layout: Layout) -> dict[Hashable, Any]:
     return {layout.x.name: layout.x.variable, layout.y.name: layout.y.variable, **scalars}
 
 
-def _placed(stored: xr.Dataset, layout: Layout, complete: Array) -> xr.Dataset:
+def _placed(
+    stored: xr.Dataset, layout: Layout, usable: xr.Variable, slices: list[Hashable]
+) -> xr.Dataset:
     if layout.is_grid:
-        grid = Grid.of(layout)
+        grid = grid_of(layout)
         return with_crs(stored.assign_coords(grid.template().coords), grid.crs, grid.transform)
+    complete = usable.any(slices).to_numpy() if slices else usable.to_numpy()
     stored = stored.isel({layout.dims[0]: complete})
     if layout.dims[0] != "point":
         stored = stored.rename_dims({layout.dims[0]: "point"})
@@ -99,43 +143,44 @@ def _choose(ds: xr.Dataset, layout: Layout, variable: Hashable | None) -> Hashab
     raise ValueError(f"name the variable to fit (variable= or --variable), one of: {listed}")
 
 
-def _on_layout(array: xr.DataArray, layout: Layout) -> xr.DataArray:
-    extra = [dim for dim in array.dims if dim not in layout.dims]
-    for dim in extra:
-        if array.sizes[dim] != 1:
+def _slice_dims(response: xr.DataArray, layout: Layout) -> list[Hashable]:
+    slices = [dim for dim in response.dims if dim not in layout.dims]
+    for dim in slices:
+        if dim in _RESERVED or (dim == "point" and not layout.is_grid):
             raise ValueError(
-                f"{array.name!r} has {array.sizes[dim]} slices along {dim!r}, and a fit takes one; "
-                f"choose it with ds.isel({dim}=0)"
+                f"results have their own {dim!r}; rename that dimension with ds.rename"
             )
-    return array.squeeze(extra, drop=True).transpose(*layout.dims)
+    if (count := math.prod(response.sizes[dim] for dim in slices)) > MAX_SLICES:
+        raise ValueError(
+            f"{response.name!r} has {count:,} slices along {', '.join(map(str, slices))}, beyond "
+            f"the "
+            f"limit of {MAX_SLICES:,}; choose some with ds.isel, or average them"
+        )
+    return slices
 
 
-def _covariate(ds: xr.Dataset, name: Hashable, variable: Hashable, layout: Layout) -> xr.DataArray:
-    if name == variable:
+def _covariate(
+    ds: xr.Dataset, name: Hashable, response: xr.DataArray, layout: Layout, lazy: bool
+) -> xr.Variable:
+    """Numbers or categories, on the dimensions of the response."""
+    if name == response.name:
         raise ValueError(f"{name!r} is the variable being fitted, so it cannot be a covariate")
     if name not in ds.variables:
-        listed = ", ".join(str(n) for n in data_names(ds, layout) if n != variable)
+        listed = ", ".join(str(n) for n in data_names(ds, layout) if n != response.name)
         raise ValueError(f"there is no covariate {name!r}; choose from: {listed}")
-    array = ds[name]
-    absent = {dim: ds.sizes[dim] for dim in layout.dims if dim not in array.dims}
-    return _on_layout(array.expand_dims(absent) if absent else array, layout)
-
-
-def _check_size(response: xr.DataArray) -> None:
-    n = response.size
-    if MAX_EXACT < n <= _MAX_SCANNED:
-        n = int(np.sum(~np.isnan(_decoded(response))))
-    if n > MAX_EXACT:
-        factor = math.ceil(math.sqrt(n / 2000))
-        thin = "ds.isel(point=slice(None, None, " + str(math.ceil(n / 2000)) + "))"
-        if response.ndim == 2:
-            sizes = ", ".join(f"{dim}={factor}" for dim in response.dims)
-            thin = f"ds.coarsen({sizes}, boundary='trim').mean()"
+    array = ds[name].squeeze(
+        [d for d, n in ds[name].sizes.items() if n == 1 and d not in response.dims]
+    )
+    if extra := [dim for dim in array.dims if dim not in response.dims]:
         raise ValueError(
-            f"the exact solver takes up to {MAX_EXACT:,} observations, and {n:,} would need "
-            f"{8 * n**2 / 1e9:,.1f} GB of memory for each covariance matrix; solver='local' is not "
-            f"available in this version, so fit a window or thin the data, as with {thin}"
+            f"the covariate {name!r} varies along {extra[0]!r}, which {response.name!r} does not "
+            f"have; choose one with ds.isel({extra[0]}=0)"
         )
+    if isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiubmMc":
+        column = _decoded(array if lazy else array.compute())
+    else:
+        column = _categories(array)
+    return column.set_dims(dict(response.sizes)).transpose(*response.dims)
 
 
 def _series(array: xr.DataArray) -> pd.Series:
@@ -143,44 +188,54 @@ def _series(array: xr.DataArray) -> pd.Series:
     return pd.Series(cells, name=array.name)
 
 
-def _decoded(array: xr.DataArray) -> Array:
-    """Flat float64 values, with any packing and nodata marks still in the attributes applied."""
-    raw = _series(array)
-    values = (
-        raw.to_numpy(np.float64, copy=True) if raw.dtype.kind in "fiub" else numbers(raw).copy()
-    )
-    for key in ("_FillValue", "missing_value", "nodata"):
-        if array.attrs.get(key) is not None:
-            marks = np.asarray(array.attrs[key], dtype=np.float64)
-            if raw.dtype == np.float32:  # a mark such as 1e31 has no exact float32
-                marks = marks.astype(np.float32)
-            values[np.isin(values, marks)] = np.nan
-    if infinite := int(np.isinf(values).sum()):
-        raise ValueError(
-            f"{array.name!r} has {infinite} infinite value(s); correct them, or blank them with "
-            "ds.where(np.isfinite(ds))"
-        )
-    return values * array.attrs.get("scale_factor", 1.0) + array.attrs.get("add_offset", 0.0)
+def _decoded(array: xr.DataArray) -> xr.Variable:
+    """Floats, with any packing and nodata marks still in the attributes applied."""
+    if not (isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiub"):
+        return xr.Variable(array.dims, numbers(_series(array)).reshape(array.shape))
+    given = [array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata")]
+    marks = [np.asarray(mark, np.float64).ravel() for mark in given if mark is not None]
+    packing = array.attrs.get("scale_factor", 1.0), array.attrs.get("add_offset", 0.0)
+    # Float32 holds narrow types exactly, and halves a large raster.
+    dtype = np.result_type(array.dtype, np.float32) if packing == (1, 0) else np.dtype(float)
+    decode = partial(_decode, marks=marks, packing=packing, into=dtype)
+    cells = array.data
+    if not array.chunks:
+        return xr.Variable(array.dims, decode(np.asarray(cells)))
+    plain = dtype == array.dtype and packing == (1, 0) and not marks
+    return xr.Variable(array.dims, cells if plain else cells.map_blocks(decode, dtype=dtype))
 
 
-def _column(array: xr.DataArray) -> pd.Series:
-    """A covariate as a flat series: numbers, or categories."""
-    if isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiubmMc":
-        return pd.Series(_decoded(array), name=array.name)
+def _decode(raw: Array, marks: list[Array], packing: tuple[float, float], into: Any) -> Array:
+    values = raw.astype(into)
+    for mark in marks:
+        with np.errstate(over="ignore"):  # a mark such as 1e31 has no exact float32
+            values[np.isin(raw, mark.astype(raw.dtype) if raw.dtype.kind == "f" else mark)] = np.nan
+    return values if packing == (1, 0) else values * float(packing[0]) + float(packing[1])
+
+
+def _categories(array: xr.DataArray) -> xr.Variable:
+    """Numbers for the levels, whose names are in the attributes."""
     column = _series(array).astype("category")
     levels = pd.Series(column.cat.categories.astype(object))
     numeric = pd.to_numeric(levels, errors="coerce").notna()
     if numeric.sum() > 20 and not isinstance(array.dtype, pd.CategoricalDtype):
         # So many distinct numbers are measurements that were read as text, not categories.
-        return pd.Series(numbers(_series(array)), name=array.name)
-    return column
+        return _decoded(array)
+    codes = np.where(column.isna(), np.nan, column.cat.codes).reshape(array.shape)
+    return xr.Variable(array.dims, codes, {"levels": list(levels)})
 
 
-def _terms(column: pd.Series, complete: Array) -> list[tuple[str, Array]]:
+def _terms(
+    name: Hashable, column: xr.Variable, complete: xr.Variable
+) -> list[tuple[str, xr.Variable]]:
     """A number is one term. A category has a dummy for each level present but the first."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return [(str(column.name), column.to_numpy())]
-    levels = column[complete].cat.remove_unused_categories().cat.categories
-    if len(levels) < 2:
-        raise ValueError(f"the covariate {column.name!r} has one level only; leave it out")
-    return [(f"{column.name}[{level}]", (column == level).to_numpy(float)) for level in levels[1:]]
+    if "levels" not in column.attrs:
+        return [(str(name), column)]
+    codes = column.to_numpy()
+    present = np.unique(codes[complete.to_numpy()]).astype(int)
+    if len(present) < 2:
+        raise ValueError(f"the covariate {name!r} has one level only; leave it out")
+    levels = column.attrs["levels"]
+    return [
+        (f"{name}[{levels[i]}]", xr.Variable(column.dims, 1.0 * (codes == i))) for i in present[1:]
+    ]

@@ -1,6 +1,6 @@
 """The posterior Dataset: how it is built, and how it is read back into plain arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,57 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.arrays import term_names
 from xwomble.geo import units
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.geo.metrics import geodesic
 from xwomble.gp import streams
 from xwomble.gp.bessel import MAX_NU
 from xwomble.gp.compiled import Array
-from xwomble.gp.exact import ExactField
 from xwomble.gp.field import Parameters
 from xwomble.gp.kernels import KERNELS, Family, Kernel
-from xwomble.gp.likelihood import Coefficients, Data
+from xwomble.gp.likelihood import Coefficients
 from xwomble.gp.metric import Geodesic, Metric, Planar
 from xwomble.gp.model import Sample
-from xwomble.gp.trend import TRENDS, trend_design
 
 FORMAT = 1
 FORMAT_KEY = "xwomble_format"
-
-
-def coordinates(layout: Layout) -> tuple[Array, Array]:
-    """The x and y of every point, or of every cell as (y, x) arrays."""
-    x, y = np.broadcast_arrays(*layout.coordinates())
-    return x, y
-
-
-def observed_rows(stored: xr.Dataset) -> tuple[Array, Array]:
-    """Where each observation lies among the flattened values, and the number of its place."""
-    layout = layout_of(stored)
-    x, y = (c.ravel() for c in coordinates(layout))
-    values = stored["observed"].transpose(*layout.dims).to_numpy().ravel()
-    # Cells are numbered from the south-west, so the order of rows cannot change a draw.
-    order = np.lexsort((x, y)) if layout.is_grid else np.arange(values.size)
-    places = np.flatnonzero(~np.isnan(values[order]))
-    return order[places], places
-
-
-def flatten(stored: xr.Dataset, trend: str, metric: Metric) -> tuple[Data, list[str]]:
-    """Stored observations as plain arrays, and the names of the design's terms."""
-    layout = layout_of(stored)
-    x, y = (c.ravel() for c in coordinates(layout))
-    values = stored["observed"].transpose(*layout.dims).to_numpy().ravel()
-    rows, places = observed_rows(stored)
-    sites = metric.positions(x[rows], y[rows])
-    terms = list(TRENDS[trend])
-    design = trend_design(len(terms), sites)
-    if "covariates" in stored:
-        covariates = stored["covariates"].transpose("covariate", *layout.dims).to_numpy()
-        design = np.vstack([design, covariates.reshape(len(covariates), -1)[:, rows]])
-        terms += [str(name) for name in stored["covariate"].to_numpy()]
-    return Data(
-        sites, values[rows], np.ascontiguousarray(design), len(TRENDS[trend]), places
-    ), terms
 
 
 def assemble(
@@ -70,7 +34,7 @@ def assemble(
     beta_prior: Coefficients | None,
     settings: Mapping[str, Any],
 ) -> xr.Dataset:
-    """The posterior Dataset, from observations and draws stacked on their first axis."""
+    """The posterior Dataset, from observations and draws; beta is (draws, terms, slices)."""
     data_unit, length = stored["observed"].attrs.get("units", ""), settings["length_unit"]
     variance = units.product((data_unit, 2))
     kernels = sample.kernels
@@ -91,8 +55,12 @@ def assemble(
         values = values[:, 0] if values.shape[1:] == (1,) else values
         dims = ("draw", "component")[: values.ndim]
         variables[name] = dims, values, {"long_name": text, "units": unit}
-    variables["beta"] = ("draw", "term"), sample.beta, {"long_name": "regression coefficients"}
+    slices = {d: n for d, n in stored["observed"].sizes.items() if d not in layout_of(stored).dims}
+    beta = sample.beta.reshape(chain.size, len(terms), *slices.values())
+    variables["beta"] = ("draw", "term", *slices), beta, {"long_name": "regression coefficients"}
     coords = {"draw": np.arange(chain.size), "chain": ("draw", chain), "term": terms}
+    if sigma2.shape[1] > 1:
+        coords["component"] = np.arange(sigma2.shape[1])
     post = xr.Dataset(variables, coords).assign(stored.data_vars)
     post.attrs = {
         FORMAT_KEY: FORMAT,
@@ -187,7 +155,38 @@ class Posterior:
             for name in names
         }
 
-    def parameters(self, terms: list[str]) -> list[Parameters]:
+    @cached_property
+    def slices(self) -> dict[Hashable, int]:
+        """The sizes of the dimensions that are neither draws nor space."""
+        return {d: n for d, n in self.ds["observed"].sizes.items() if d not in self.layout.dims}
+
+    def slice_coords(self) -> dict[Hashable, xr.Variable]:
+        """The labels of the slices, for results to carry."""
+        each = self.ds["observed"].coords.variables.items()
+        return {
+            n: v
+            for n, v in each
+            if v.dims and set(v.dims) <= set(self.slices) and n != "slice_number"
+        }
+
+    def parameters(self, index: int = 0) -> list[Parameters] | None:
+        """The draws for one slice, counted flat; None if it had too few observations to fit."""
+        ds, (kernels, tau2, beta, numbers) = self.ds, self._draws
+        if np.isnan(beta[..., index]).all():
+            return None
+        seed, variable = int(ds.attrs["seed"]), ds.attrs["variable"]
+        return [
+            Parameters(
+                kernels[i],
+                tau2[i],
+                beta[i, :, index],
+                streams.key(seed, variable, numbers[index], label),
+            )
+            for i, label in enumerate(ds["draw"].to_numpy().astype(int).tolist())
+        ]
+
+    @cached_property
+    def _draws(self) -> tuple[list[Kernel], list[float], Array, list[int]]:
         ds, count = self.ds, self.ds.sizes["draw"]
 
         def rows(array: xr.DataArray | float | None) -> Array:
@@ -196,38 +195,27 @@ class Posterior:
             return array.transpose("draw", ...).to_numpy().astype(np.float64).reshape(count, -1)
 
         sigma2, phi, tau2 = (rows(ds[name]) for name in ("sigma2", "phi", "tau2"))
-        beta, nu = rows(ds["beta"].sel(term=terms)), rows(ds.get("nu", KERNELS[ds.attrs["kernel"]]))
+        terms = term_names(ds, ds.attrs["trend"])
+        beta = rows(ds["beta"].sel(term=terms).transpose("draw", "term", *self.slices)).reshape(
+            count, len(terms), -1
+        )
+        nu = rows(ds.get("nu", KERNELS[ds.attrs["kernel"]]))
         angle, ratio = rows(ds.get("anisotropy_angle", 0.0)), rows(ds.get("anisotropy_ratio", 1.0))
-        finite = all(np.isfinite(array).all() for array in (sigma2, phi, tau2, beta, angle, ratio))
+        fitted = beta[..., ~np.isnan(beta).all(axis=(0, 1))]
+        finite = all(
+            np.isfinite(array).all() for array in (sigma2, phi, tau2, fitted, angle, ratio)
+        )
         smooth = ((nu > 1) & ((nu <= MAX_NU) | np.isinf(nu))).all()
         if not (finite and smooth) or min(sigma2.min(), phi.min()) <= 0 or tau2.min() < 0:
             raise ValueError(
                 "the posterior has missing or impossible parameter values; select draws with "
                 "isel or sel, since where() also blanks the observations"
             )
-        return [
-            Parameters(
-                Kernel(
-                    Family(nu[i].item()),
-                    tuple(sigma2[i].tolist()),
-                    tuple(phi[i].tolist()),
-                    angle[i].item(),
-                    ratio[i].item(),
-                ),
-                tau2[i].item(),
-                beta[i],
-                # The 0 numbers the slice, of which there is one.
-                streams.key(int(ds.attrs["seed"]), ds.attrs["variable"], 0, int(label)),
-            )
-            for i, label in enumerate(ds["draw"].to_numpy())
+        if not fitted.size:
+            raise ValueError("these slices had too few observations to be fitted; select others")
+        kernels = [
+            Kernel(Family(n.item()), tuple(s.tolist()), tuple(p.tolist()), a.item(), r.item())
+            for n, s, p, a, r in zip(nu, sigma2, phi, angle, ratio, strict=True)
         ]
-
-    def field(self) -> ExactField:
-        ds = self.ds
-        data, terms = flatten(ds, ds.attrs["trend"], self.metric)
-        latent = None
-        if "latent" in ds:
-            latent = ds["latent"].transpose("draw", *self.layout.dims).to_numpy()
-            latent = latent.reshape(len(latent), -1)[:, observed_rows(ds)[0]]
-        spacing = float(ds.attrs["spacing"])
-        return ExactField(data, self.parameters(terms), self.metric, spacing, latent)
+        numbers = ds["slice_number"].transpose(*self.slices) if "slice_number" in ds.coords else 0
+        return kernels, tau2[:, 0].tolist(), beta, np.ravel(numbers).astype(int).tolist()

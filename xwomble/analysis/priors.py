@@ -17,8 +17,14 @@ _MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
 _NAMES = ("sigma2", "phi", "tau2", "nu", "beta")
 
 
-def parse_priors(priors: Mapping[str, Any] | None, kernel: str, terms: list[str]) -> Priors:
-    """The priors of one isotropic component."""
+def parse_priors(
+    priors: Mapping[str, Any] | None,
+    kernel: str,
+    terms: list[str],
+    components: int = 1,
+    elongation: tuple[float, float] | None = (0.0, 0.0),
+) -> Priors:
+    """The priors of a model with so many components; an `elongation` of None is estimated."""
     priors = {} if priors is None else priors
     if not isinstance(priors, Mapping):
         raise TypeError("priors must be a dict, such as {'phi': scipy.stats.uniform(0.1, 5)}")
@@ -28,9 +34,26 @@ def parse_priors(priors: Mapping[str, Any] | None, kernel: str, terms: list[str]
                 f"priors names {name!r}, which this model does not have; its parameters are "
                 f"{', '.join(_NAMES)}"
             )
-    sigma2, phi, tau2 = (_positive(name, priors.get(name)) for name in _NAMES[:3])
+    sigma2, phi = (_for_each(name, priors.get(name), components) for name in ("sigma2", "phi"))
+    tau2 = _positive("tau2", priors.get("tau2"))
     nu, beta = _smoothness(priors.get("nu"), kernel), _beta(priors.get("beta"), terms)
-    return Priors((sigma2,), (phi,), tau2, nu, (0.0, 0.0), beta)
+    return Priors(sigma2, phi, tau2, nu, elongation, beta)
+
+
+def _for_each(name: str, prior: Any, components: int) -> tuple[Any, ...]:
+    if np.ndim(prior) != 1:
+        prior = _positive(name, prior)
+        if name == "phi" and components > 1 and isinstance(prior, float):
+            raise ValueError(
+                "components with one phi are one component; give a list, with a phi for each"
+            )
+        return (prior,) * components
+    if len(prior) != components or not components:
+        raise ValueError(
+            f"the prior of {name} has {len(prior)} entries, but there are {components} "
+            f"components; give one for each"
+        )
+    return tuple(_positive(name, one) for one in prior)
 
 
 def fixed_names(priors: Priors, terms: list[str]) -> list[str]:

@@ -66,8 +66,10 @@ class Request:
         units = ["degree" if q.period else posterior.units(q.order, q.power) for q in quantities]
         return {"quantity": list(self.names), "units": ("quantity", units)}
 
-    def attrs(self, posterior: Posterior) -> dict[str, Any]:
-        attrs = source_attrs(posterior)
+    def attrs(self, posterior: Posterior, sites: bool = True) -> dict[str, Any]:
+        attrs = {
+            k: v for k, v in source_attrs(posterior).items() if sites or not k.startswith("sites")
+        }
         if self.direction is not None:
             attrs["direction"] = np.array(self.direction)
         return attrs
@@ -81,14 +83,14 @@ def source_attrs(posterior: Posterior, values: bool = False) -> dict[str, Any]:
     ds, layout = posterior.ds, posterior.layout
     attrs = {key: ds.attrs[key] for key in ("variable", "kernel", "seed")}
     attrs["long_name"] = ds["observed"].attrs.get("long_name", ds.attrs["variable"])
-    if values and not ds["observed"].chunks:
+    if values and not ds["observed"].chunks and not posterior.slices:
         step = math.ceil((ds["observed"].size / _MAX_SITES_SHOWN) ** (1 / len(layout.dims)))
         few = ds["observed"].isel({dim: slice(None, None, step) for dim in layout.dims})
         columns = xr.broadcast(few, few[layout.x.name], few[layout.y.name])
         z, x, y = (column.to_numpy()[few.notnull().to_numpy()] for column in columns)
         attrs |= {"sites_x": x, "sites_y": y, "sites_value": z}
     elif not layout.is_grid and layout.x.size <= _MAX_SITES_SHOWN:
-        attrs["sites_x"], attrs["sites_y"] = layout.x.to_numpy(), layout.y.to_numpy()
+        attrs["sites_x"], attrs["sites_y"] = layout.coordinates()
     return attrs
 
 

@@ -1,7 +1,7 @@
 """Posterior draws and moments of derivatives, on grids and at points."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -11,19 +11,20 @@ import xarray as xr
 
 from xwomble.analysis import tiles
 from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.evaluation import GridDraws, GridMoments, PointDraws
+from xwomble.analysis.fields import Slice, slices_of, stacked
 from xwomble.analysis.posterior import Posterior
 from xwomble.analysis.request import Request
-from xwomble.analysis.targets import target_grid
+from xwomble.analysis.targets import Target, masks, target_grid
 from xwomble.geo.crs import with_crs
-from xwomble.geo.grids import Grid
-from xwomble.geo.masks import valid_cells
 from xwomble.geo.points import point_coords, target_points
-from xwomble.gp.compiled import Array
-from xwomble.gp.field import Field
-from xwomble.gp.metric import Metric, Places
+from xwomble.gp.exact import ExactField
+from xwomble.gp.local.field import LocalField
+from xwomble.gp.local.moments import LocalMoments
+from xwomble.gp.metric import unwrapped
 from xwomble.gp.moments import Moments
-from xwomble.gp.quantities import derivatives_needed, derive, linear_map
 
+_WINDOW = 2048  # raster cells a side that one tile may span
 SCALES = ("link", "response")  # the same under the identity link
 
 
@@ -44,9 +45,9 @@ def surfaces(
     Parameters
     ----------
     grid : xarray object, optional
-        Anything with x and y coordinates in the fit's CRS; the result keeps its dimension names
-        and order of rows. The default is the raster's own grid, or for points 200 cells along
-        the longer side.
+        Anything with x and y coordinates, in any CRS; the result keeps its dimension names, order
+        of rows and CRS, while ``dx`` and ``dy`` follow the fit's axes. The default is the raster's
+        own grid, or for points 200 cells along the longer side.
     resolution : float or (float, float), optional
         The default grid's cell size, in the coordinates' units.
     quantities : sequence of str, optional
@@ -69,7 +70,8 @@ def surfaces(
     Returns
     -------
     xarray.DataArray
-        Lazy, on ``(draw, quantity, y, x)``, with the CRS and a ``units`` coordinate.
+        Lazy, on ``(draw, quantity, y, x)``, with the CRS and a ``units`` coordinate. Any slices
+        come before ``y``.
     """
     posterior = Posterior.of(post)
     request = Request.of(posterior.family, quantities, direction)
@@ -77,18 +79,17 @@ def surfaces(
     dtype = np.dtype(dtype)
     check_choice("dtype", dtype.name, ("float32", "float64"))
     target, mask = target_grid(posterior, grid, resolution, mask)
-    field = posterior.field()
+    each = slices_of(posterior)
 
-    count, names = len(field.parameters), len(request.names)
-    sizes = {"draw": count, "quantity": names, **dict(zip(target.dims, target.shape, strict=True))}
-    chosen = tiles.parse_chunks(chunks, sizes)
-    plane = _tiling(target, chosen, tiles.tile_side(count * names * dtype.itemsize))
-    cost = plane[0][0] * plane[1][0] * (300 + field.data.values.size / 2)
-    blocks = chosen.get("draw") or tiles.split(count, tiles.draws_per_task(count, cost))
-    work = _GridDraws(field, request, target.x.values, target.y.values, dtype)
+    count, names = posterior.ds.sizes["draw"], len(request.names)
+    chosen = _chosen(chunks, {"draw": count, "quantity": names}, posterior, target)
+    side = min(tiles.tile_side(count * names * dtype.itemsize), 512)
+    plane = _tiling(target, chosen, side, each[0], False)
+    blocks = chosen.get("draw") or each[0].draw_blocks(plane[0][0] * plane[1][0])
+    work = GridDraws(request, target, dtype)
     layout = (blocks, chosen.get("quantity", (names,)), *plane)
-    data = tiles.lazy("surfaces", work, layout, dtype, valid_cells(mask, target, plane))
-    return _on_grid(data, "draw", posterior.draw_coords(), posterior, request, target)
+    data = _tiled("surfaces", lambda _: work, layout, dtype, posterior, each, target, mask)
+    return _on_grid(data, "draw", posterior.draw_coords(), posterior, request, target, chosen)
 
 
 def moments(
@@ -103,8 +104,9 @@ def moments(
 ) -> xr.DataArray:
     """Posterior mean and sd of the linear quantities on a grid, without sampling the field.
 
-    They are exact when the kernel's parameters are fixed. Otherwise the parameter draws are
-    gathered into up to 16 groups, and the groups' exact moments are mixed.
+    They are exact when the kernel's parameters are fixed. Otherwise the exact solver gathers the
+    parameter draws into up to 16 groups and mixes their moments, and the local one takes their
+    centre.
 
     Parameters
     ----------
@@ -125,7 +127,7 @@ def moments(
 
 
 def mean_surface(post: xr.Dataset, grid: Any, resolution: Any, mask: Any) -> xr.DataArray:
-    """The posterior mean of the value, lazy on (y, x), without the cost of its sd."""
+    """The posterior mean of the value, lazy on any slices, y and x, without the cost of its sd."""
     request = Request(("value",), None)
     return _moments(Posterior.of(post), request, grid, resolution, mask, "auto", sd=False)[0, 0]
 
@@ -140,18 +142,24 @@ def _moments(
     sd: bool,
 ) -> xr.DataArray:
     target, mask = target_grid(posterior, grid, resolution, mask)
-    field = posterior.field()
+    each = slices_of(posterior)
 
     names = len(request.names)
-    sizes = {"statistic": 2, "quantity": names, **dict(zip(target.dims, target.shape, strict=True))}
-    chosen = tiles.parse_chunks(chunks, sizes)
-    plane = _tiling(target, chosen, 128 if field.data.values.size < 100 else 64)
-    axes = target.x.values, target.y.values
-    work = _GridMoments(Moments(field, posterior.beta_prior), field.metric, request, *axes, sd)
-    layout = ((2,), (names,), *plane)
-    data = tiles.lazy("moments", work, layout, np.float64, valid_cells(mask, target, plane))
-    data = data.rechunk({0: chosen.get("statistic", 2), 1: chosen.get("quantity", names)})
-    return _on_grid(data, "statistic", {"statistic": ["mean", "sd"]}, posterior, request, target)
+    chosen = _chosen(chunks, {"statistic": 2, "quantity": names}, posterior, target)
+    plane = _tiling(target, chosen, tiles.tile_side(64 * names), each[0], True)
+
+    def work(one: Slice) -> GridMoments:
+        if isinstance(one.field, LocalField):
+            return GridMoments(LocalMoments(one.field), request, target, sd)
+        assert isinstance(one.field, ExactField)
+        return GridMoments(Moments(one.field, posterior.beta_prior), request, target, sd)
+
+    data = _tiled(
+        "moments", work, ((2,), (names,), *plane), np.float64, posterior, each, target, mask
+    )
+    return _on_grid(
+        data, "statistic", {"statistic": ["mean", "sd"]}, posterior, request, target, chosen
+    )
 
 
 def at(
@@ -181,34 +189,91 @@ def at(
     check_choice("scale", scale, SCALES)
     crs = posterior.layout.crs
     x, y, labels = target_points(points, crs)
-    field = posterior.field()
-
-    count, n = len(field.parameters), field.data.values.size
-    cost = 2e5 + n**3 / 90 + 2 * x.size * (n + 500)
-    layout = (
-        tiles.split(count, tiles.draws_per_task(count, cost)),
-        (len(request.names),),
-        (x.size,),
-    )
-    work = _PointDraws(field, request, posterior.metric.places(x, y))
+    if posterior.layout.in_degrees and np.abs(y).max() > 90:
+        raise ValueError(
+            f"y reaches {np.abs(y).max():g}, but the fit is in lon/lat; give the points their "
+            f"CRS, and x before y"
+        )
+    own = unwrapped(x, posterior.metric.origin[0], posterior.layout.period)
+    each = slices_of(posterior)
+    groups = each[0].field.groups(own, y)
+    order = np.concatenate(groups)
+    work = PointDraws(request, own[order], y[order])
+    layout = each[0].draw_blocks(x.size), (len(request.names),), tuple(map(len, groups))
+    arrays = [
+        (one.index, one.lazy("at", work, layout, np.float64, ((own[g], y[g]) for g in groups)))
+        for one in each
+    ]
     coords = {**posterior.draw_coords(), **request.coords(posterior), **point_coords(x, y, crs)}
     if labels is not None and not isinstance(labels, pd.MultiIndex):
         coords["point"] = labels.to_numpy()
     out = xr.DataArray(
-        tiles.lazy("at", work, layout, np.float64).compute(),
-        coords,
-        ("draw", "quantity", "point"),
+        np.take(stacked(posterior, arrays).compute(), np.argsort(order), axis=-1),
+        {**coords, **posterior.slice_coords()},
+        ("draw", "quantity", *posterior.slices, "point"),
         post.attrs["variable"],
         request.attrs(posterior),
     )
     return with_crs(out, crs)
 
 
-def _tiling(target: Grid, chosen: dict[Hashable, tuple[int, ...]], side: int) -> tiles.Chunks:
+Chosen = dict[Hashable, tuple[int, ...]]
+
+
+def _chosen(
+    chunks: Any, leading: dict[Hashable, int], posterior: Posterior, target: Target
+) -> Chosen:
+    if clash := set(target.grid.dims) & {*leading, *posterior.slices}:
+        raise ValueError(
+            f"the result has its own {clash.pop()!r}; rename that dimension of the grid"
+        )
+    plane = dict(zip(target.grid.dims, target.grid.shape, strict=True))
+    return tiles.parse_chunks(chunks, {**leading, **posterior.slices, **plane})
+
+
+def _tiling(target: Target, chosen: Chosen, side: int, one: Slice, solves: bool) -> tiles.Chunks:
+    """Tiles of up to that `side`; smaller where each cell is costly, as it is with `solves`."""
+    shape, field = target.grid.shape, one.field
+    if one.raster is not None:
+        step = slice(None, None, max(1, max(shape) // 64))
+        x, y = target.outline(step, step)
+        spanned = max(
+            np.ptp(one.raster.x.nearest(x.ravel())), np.ptp(one.raster.y.nearest(y.ravel()))
+        )
+        side = min(side, max(1, int(_WINDOW * max(shape) / (spanned + 1))))
+    if isinstance(field, LocalField) and not (
+        target.is_separable and field.is_quick(*target.cells(slice(None), slice(None)))
+    ):
+        side = min(side, 64 if max(shape) <= 256 else 128 if max(shape) <= 4096 else 256)
+    elif solves and isinstance(field, ExactField):
+        side = 128 if field.data.values.size < 100 else 64
     return tuple(
         chosen.get(dim) or tiles.split_evenly(size, side)
-        for dim, size in zip(target.dims, target.shape, strict=True)
+        for dim, size in zip(target.grid.dims, shape, strict=True)
     )
+
+
+def _tiled(
+    name: str,
+    work: Callable[[Slice], Callable[..., Any]],
+    chunks: tiles.Chunks,
+    dtype: Any,
+    posterior: Posterior,
+    each: list[Slice],
+    target: Target,
+    mask: Any,
+) -> da.Array:
+    valid, windows = (
+        masks(posterior, mask, target, chunks[-2:]),
+        [tiles.slices(sizes) for sizes in chunks[-2:]],
+    )
+    arrays = []
+    for one in each:
+        outlines = itertools.starmap(target.outline, itertools.product(*windows))
+        arrays.append(
+            (one.index, one.lazy(name, work(one), chunks, dtype, outlines, valid[one.index]))
+        )
+    return stacked(posterior, arrays)
 
 
 def _on_grid(
@@ -217,73 +282,23 @@ def _on_grid(
     coords: dict[str, Any],
     posterior: Posterior,
     request: Request,
-    target: Grid,
+    target: Target,
+    chosen: Chosen,
 ) -> xr.DataArray:
+    grid = target.grid
+    dims = (first, "quantity", *posterior.slices, *grid.dims)
     out = xr.DataArray(
-        data,
-        {**coords, **request.coords(posterior), **target.template().coords.variables},
-        (first, "quantity", *target.dims),
+        data.rechunk(
+            tuple(chosen.get(dim, own) for dim, own in zip(dims, data.chunks, strict=True))
+        ),
+        {
+            **coords,
+            **request.coords(posterior),
+            **posterior.slice_coords(),
+            **grid.template().coords.variables,
+        },
+        dims,
         posterior.ds.attrs["variable"],
-        request.attrs(posterior),
+        request.attrs(posterior, sites=target.into is None),
     )
-    return with_crs(out, target.crs, target.transform)
-
-
-@dataclass(frozen=True)
-class _GridDraws:
-    field: Field
-    request: Request
-    x: Array
-    y: Array
-    dtype: np.dtype[Any]
-
-    def __call__(
-        self, draws: slice, which: slice, rows: slice, columns: slice, valid: Array
-    ) -> Array:
-        names, x, y = self.request.names[which], self.x[columns], self.y[rows]
-        count, single = derivatives_needed(names), self.dtype == np.float32
-        indices = range(draws.start, draws.stop)
-        out = np.empty((len(indices), len(names), *valid.shape), self.dtype)
-        for down, across in tiles.patches(valid.shape):
-            keep = np.array(valid[down, across], order="C")
-            if keep.any():
-                each = self.field.on_grid(indices, x[across], y[down], keep, count, single)
-                for block, derivatives in zip(out, each, strict=True):
-                    derive(derivatives, names, self.request.direction, block[:, down, across])
-        if not valid.all():
-            np.copyto(out, np.nan, where=~valid)
-        return out
-
-
-@dataclass(frozen=True)
-class _GridMoments:
-    moments: Moments
-    metric: Metric
-    request: Request
-    x: Array
-    y: Array
-    sd: bool
-
-    def __call__(self, _: slice, __: slice, rows: slice, columns: slice, valid: Array) -> Array:
-        out = np.full((2, len(self.request.names), *valid.shape), np.nan)
-        row, column = np.nonzero(valid)
-        if row.size:
-            targets = self.metric.places(self.x[columns][column], self.y[rows][row])
-            combinations = linear_map(self.request.names, self.request.direction)
-            out[:, :, row, column] = self.moments.at(targets, combinations, self.sd)
-        return out
-
-
-@dataclass(frozen=True)
-class _PointDraws:
-    field: Field
-    request: Request
-    places: Places
-
-    def __call__(self, draws: slice, *_: slice) -> Array:
-        names, indices = self.request.names, range(draws.start, draws.stop)
-        out = np.empty((len(indices), len(names), self.places.x.size))
-        each = self.field.at(indices, self.places, derivatives_needed(names))
-        for block, derivatives in zip(out, each, strict=True):
-            derive(derivatives, names, self.request.direction, block)
-        return out
+    return with_crs(out, grid.crs, grid.transform)

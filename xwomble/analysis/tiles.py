@@ -10,21 +10,29 @@ import dask.array as da
 import numpy as np
 
 from xwomble.gp.compiled import Array
+from xwomble.gp.field import Field
 from xwomble.gp.linalg import serial_blas
+from xwomble.gp.local.choice import BLOCK
 
 Chunks = tuple[tuple[int, ...], ...]
 
 _TILE_BYTES = 128 * 2**20  # of all the draws of one tile, which a summary must hold
 _TASK_NANOSECONDS = 1e8  # long enough to hide the scheduler's overhead
-_PATCH = 256  # cells a side evaluated at once, which bounds a task's scratch memory
+_MOST_DRAWS = 1000
 
 
 def tile_side(bytes_per_cell: int) -> int:
-    return int(np.clip(math.isqrt(_TILE_BYTES // bytes_per_cell) // 8 * 8, 8, 512))
+    side = math.isqrt(_TILE_BYTES // bytes_per_cell)
+    return int(np.clip(side // BLOCK * BLOCK or side // 8 * 8, 8, 1024))
 
 
 def draws_per_task(draws: int, nanoseconds_per_draw: float) -> int:
-    """About a tenth of a second's work, in enough blocks to share even one tile among cores."""
+    """About a tenth of a second's work, in enough blocks to share even one tile among cores.
+
+    Draws that cost nothing beside the work they share are taken together.
+    """
+    if not nanoseconds_per_draw:
+        return min(draws, _MOST_DRAWS)
     return int(np.clip(_TASK_NANOSECONDS // nanoseconds_per_draw, 1, math.ceil(draws / 8)))
 
 
@@ -58,46 +66,58 @@ def split(size: int, chunk: int) -> tuple[int, ...]:
 
 
 def split_evenly(size: int, most: int) -> tuple[int, ...]:
-    """Chunks of up to `most`, without a sliver at the end."""
-    return split(size, math.ceil(size / math.ceil(size / most)))
+    """Chunks of up to `most`, of whole blocks where they can be, without a sliver at the end."""
+    unit = 1 if most % BLOCK else BLOCK
+    return split(size, math.ceil(size / math.ceil(size / most) / unit) * unit)
 
 
-def patches(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
-    rows, columns = (slices(split_evenly(size, _PATCH)) for size in shape)
+def patches(shape: tuple[int, ...], side: int) -> Iterator[tuple[slice, slice]]:
+    """Parts of a tile to evaluate at once, which bounds a task's scratch memory."""
+    rows, columns = (slices(split_evenly(size, side)) for size in shape)
     return ((row, column) for row in rows for column in columns)
 
 
 def lazy(
-    name: str, work: Callable[..., Array], chunks: Chunks, dtype: Any, valid: da.Array | None = None
+    name: str,
+    field: Field,
+    work: Callable[..., Array],
+    chunks: Chunks,
+    dtype: Any,
+    valid: da.Array | None,
+    readers: da.Array | None,
 ) -> da.Array:
-    """An array whose blocks are ``work(*slices)``, or ``work(*slices, valid_block)``.
+    """An array whose blocks are ``work(field, *slices)``, then any block of `valid`.
 
-    `work` enters the graph once, with all that it holds. `valid` lies on the last dimensions.
+    `field` and `work` enter the graph once, with all that they hold. `valid` and the field's
+    `readers` lie on the last dimensions.
     """
     token = uuid.uuid4().hex
-    job = dask.delayed(_Job(work, chunks), name=f"{name}-job-{token}", traverse=False)
-    inputs = () if valid is None else (valid,)
+    job = dask.delayed(_Job(field, work, chunks), name=f"{name}-job-{token}", traverse=False)
+    known = max((array.ndim for array in (valid, readers) if array is not None), default=0)
     return da.map_blocks(
         _run,
         job,
-        *inputs,
+        valid,
+        readers,
         name=f"{name}-{token}",
         chunks=chunks,
-        new_axis=list(range(len(chunks) - sum(array.ndim for array in inputs))),
+        new_axis=list(range(len(chunks) - known)),
         dtype=dtype,
         meta=np.empty((0,) * len(chunks), dtype),
     )
 
 
 class _Job:
-    def __init__(self, work: Callable[..., Array], chunks: Chunks) -> None:
-        self.work = work
+    def __init__(self, field: Field, work: Callable[..., Array], chunks: Chunks) -> None:
+        self.field, self.work = field, work
         self.slices = [slices(sizes) for sizes in chunks]
 
 
-def _run(job: _Job, *inputs: Array, block_id: tuple[int, ...] = ()) -> Array:
+def _run(job: _Job, valid: Array | None, reader: Any, block_id: tuple[int, ...] = ()) -> Array:
+    field = job.field if reader is None else job.field.reading(reader)
+    where = [axis[i] for axis, i in zip(job.slices, block_id, strict=True)]
     with serial_blas():
-        return job.work(*(axis[i] for axis, i in zip(job.slices, block_id, strict=True)), *inputs)
+        return job.work(field, *where, *([] if valid is None else [valid]))
 
 
 def slices(sizes: tuple[int, ...]) -> list[slice]:

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.arrays import StoredPoints
+from xwomble.analysis.fields import with_local_settings
 from xwomble.analysis.foreign import CONVENTIONS, Draws
-from xwomble.analysis.posterior import assemble, observed_rows
+from xwomble.analysis.posterior import assemble
 from xwomble.analysis.preparation import Setup, check_design, check_duplicates, set_up
+from xwomble.analysis.slicing import conditional_beta
 from xwomble.gp import streams
 from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Kernel
-from xwomble.gp.likelihood import Coefficients, dense, draw_coefficients, marginalise
+from xwomble.gp.likelihood import Coefficients, draw_coefficients
 from xwomble.gp.linalg import serial_blas, triangular_root
 from xwomble.gp.model import Sample
 
@@ -31,6 +34,7 @@ def with_draws(
     trend: str = "constant",
     names: Mapping[str, str] | None = None,
     distance_unit: float | None = None,
+    solver: str = "auto",
     metric: str = "auto",
     seed: int | None = None,
 ) -> xr.Dataset:
@@ -42,7 +46,7 @@ def with_draws(
         Draws of the variance, the range and the noise, and of ``nu`` for ``kernel="matern"``;
         drop the warm-up first. Coefficients that are absent are drawn here, under a flat prior.
         If the latent field at the observations is present, each surface passes through its own.
-    variable, covariates, trend, kernel, metric, seed
+    variable, covariates, trend, kernel, solver, metric, seed
         As for `fit`, and as the sampler had them.
     convention : {"xwomble", "nimblewomble", "spWombling", "spBayes", "pymc"}
         Whose parameters these are. nimblewomble's are xwomble's. spWombling's Gaussian is
@@ -64,13 +68,27 @@ def with_draws(
     if not matches:
         raise ValueError(f"convention={convention!r} is not one of {', '.join(CONVENTIONS)}")
     convention = matches[0]
-    setup = set_up(ds, variable, covariates, trend, kernel, "auto", metric, seed)
+    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed)
+    if setup.slice_count > 1:
+        raise ValueError("another sampler's draws are of one slice; choose it with ds.isel")
+    if (
+        convention != "xwomble"
+        and metric == "auto"
+        and distance_unit is None
+        and setup.metric.period
+    ):
+        raise ValueError(
+            "the data are in lon/lat, so say what the sampler's distances were: metric='planar' "
+            "for degrees, or distance_unit=1000 for kilometres on the globe"
+        )
     if distance_unit is None:
         distance_unit = 1.0 if convention == "xwomble" else setup.metric.scale
     if not isinstance(distance_unit, Real) or not 0 < distance_unit < math.inf:
         raise ValueError(f"distance_unit must be a positive length, not {distance_unit!r}")
     given = Draws.of(draws, names)
     kernels, tau2 = given.kernels(kernel, convention, distance_unit)
+    if given.latent(setup.terms) is not None and setup.settings["solver"] == "local":
+        raise ValueError("a latent field needs solver='exact'; pass that, or leave the field out")
     beta, latent, prior = given.beta(setup.terms), _latent(given.latent(setup.terms), setup), None
     if beta is not None and trend != "constant" and convention != "xwomble":
         raise ValueError(
@@ -80,7 +98,7 @@ def with_draws(
     if latent is None and not tau2.all():
         check_duplicates(setup)
     if beta is None:
-        check_design(setup)
+        check_design(setup.data, setup.terms)
         prior = Coefficients.flat(len(setup.terms))
         beta = _drawn_beta(setup, kernels, tau2, latent, prior)
     sample = Sample(kernels, tau2, beta)
@@ -91,7 +109,7 @@ def with_draws(
         observed = post["observed"]
         post["latent"] = ("draw", *observed.dims), latent.reshape(-1, *observed.shape)
         post.attrs["parameters"] += " latent"
-    return post
+    return with_local_settings(post)
 
 
 def _latent(latent: Array | None, setup: Setup) -> Array | None:
@@ -116,15 +134,15 @@ def _drawn_beta(
     data = setup.data
     rng = np.random.default_rng(streams.key(setup.settings["seed"], setup.stored.attrs["variable"]))
     if latent is not None:  # given the field, what is left is a regression
-        left = data.values - latent[:, observed_rows(setup.stored)[0]]
+        left = data.values - latent[:, StoredPoints(setup.stored).rows()[0]]
         size = np.linalg.norm(data.design, axis=1)
         means = np.linalg.lstsq(data.design.T / size, left.T)[0].T / size
         spread = np.linalg.solve(triangular_root(data.design.T), rng.standard_normal(means.T.shape))
         return means + (spread * np.sqrt(tau2)).T
 
-    @lru_cache(maxsize=1)  # a Metropolis chain repeats itself
-    def conditional(kernel: Kernel, tau2: float) -> Coefficients:
-        return marginalise(dense(data.sites, kernel, tau2), data, prior)[1]
-
+    # A Metropolis chain repeats itself.
+    conditional = lru_cache(maxsize=1)(
+        partial(conditional_beta, setup.whitening(data.sites), data, prior)
+    )
     with serial_blas():
         return draw_coefficients(list(map(conditional, kernels, tau2.tolist())), rng)

@@ -92,12 +92,7 @@ class Grid:
         west, south, east, north = _checked_bounds(bounds)
         dx, dy = checked_resolution(resolution)
         nx, ny = (east - west) / dx, (north - south) / dy
-        if max(nx, ny) > MAX_SIDE or nx * ny > MAX_CELLS:
-            raise ValueError(
-                f"a resolution of {resolution} makes {nx:,.0f} x {ny:,.0f} cells, beyond the "
-                f"limits of {MAX_SIDE:,} a side and {MAX_CELLS:,} in all; it is in the "
-                "coordinates' units"
-            )
+        check_size(nx, ny, f"a resolution of {resolution}, in the coordinates' units, makes")
         x = west + dx * (np.arange(max(1, math.ceil(nx - 1e-6))) + 0.5)
         y = north - dy * (np.arange(max(1, math.ceil(ny - 1e-6))) + 0.5)
         period = 360.0 if crs is not None and crs.is_geographic else None
@@ -229,6 +224,14 @@ def grid(bounds: Sequence[float], resolution: Any, *, crs: Any = None) -> xr.Dat
         Cell centres ``x`` (rising) and ``y`` (falling), and no variables.
     """
     return Grid.covering(bounds, resolution, parse_crs(crs)).template()
+
+
+def check_size(nx: float, ny: float, cause: str) -> None:
+    if max(nx, ny) > MAX_SIDE or nx * ny > MAX_CELLS:
+        raise ValueError(
+            f"{cause} {nx:,.0f} x {ny:,.0f} cells, beyond the limits of {MAX_SIDE:,} a side and "
+            f"{MAX_CELLS:,} in all; use larger cells"
+        )
 
 
 def _checked_bounds(bounds: Sequence[float]) -> Bounds:

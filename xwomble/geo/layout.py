@@ -1,5 +1,6 @@
 """Where an xarray object's data lie: at scattered points, on a grid, or on a mesh."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -164,6 +165,36 @@ def _rotated(
     row, column = (xr.DataArray(np.arange(obj.sizes[d]) + 0.5, dims=[d]) for d in (down, across))
     x, y = (row * t[2] + column * t[1] + t[0] for t in (transform[:3], transform[3:]))
     return x.rename("xc"), y.rename("yc")
+
+
+def with_cell_coordinates(ds: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
+    """A raster that has no coordinates at all, with its rows and columns numbered."""
+    arrays = [a for name, a in ds.data_vars.items() if a.ndim >= 2 and variable in (None, name)]
+    if not arrays or any(
+        _pair({n: v for n, v in ds.variables.items() if v.ndim == k}) for k in (1, 2)
+    ):
+        return ds
+    across, down = usual_pair(arrays[0].dims) or arrays[0].dims[:-3:-1]
+    text = grid_mapping(ds).get("GeoTransform")
+    t = tuple(map(float, text.split())) if text else (-0.5, 1, 0, -0.5, 0, 1)
+    if across in ds.variables or down in ds.variables or t[2] or t[4]:
+        return ds
+    if not text:
+        warnings.warn(
+            f"the raster has no coordinates, so distances are in cells: x counts along {across!r} "
+            f"and y, taken as north, along {down!r}; for real units, add them with "
+            f"ds.assign_coords",
+            stacklevel=6,
+        )
+        ds = ds.drop_vars([name for name, v in ds.variables.items() if is_grid_mapping(v)])
+    units = {} if text else {"units": "cell"}
+    axes = (across, "X", t[0], t[1]), (down, "Y", t[3], t[5])
+    return ds.assign_coords(
+        {
+            d: (d, edge + step * (np.arange(ds.sizes[d]) + 0.5), {"axis": a, **units})
+            for d, a, edge, step in axes
+        }
+    )
 
 
 def data_names(ds: xr.Dataset, layout: Layout) -> list[Hashable]:

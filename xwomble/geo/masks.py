@@ -1,7 +1,9 @@
 """Masks: which cells of a target grid get a result."""
 
+import uuid
 from typing import Any
 
+import dask
 import dask.array as da
 import geopandas as gpd
 import numpy as np
@@ -10,58 +12,88 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xwomble.geo.crs import same_crs
-from xwomble.geo.grids import Grid
+from xwomble.geo.grids import Grid, Mesh, grid_of
 from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.points import coordinates_in
+from xwomble.gp.metric import unwrapped
 
 Chunks = tuple[tuple[int, ...], ...]
 
 
 def convex_hull(layout: Layout, grid: Grid) -> shapely.Geometry:
     """The points' hull; for points along one line, a strip a cell to each side."""
-    hull = shapely.multipoints(np.column_stack([layout.x, layout.y])).convex_hull
+    x, y = (c.ravel() for c in layout.coordinates())
+    x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
+    hull = shapely.linestrings(
+        np.tile(x, 2 - (x.size > 1)), np.tile(y, 2 - (x.size > 1))
+    ).convex_hull
     cell = max(abs(grid.x.step or 0), abs(grid.y.step or 0))
     return hull if hull.area > 1e-3 * cell * hull.length else hull.buffer(cell)
 
 
 def footprint(layout: Layout, x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether points lie among the data: in a raster's extent, or about the points' hull."""
-    if layout.is_grid:
+    if layout.is_grid and not layout.is_mesh:
         grid = Grid.of(layout)
         return grid.x.locate(x)[1] & grid.y.locate(y)[1]
     hull = convex_hull(layout, Grid.default(layout, None))
     # A survey reaches about one spacing beyond its outermost points.
     area = hull.buffer(max(np.sqrt(hull.area / layout.x.size), hull.length / 200))
     shapely.prepare(area)
-    return shapely.intersects_xy(area, x, y)
+    return shapely.intersects_xy(area, unwrapped(x, area.centroid.x, layout.period), y)
 
 
-def valid_cells(mask: Any, grid: Grid, chunks: Chunks) -> da.Array:
+def valid_cells(mask: Any, grid: Grid | Mesh, chunks: Chunks) -> da.Array:
     """A lazy boolean (y, x) array, True where the mask keeps a cell."""
     if mask is None:
         return da.ones(grid.shape, dtype=bool, chunks=chunks)
     if isinstance(mask, xr.DataArray):
         return _from_raster(mask, grid, chunks)
-    y, x = (da.from_array(a.values, (c,)) for a, c in zip((grid.y, grid.x), chunks, strict=True))
-    area = da.from_array(np.array(_polygon(mask, grid), dtype=object), chunks=(), name=False)
-    meta = np.empty((0, 0), bool)
-    return da.blockwise(_inside, "yx", area, "", y, "y", x, "x", dtype=bool, meta=meta)
+    return _at_cells(
+        _inside,
+        (_polygon(mask, grid), 360.0 if grid.crs and grid.crs.is_geographic else None),
+        grid,
+        chunks,
+    )
 
 
-def _from_raster(mask: xr.DataArray, grid: Grid, chunks: Chunks) -> da.Array:
+def _at_cells(test: Any, subject: Any, grid: Grid | Mesh, chunks: Chunks) -> da.Array:
+    """Lazily, ``test(subject, x, y)`` for each tile."""
+    x, y = (
+        da.from_array(
+            c,
+            tuple(
+                own if n == size else -1
+                for own, n, size in zip(chunks, c.shape, grid.shape, strict=True)
+            ),
+        )
+        for c in grid.cells(slice(None), slice(None))
+    )
+    once = dask.delayed(subject, name=f"mask-{uuid.uuid4().hex}", traverse=False)
+    return da.map_blocks(test, once, x, y, chunks=chunks, dtype=bool, meta=np.empty((0, 0), bool))
+
+
+def _from_raster(mask: xr.DataArray, grid: Grid | Mesh, chunks: Chunks) -> da.Array:
     if mask.dtype != bool or mask.ndim != 2:
         raise ValueError(
             f"a mask must be a two-dimensional boolean DataArray, True where results are wanted, "
             f"not {mask.dtype} on {mask.dims}; make one with a comparison such as depth > 0"
         )
-    if not any(dim in mask.coords for dim in mask.dims) and mask.sizes == dict(
-        zip(grid.dims, grid.shape, strict=True)
-    ):
-        return da.asarray(mask.transpose(*grid.dims).data).rechunk(chunks)
-    source = Grid.of(layout_of(mask))
-    if source.crs and grid.crs and not same_crs(source.crs, grid.crs):
+    bare = not any(c.ndim for c in mask.coords.values())
+    if bare and mask.sizes == dict(zip(grid.dims, grid.shape, strict=True)):
+        return _chunked(mask.transpose(*grid.dims).data, chunks)
+    source = grid_of(layout_of(mask))
+    moved = source.crs and grid.crs and not same_crs(source.crs, grid.crs)
+    pairs = zip(*(one.cells(slice(None), slice(None)) for one in (source, grid)), strict=True)
+    if not moved and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+        return _chunked(mask.transpose(*source.dims).data, chunks)
+    if isinstance(source, Mesh):
         raise ValueError(
-            f"the mask is in {source.crs.name} but the grid is in {grid.crs.name}; move it with "
-            "mask.astype('uint8').rio.reproject_match(grid) == 1"
+            "a rotated or curvilinear mask must be on the result's own grid; or use a polygon"
+        )
+    if moved or isinstance(grid, Mesh):
+        return _at_cells(
+            _look_up, (mask.transpose(*source.dims).to_numpy(), source, grid.crs), grid, chunks
         )
     rows, in_y = source.y.locate(grid.y.values)
     columns, in_x = source.x.locate(grid.x.values)
@@ -82,11 +114,27 @@ def _from_raster(mask: xr.DataArray, grid: Grid, chunks: Chunks) -> da.Array:
     return valid & da.from_array(in_y, (chunks[0],))[:, None] & da.from_array(in_x, (chunks[1],))
 
 
+def _chunked(cells: Any, chunks: Chunks) -> da.Array:
+    return (
+        cells.rechunk(chunks)
+        if isinstance(cells, da.Array)
+        else da.from_array(cells, chunks, name=False)
+    )
+
+
+def _look_up(subject: tuple[Any, Grid, Any], x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.bool_]:
+    cells, source, crs = subject
+    x, y = (np.array(c) for c in np.broadcast_arrays(x, y))
+    x, y = coordinates_in(source.crs, crs, x, y, "cells")
+    (rows, in_y), (columns, in_x) = source.y.locate(y), source.x.locate(np.nan_to_num(x))
+    return cells[rows, columns] & in_y & in_x
+
+
 def _take(cells: NDArray[np.bool_], rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[np.bool_]:
     return cells[np.ix_(rows, columns)]
 
 
-def _polygon(mask: Any, grid: Grid) -> shapely.Geometry:
+def _polygon(mask: Any, grid: Grid | Mesh) -> shapely.Geometry:
     if isinstance(mask, gpd.GeoDataFrame | gpd.GeoSeries):
         shapes = mask.geometry.to_crs(grid.crs) if mask.crs and grid.crs else mask.geometry
         mask = shapes.make_valid().union_all()
@@ -95,15 +143,23 @@ def _polygon(mask: Any, grid: Grid) -> shapely.Geometry:
         raise ValueError(
             f'mask must be "auto", None, a boolean DataArray or a polygon, not this {kind}'
         )
-    if not shapely.box(*grid.bounds).intersects(mask.envelope):
+    turns = (-360, 0, 360) if grid.crs and grid.crs.is_geographic else (0,)
+    if not any(
+        shapely.box(*np.add(grid.bounds, [t, 0, t, 0])).intersects(mask.envelope) for t in turns
+    ):
         raise ValueError("the mask does not overlap the grid; check its coordinates and CRS")
     return mask
 
 
-def _inside(area: NDArray[Any], y: NDArray[Any], x: NDArray[Any]) -> NDArray[np.bool_]:
+def _inside(
+    subject: tuple[Any, float | None], x: NDArray[Any], y: NDArray[Any]
+) -> NDArray[np.bool_]:
+    area, period = subject
+    x, y = np.nan_to_num(unwrapped(x, sum(area.bounds[::2]) / 2, period)), np.nan_to_num(y)
     # Clipping makes this task's own copy: a prepared geometry is not safe to share among threads.
     margin = max(np.ptp(x), np.ptp(y)) / 16 or 1.0
-    box = x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
-    part = shapely.clip_by_rect(np.asarray(area).item(), *box)
+    part = shapely.clip_by_rect(
+        area, x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
+    )
     shapely.prepare(part)
-    return shapely.intersects_xy(part, x, y[:, None])
+    return shapely.intersects_xy(part, x, y)

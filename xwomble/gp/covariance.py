@@ -18,7 +18,7 @@ def covariance_matrix(kernel: Kernel, sites: Array) -> Array:
     n = sites.shape[1]
     out = np.zeros((n, n))
     spare = np.zeros((len(sites), n + LANES))
-    spare[:, :n] = _stretched(kernel, sites)
+    spare[:, :n] = stretched(kernel, sites)
     _fill_triangle(*unpacked(kernel), spare, out)
     return out.T
 
@@ -26,13 +26,13 @@ def covariance_matrix(kernel: Kernel, sites: Array) -> Array:
 def cross_covariance(kernel: Kernel, sites: Array, targets: Array) -> Array:
     """Covariance of the partials at the targets with the sites, (partials, targets, sites)."""
     out = np.empty((degrees(len(sites)).size, targets.shape[1], sites.shape[1]))
-    _fill_cross(*unpacked(kernel), _stretched(kernel, sites), _stretched(kernel, targets), out)
+    _fill_cross(*unpacked(kernel), stretched(kernel, sites), stretched(kernel, targets), out)
     return _unstretched(kernel, len(sites), out)
 
 
 def weighted_sum(kernel: Kernel, sites: Array, weights: Array, targets: Array) -> Array:
     """``cross_covariance(...) @ weights`` without the matrix, shape (partials, targets)."""
-    sites, targets = padded(_stretched(kernel, sites)), _stretched(kernel, targets)
+    sites, targets = padded(stretched(kernel, sites)), stretched(kernel, targets)
     degree = degrees(len(sites))
     out = np.zeros((degree.size, targets.shape[1]))
     for sigma2, rate in kernel.components():
@@ -46,10 +46,11 @@ def unpacked(kernel: Kernel) -> tuple[int, Array, Array, Array]:
     return *kernel.family.form, np.array(kernel.sigma2, float), np.square(kernel.rates, dtype=float)
 
 
-def _stretched(kernel: Kernel, positions: Array) -> Array:
+def stretched(kernel: Kernel, positions: Array) -> Array:
+    """Positions in the space where the kernel is isotropic."""
     if kernel.ratio == 1:
         return np.ascontiguousarray(positions, dtype=float)
-    return kernel.stretch(len(positions)) @ positions
+    return np.ascontiguousarray(kernel.stretch(len(positions)) @ positions)
 
 
 def _unstretched(kernel: Kernel, dimensions: int, partials: Array) -> Array:

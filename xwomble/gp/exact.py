@@ -14,10 +14,11 @@ from xwomble.gp import streams
 from xwomble.gp.compiled import Array
 from xwomble.gp.covariance import weighted_sum
 from xwomble.gp.farfield import grid_sum
-from xwomble.gp.field import Field, Memo, Parameters
+from xwomble.gp.field import Field, Parameters
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.likelihood import Data, factorise, noise_variance
 from xwomble.gp.linalg import solve_lower
+from xwomble.gp.memo import Memo
 from xwomble.gp.metric import Metric, Places, Planar
 from xwomble.gp.trend import add_trend
 from xwomble.gp.waves import Waves
@@ -58,13 +59,13 @@ class ExactField(Field):
         """The variance of the noise on what is conditioned on."""
         return tau2 if self.latent is None else _LATENT_JITTER * kernel.variance
 
-    def resolution(self, x: Array, y: Array) -> Array:
+    def clearance(self, x: Array, y: Array) -> Array:
         tree = self._memo.get("tree", lambda: KDTree(self.data.sites.T))
-        distance = tree.query(self.metric.positions(x, y).T)[0]
-        phi = max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in self.parameters)
-        return np.minimum(
-            np.maximum(distance, self.spacing / 2), np.maximum(0.5 / phi, distance / 4)
-        )
+        return tree.query(self.metric.positions(x, y).T)[0]
+
+    def cost(self, targets: int) -> float:
+        n = self.data.values.size
+        return 2e5 + n**3 / 900 + targets * (300 + n)
 
     def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
         for index in indices:

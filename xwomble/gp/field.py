@@ -1,10 +1,9 @@
 """All the draws of a posterior: what each solver must be able to say of them."""
 
-import threading
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,23 +12,6 @@ from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.metric import Metric, Places
 from xwomble.gp.waves import Waves, draw_waves
-
-
-class Memo:
-    """Results computed once per process, however many threads ask. It pickles as empty."""
-
-    def __init__(self) -> None:
-        self._locks: dict[Hashable, threading.Lock] = {}
-        self._results: dict[Hashable, Any] = {}
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Memo, ()
-
-    def get(self, key: Hashable, compute: Callable[..., Any]) -> Any:
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._results:
-                self._results[key] = compute()
-            return self._results[key]
 
 
 @dataclass(frozen=True)
@@ -85,9 +67,29 @@ class Field(ABC):
             out[:, valid] = derivatives
             yield out
 
-    @abstractmethod
     def resolution(self, x: Array, y: Array) -> Array:
         """The length over which predictions are smooth, around each of these points."""
+        distance = self.clearance(x, y)
+        phi = max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in self.parameters)
+        return np.minimum(
+            np.maximum(distance, self.spacing / 2), np.maximum(0.5 / phi, distance / 4)
+        )
+
+    def reading(self, read: Callable[[slice, slice], Array]) -> "Field":
+        """This field for one task, given the part of a lazy raster that the task has."""
+        return self
+
+    def groups(self, x: Array, y: Array) -> list[Array]:
+        """Points in groups that make one task each."""
+        return [np.arange(x.size)]
+
+    @abstractmethod
+    def clearance(self, x: Array, y: Array) -> Array:
+        """A distance from each point within which there is no observation."""
+
+    @abstractmethod
+    def cost(self, targets: int) -> float:
+        """Nanoseconds for one draw at so many targets; 0 if draws are best taken all together."""
 
     @abstractmethod
     def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:

@@ -14,6 +14,8 @@ from xwomble.gp.linalg import cholesky_in_place, solve_lower, triangular_root
 #: Takes rows (k, n) on the sites to half their covariance's log determinant, and to rows whose
 #: entries are independent with unit variance.
 Whiten = Callable[[Array], tuple[float, Array]]
+#: Gives the `Whiten` of a kernel and tau2.
+Whitening = Callable[[Kernel, float], Whiten]
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,14 @@ class Data:
     design: Array
     trend_terms: int
     places: Array
+
+    def __getitem__(self, index: Array) -> "Data":
+        sites, design = (np.ascontiguousarray(a[:, index]) for a in (self.sites, self.design))
+        return Data(sites, self.values[index], design, self.trend_terms, self.places[index])
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(np.ptp(self.values) <= 4 * np.spacing(np.abs(self.values).max()))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The posterior of a Gaussian model's parameters, and draws from it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from xwomble.gp.kernels import Family, Kernel
 from xwomble.gp.likelihood import (
     Coefficients,
     Data,
-    Whiten,
+    Whitening,
     draw_coefficients,
     log_likelihood,
     marginalise,
@@ -47,11 +47,19 @@ class Priors:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The `data` that a fit uses, their `scales`, and how a kernel and tau2 whiten them."""
+    """The `data` that a fit uses, their `scales`, and how a kernel and tau2 whiten them.
+
+    `others` are further slices, which have their own coefficients.
+    """
 
     data: Data
     scales: Scales
-    whitening: Callable[[Kernel, float], Whiten]
+    whitening: Whitening
+    others: Sequence[tuple[Data, Whitening]] = ()
+
+    @property
+    def size(self) -> int:
+        return self.data.values.size + sum(data.values.size for data, _ in self.others)
 
 
 @dataclass(frozen=True)
@@ -184,11 +192,18 @@ class Model:
         return kernel.elongated(a, b) if a or b else kernel
 
     def _likelihood(self, row: Array) -> tuple[float, Coefficients | None]:
-        tau2, data = row[2 * self.parts] + self._least_noise, self.likelihood.data
-        whiten = self.likelihood.whitening(self._kernel(row), tau2)
-        if isinstance(self.priors.beta, Coefficients):
-            return marginalise(whiten, data, self.priors.beta)
-        return log_likelihood(whiten, data, row[self._beta]), None
+        tau2, kernel, own = (
+            row[2 * self.parts] + self._least_noise,
+            self._kernel(row),
+            self.likelihood,
+        )
+        slices = [(own.data, own.whitening), *own.others]
+        # Slices with the same sites share their factorisation.
+        whiten = {whitening: whitening(kernel, tau2) for whitening in {w for _, w in slices}}
+        if not isinstance(self.priors.beta, Coefficients):
+            return sum(log_likelihood(whiten[w], data, row[self._beta]) for data, w in slices), None
+        each = [marginalise(whiten[w], data, self.priors.beta) for data, w in slices]
+        return sum(height for height, _ in each), each[0][1]
 
     def _attempt(self, row: Array) -> tuple[float, Coefficients | None]:
         if row[2 * self.parts + 1] <= 1:  # rounding can carry nu to the end of its range

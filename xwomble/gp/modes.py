@@ -46,6 +46,54 @@ def find_modes(log_density: LogDensity, starts: Array) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 10]
 
 
+def summit(log_density: LogDensity, starts: Array) -> Array:
+    """The highest point found by a quicker climb than `find_modes`'s, with no covariance."""
+    heights = log_density(starts)
+    found = [_ascend(log_density, starts[i], heights[i]) for i in np.argsort(-heights)[:2]]
+    return max(found, key=lambda pair: pair[1])[0]
+
+
+def _ascend(log_density: LogDensity, point: Array, height: float) -> tuple[Array, float]:
+    """BFGS, begun from the curvature along each axis."""
+    axes, step = np.eye(point.size), 0.01
+    if not (np.isfinite(height) and point.size):
+        return point, height
+    forward, backward = log_density(
+        np.concatenate([point + step * axes, point - step * axes])
+    ).reshape(2, -1)
+    with np.errstate(invalid="ignore"):
+        bend = np.nan_to_num((2 * height - forward - backward) / step**2, nan=0, posinf=0)
+    inverse = np.diag(1 / np.maximum(np.abs(bend), 1))
+
+    def slope(forward: Array) -> Array:
+        return np.where(np.isfinite(forward), (forward - height) / step + bend * step / 2, 0)
+
+    gradient, idle = slope(forward), 0
+    for _ in range(60):
+        move = inverse @ gradient
+        move *= min(1, _MAX_STEP / 2 / (np.linalg.norm(move) or 1))
+        for lengths in ([1.0, 2.5], [0.4, 0.15], [0.05, 0.015]):
+            trials = point + np.outer(lengths, move)
+            heights = log_density(trials)
+            if heights.max() > height:
+                break
+        else:
+            break
+        idle = idle + 1 if heights.max() - height < 0.1 else 0
+        move, point, height = (
+            trials[heights.argmax()] - point,
+            trials[heights.argmax()],
+            heights.max(),
+        )
+        if idle == 2:
+            break
+        before, gradient = gradient, slope(log_density(point + step * axes))
+        if (scale := move @ (before - gradient)) > 0:
+            turn = axes - np.outer(move, before - gradient) / scale
+            inverse = turn @ inverse @ turn.T + np.outer(move, move) / scale
+    return point, height
+
+
 def _climb(log_density: LogDensity, point: Array, height: float, known: list[Mode]) -> Mode | None:
     """Newton's method, or None if it joins a known mode.
 

@@ -12,10 +12,10 @@ import numpy as np
 from xwomble.gp.compiled import Array
 from xwomble.gp.covariance import cross_covariance
 from xwomble.gp.exact import ExactField
-from xwomble.gp.field import Memo
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.likelihood import Coefficients, factorise, marginalise, whiten
 from xwomble.gp.linalg import solve_lower, triangular_root
+from xwomble.gp.memo import Memo
 from xwomble.gp.metric import Places
 from xwomble.gp.representatives import representatives
 from xwomble.gp.trend import trend_at
@@ -46,7 +46,7 @@ class Moments:
         self._prior = prior if field.latent is None else None
         self._memo = Memo()
 
-    def at(self, places: Places, combinations: Array, sd: bool = True) -> Array:
+    def at(self, field: ExactField, places: Places, combinations: Array, sd: bool) -> Array:
         """Moments of ``combinations @ derivatives``, shape (2, combinations, places).
 
         Without `sd`, the second is zero and the first costs far less.
@@ -54,7 +54,7 @@ class Moments:
         groups = self._memo.get("groups", self._groups)
         weights = np.array([group.weight for group in groups])
         out = np.empty((2, len(combinations), places.x.size))
-        step = max(64, _BATCH // self._field.data.values.size)
+        step = max(64, _BATCH // field.data.values.size)
         for start in range(0, places.x.size, step):
             batch = slice(start, start + step)
             parts = [self._krige(group, places[batch], combinations, sd) for group in groups]
@@ -63,6 +63,22 @@ class Moments:
             variance = np.tensordot(weights, variances + (means - mean) ** 2, 1)
             out[:, :, batch] = mean, sd * np.sqrt(variance)
         return out
+
+    def on_grid(
+        self,
+        field: ExactField,
+        x: Array,
+        y: Array,
+        valid: Array,
+        combinations: Array,
+        sd: bool,
+        out: Array,
+    ) -> Array:
+        """Fill the zeros `out` (2, combinations, y, x) where there is a quicker way than `at`.
+
+        The result marks the valid cells that are left, which for this solver are all.
+        """
+        return valid
 
     def _krige(
         self, group: _Group, places: Places, combinations: Array, sd: bool
@@ -80,8 +96,7 @@ class Moments:
         predicted = trends + cross @ group.residuals.T
         prior = places.project_covariance(group.kernel.local_covariance(len(sites)), count)
         covariance = prior[:, used[:, None], used] - gram(cross) + gram(predicted[..., 1:])
-        variance = np.einsum("qa,tab,qb->qt", combinations, covariance, combinations)
-        return combinations @ predicted[..., 0], np.maximum(variance, 0)
+        return combinations @ predicted[..., 0], combined_variance(combinations, covariance)
 
     def _groups(self) -> list[_Group]:
         field, data = self._field, self._field.data
@@ -110,6 +125,11 @@ def mean_and_spread(draws: Array) -> Array:
     """The mean of the rows, then upper triangular rows whose products sum to their covariance."""
     mean = draws.mean(axis=0)
     return np.vstack([mean, triangular_root(draws - mean) / np.sqrt(len(draws))])
+
+
+def combined_variance(combinations: Array, covariance: Array) -> Array:
+    """The variances (combinations, targets), from covariances (targets, a, a)."""
+    return np.maximum(np.einsum("qa,tab,qb->qt", combinations, covariance, combinations), 0)
 
 
 def gram(rows: Array) -> Array:

@@ -22,7 +22,8 @@ class Scales:
     beta: Array
 
     @classmethod
-    def of(cls, data: Data) -> "Scales":
+    def of(cls, data: Data, thinned: bool = False) -> "Scales":
+        """Of data that are `thinned` in part, the closer ones give the spacing."""
         size = np.linalg.norm(data.design, axis=1)
         centre = data.values.mean()
         beta = np.linalg.lstsq((data.design / size[:, None]).T, data.values - centre)[0] / size
@@ -30,7 +31,7 @@ class Scales:
         beta[0] += centre
         # A trend that fits perfectly leaves only rounding error, which is no scale to go by.
         variance = max(residual.var(), 1e-12 * data.values.var()) or 1.0
-        spacing = np.median(nearest_distances(data.sites))
+        spacing = np.quantile(nearest_distances(data.sites), 0.2 if thinned else 0.5)
         return cls(float(variance), float(spacing), diameter(data.sites), beta)
 
 

@@ -1,0 +1,38 @@
+"""Results that tasks in one process share, each computed once however many threads ask."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+
+class Memo:
+    """Results by key. It pickles as empty.
+
+    With a `limit`, results have ``nbytes``, and the least recently used are dropped beyond it.
+    """
+
+    def __init__(self, limit: int | None = None) -> None:
+        self._limit, self._held = limit, 0
+        self._guard = threading.Lock()
+        self._locks: dict[Hashable, threading.Lock] = {}
+        self._results: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def __reduce__(self) -> tuple[type, tuple[int | None]]:
+        return Memo, (self._limit,)
+
+    def get(self, key: Hashable, compute: Callable[..., Any]) -> Any:
+        with self._locks.setdefault(key, threading.Lock()):
+            with self._guard:
+                if key in self._results:
+                    self._results.move_to_end(key)
+                    return self._results[key]
+            result = compute()
+            with self._guard:
+                if self._results.setdefault(key, result) is result and self._limit is not None:
+                    self._held += result.nbytes
+                    while self._held > self._limit:
+                        old, dropped = self._results.popitem(last=False)
+                        self._held -= dropped.nbytes
+                        self._locks.pop(old, None)
+            return result
