@@ -14,10 +14,12 @@ from xwomble.analysis.fit import fit
 from xwomble.analysis.runs import runs
 from xwomble.analysis.summary import summary
 from xwomble.analysis.surfaces import at, moments, surfaces
+from xwomble.analysis.validation import validate
 from xwomble.analysis.with_draws import with_draws
 from xwomble.io.geotiff import to_geotiff
 from xwomble.io.netcdf import to_netcdf
 from xwomble.io.vector import to_geopandas
+from xwomble.io.zarr import to_zarr
 from xwomble.plot import plot
 
 P = ParamSpec("P")
@@ -40,6 +42,7 @@ class _Accessor:
     plot = _method(plot)
     to_geotiff = _method(to_geotiff)
     to_netcdf = _method(to_netcdf)
+    to_zarr = _method(to_zarr)
     to_geopandas = _method(to_geopandas)
 
 
@@ -50,6 +53,7 @@ class DatasetAccessor(_Accessor):
     fit = _method(fit)
     with_draws = _method(with_draws)
     diagnostics = _method(diagnostics)
+    validate = _method(validate)
     to_arviz = _method(to_arviz)
     surfaces = _method(surfaces)
     moments = _method(moments)

@@ -1,7 +1,7 @@
 """A posterior's slices as fields, by the solver that it records, and their work as Dask arrays."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,9 +108,7 @@ def slices_of(posterior: Posterior) -> list[Slice]:
     ]
 
 
-def stacked(
-    posterior: Posterior, arrays: Iterator[tuple[int, da.Array]] | Sequence[tuple[int, da.Array]]
-) -> da.Array:
+def stacked(posterior: Posterior, arrays: Iterable[tuple[int, da.Array]]) -> da.Array:
     """Slices' arrays, by index, as one with their dimensions third. Absent slices are NaN."""
     given = dict(arrays)
     like = next(iter(given.values()))

@@ -3,7 +3,8 @@
 import itertools
 import uuid
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import dask
 import dask.array as da
@@ -60,8 +61,7 @@ class StoredRaster:
                     chunks = (1,) * (cells.ndim - 3) + (-1, _CHUNK, _CHUNK)
                     cells = da.from_array(cells, chunks, name=False)
                 parts.append(cells[..., self._down, self._across][..., : self.x.size])
-        cells = da.concatenate(parts, axis=-3).rechunk({len(dims) - 2: -1})
-        return cells
+        return da.concatenate(parts, axis=-3).rechunk({len(dims) - 2: -1})
 
     def cells(self, index: int) -> da.Array:
         """One slice, on (channel, rows, columns)."""
@@ -120,17 +120,24 @@ class StoredRaster:
         cells, name = self.cells(index), f"window-{uuid.uuid4().hex}"
         rows, columns = (np.cumsum((0, *sizes)) for sizes in cells.chunks[1:])
 
-        def touched(edges: Array, run: slice) -> range:
-            return range(
-                np.searchsorted(edges, run.start, "right") - 1, np.searchsorted(edges, run.stop)
-            )
+        @cache
+        def touched(axis: int, start: int, stop: int) -> range:
+            edges = (rows, columns)[axis]
+            return range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
 
-        graph = {}
-        for place, (down, runs) in zip(np.ndindex(shape), needs, strict=True):
-            across = sorted({j for run in runs for j in touched(columns, run)})
-            blocks = list(itertools.product(touched(rows, down), across))
+        @cache
+        def task(down: range, *runs: range) -> tuple[Any, ...]:
+            blocks = list(itertools.product(down, sorted(set().union(*runs))))
             corners = np.array([(rows[i], columns[j]) for i, j in blocks])
-            graph[name, *place] = (_Chunks, corners, [(cells.name, 0, i, j) for i, j in blocks])
+            return _Chunks, corners, [(cells.name, 0, i, j) for i, j in blocks]
+
+        graph = {
+            (name, *place): task(
+                touched(0, down.start, down.stop),
+                *(touched(1, run.start, run.stop) for run in runs),
+            )
+            for place, (down, runs) in zip(np.ndindex(shape), needs, strict=True)
+        }
         layers = HighLevelGraph.from_collections(name, graph, [cells])  # type: ignore[arg-type, list-item]
         return da.Array(
             layers, name, tuple((1,) * n for n in shape), meta=np.empty((0,) * len(shape), object)

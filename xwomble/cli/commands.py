@@ -1,20 +1,21 @@
 """The commands."""
 
-import math
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import click
-import xarray as xr
 
 import xwomble as xw
 from xwomble.analysis.posterior import Posterior, is_posterior
+from xwomble.analysis.progress import dask_progress
 from xwomble.analysis.request import Request
 from xwomble.cli.options import (
     FILE,
     GEOTIFF,
     NETCDF,
     PICTURES,
+    ZARR,
     check_output,
     data_options,
     given,
@@ -23,12 +24,15 @@ from xwomble.cli.options import (
     split_names,
 )
 from xwomble.cli.steps import (
+    announce,
     computed,
     fitted,
+    planned_grid,
     posterior_of,
     read_input,
     report,
     report_curves,
+    save,
     say,
     write,
 )
@@ -36,10 +40,11 @@ from xwomble.geo.crs import crs_of
 from xwomble.geo.curves import as_frame, segments_of
 from xwomble.geo.grids import checked_resolution
 from xwomble.gp.kernels import KERNELS, Family
+from xwomble.io.geotiff import check_transform
+from xwomble.io.staging import spooled
 from xwomble.io.vector import write_csv, write_geopackage
 
 _PLOTTED = ("value", "dx", "dy", "gradient_magnitude", "aspect", "laplacian")
-_PLOT_CELLS = 400**2
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -49,18 +54,18 @@ def commands() -> None:
 
 
 @commands.command()
-@click.option("-o", "--output", type=FILE, required=True, help="The posterior, as .nc.")
+@click.option("-o", "--output", type=FILE, required=True, help="The posterior, as .nc or .zarr.")
 @data_options
 def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
     """Fit a model to a table or raster, and save the posterior."""
-    check_output(output, NETCDF, source)
+    check_output(output, NETCDF + ZARR, source)
     post = fitted(read_input(source, options), options, quiet)
-    post.womble.to_netcdf(output)
+    save(post, output, quiet)
     say(quiet, f"wrote {output}")
 
 
 @commands.command()
-@click.option("-o", "--output", type=FILE, required=True, help="The result, as .tif or .nc.")
+@click.option("-o", "--output", type=FILE, required=True, help="The result, as .tif, .nc or .zarr.")
 @plot_option
 @click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
 @click.option(
@@ -73,6 +78,7 @@ def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
 @click.option("--threshold", type=float, help="Add the probability of exceeding this.")
 @click.option("--moments", is_flag=True, help="Only mean and sd, without sampling the field.")
 @click.option("--fill", is_flag=True, help="Fill gaps, and cells outside the points' hull.")
+@click.option("--cog", is_flag=True, help="Lay a GeoTIFF out for the cloud, with overviews.")
 @data_options
 def surfaces(
     source: Path,
@@ -85,6 +91,7 @@ def surfaces(
     threshold: float | None,
     moments: bool,
     fill: bool,
+    cog: bool,
     quiet: bool,
     **options: Any,
 ) -> None:
@@ -93,7 +100,7 @@ def surfaces(
     IN is a data file or a saved posterior. GeoTIFF bands are named like laplacian:median.
     """
     # Whatever can be refused is refused before the fit.
-    check_output(output, GEOTIFF + NETCDF, source)
+    check_output(output, GEOTIFF + NETCDF + ZARR, source)
     if plot is not None:
         check_output(plot, PICTURES, source)
     if resolution is not None:
@@ -105,32 +112,38 @@ def surfaces(
         Posterior.of(ds).family if is_posterior(ds) else Family(KERNELS[options["kernel"]] or 3)
     )
     Request.of(family, quantities or None, direction, linear=moments)
+    layout, slices = planned_grid(ds, options["variable"], resolution)
+    if output.suffix.lower() in GEOTIFF:
+        check_transform(layout)
+    elif cog:
+        raise click.UsageError("--cog is for a GeoTIFF; end the output's name with .tif")
+    draws = (
+        ds.sizes.get("draw", 1) if is_posterior(ds) and not given(["draws"]) else options["draws"]
+    )
+    announce(layout, slices, 0 if moments else draws, quiet)
     post = posterior_of(ds, options, quiet)
 
-    def evaluate(grid: xr.DataArray | None = None, **arguments: Any) -> xr.DataArray:
-        arguments |= {"direction": direction, "mask": None if fill else "auto"}
-        if moments:
-            return post.womble.moments(grid, **arguments)
-        return post.womble.surfaces(grid, **arguments).womble.summary(level, threshold=threshold)
-
-    result = evaluate(resolution=resolution, quantities=quantities or None)
-    panels = quantities or [
-        q for q in result["quantity"].to_numpy() if q in _PLOTTED or "directional" in q
-    ]
-    picture = result
-    if plot is not None:
-        rows, columns = result.shape[-2:]
-        if rows * columns <= _PLOT_CELLS:
-            result = picture = computed(result, quiet)
-        else:  # the same surfaces on fewer cells, so that a picture costs little
-            step = math.sqrt(rows * columns / _PLOT_CELLS)
-            axes = [result[dim].to_numpy() for dim in reversed(result.dims[-2:])]
-            cell = [step * abs(float(a[-1] - a[0])) / max(a.size - 1, 1) for a in axes]
-            picture = evaluate(resolution=[c or max(cell) for c in cell], quantities=panels)
-    write(result, output, quiet)
-    if plot is not None:
-        computed(picture, quiet).womble.plot(plot, quantities=panels)
-        say(quiet, f"wrote {plot}")
+    arguments = {
+        "resolution": resolution,
+        "quantities": quantities or None,
+        "direction": direction,
+        "mask": None if fill else "auto",
+    }
+    if moments:
+        result = post.womble.moments(**arguments)
+    else:
+        result = post.womble.surfaces(**arguments).womble.summary(level, threshold=threshold)
+    if plot is None:
+        write(result, output, quiet, cog)
+        return
+    with tempfile.TemporaryDirectory(prefix=".xwomble-", dir=output.resolve().parent) as folder:
+        with dask_progress(not quiet, "computing"):  # once, for both the file and the picture
+            result = spooled(result, Path(folder))
+        write(result, output, quiet, cog)
+        panels = [q for q in result["quantity"].to_numpy() if q in _PLOTTED or "directional" in q]
+        first = result.isel(dict.fromkeys(result.dims[2:-2], 0))
+        first.womble.plot(plot, quantities=quantities or panels)
+    say(quiet, f"wrote {plot}" + ", of the first slice" * (first.size < result.size))
 
 
 @commands.command()
@@ -139,6 +152,11 @@ def surfaces(
 @click.option("-o", "--output", type=FILE, required=True, help="The result, as .gpkg or .csv.")
 @plot_option
 @click.option("--layer", help="The layer of CURVES. [default: all with lines or polygons]")
+@click.option(
+    "--curves-crs",
+    metavar="CRS",
+    help="The CRS of CURVES, if the file has none. [default: that of IN]",
+)
 @click.option(
     "--max-segment",
     type=click.FloatRange(0, min_open=True),
@@ -156,6 +174,7 @@ def along(
     output: Path,
     plot: Path | None,
     layer: str | None,
+    curves_crs: str | None,
     max_segment: float | None,
     per: str | None,
     level: float,
@@ -171,7 +190,10 @@ def along(
     check_output(output, (".gpkg", ".csv"), source, curves)
     if plot is not None:
         check_output(plot, PICTURES, source, curves)
-    ds, frame = read_input(source, options), as_frame(xw.read_curves(curves, layer=layer))
+    ds, frame = (
+        read_input(source, options),
+        as_frame(xw.read_curves(curves, layer=layer, crs=curves_crs)),
+    )
     segments_of(frame, crs_of(ds))  # refuses bad geometry before the fit
     post = posterior_of(ds, options, quiet)
     draws = computed(post.womble.along(frame, max_segment=max_segment), quiet)
@@ -198,10 +220,13 @@ def along(
     metavar="FOLDER",
 )
 def demo(output: Path) -> None:
-    """Map the slope and curvature of real terrain from 800 spot heights."""
+    """Map the slope and curvature of a real elevation model, with their uncertainty."""
     output.mkdir(parents=True, exist_ok=True)
-    say(False, "800 spot heights near the Jacksboro fault, Tennessee")
-    post = xw.tutorial.spot_heights().womble.fit(seed=1, progress=True)
+    say(False, "elevation around the Jacksboro fault, Tennessee: 403 x 344 cells in lon/lat")
+    # The kernel that "auto" would choose, and fewer draws, keep this to about a minute.
+    post = xw.tutorial.dem().womble.fit(
+        components=2, anisotropy=False, draws=200, seed=1, progress=True
+    )
     report(post, False)
     result = computed(post.womble.surfaces(quantities=_PLOTTED).womble.summary(), False)
     write(result, output / "terrain.tif", False)

@@ -8,13 +8,15 @@ import click
 from click.core import ParameterSource
 from scipy import stats
 
+from xwomble.analysis.preparation import SOLVERS
+from xwomble.geo.metrics import METRICS
 from xwomble.gp.kernels import KERNELS
 from xwomble.gp.trend import TRENDS
 from xwomble.io.staging import check_target
 
-GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc",)
+GEOTIFF, NETCDF, ZARR = (".tif", ".tiff"), (".nc",), (".zarr",)
 PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
-FILE = click.Path(dir_okay=False, path_type=Path)
+FILE = click.Path(path_type=Path)  # a Zarr store is a folder
 
 
 def split_names(context: Any, parameter: Any, values: Sequence[str]) -> list[str]:
@@ -30,6 +32,30 @@ def _smoothness(context: Any, parameter: Any, text: str | None) -> Any:
     return stats.uniform(low, high[0] - low) if high else low
 
 
+def _anisotropy(context: Any, parameter: Any, text: str) -> Any:
+    words = {"auto": "auto", "yes": True, "no": False}
+    return (
+        words[text]
+        if text in words
+        else [click.FLOAT(part, parameter, context) for part in text.split(",")]
+    )
+
+
+def _selection(context: Any, parameter: Any, values: Sequence[str]) -> dict[str, int]:
+    pairs = [text.rpartition("=") for text in split_names(context, parameter, values)]
+    return {dim: click.INT(position, parameter, context) for dim, _, position in pairs}
+
+
+def _connect(context: click.Context, parameter: Any, address: str | None) -> None:
+    if address is not None and not context.resilient_parsing:
+        from distributed import Client
+
+        try:
+            context.with_resource(Client(address, timeout=10))
+        except (OSError, ValueError) as error:
+            raise click.BadParameter(f"no Dask scheduler answers at {address} ({error})") from None
+
+
 plot_option = click.option("--plot", type=FILE, help="Also draw maps, as .png, .jpg, .pdf or .svg.")
 level_option = click.option(
     "--level",
@@ -42,6 +68,8 @@ READ_OPTIONS = {
     "y": {"metavar": "NAME", "help": "Column or variable that holds y."},
     "crs": {"metavar": "CRS", "help": "The coordinates' CRS, such as 28992."},
     "decimal": {"type": click.Choice([".", ","]), "help": "A table's decimal mark."},
+    "sheet": {"metavar": "NAME", "help": "A workbook's sheet."},
+    "encoding": {"metavar": "NAME", "help": "A text table's code page, such as cp1250."},
 }
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "variable": {"metavar": "NAME", "help": "What to fit, if there are several variables."},
@@ -58,10 +86,26 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
         "callback": _smoothness,
         "help": "For --kernel matern: a smoothness, or a range to estimate it in.",
     },
-    "metric": {
-        "type": click.Choice(["auto", "planar"]),
+    "components": {
+        "type": click.Choice(["auto", 1, 2, 3]),
         "default": "auto",
-        "help": "With planar, lon/lat gives derivatives per degree.",
+        "help": "Nested scales; auto chooses, beyond 2,000 observations.",
+    },
+    "anisotropy": {
+        "metavar": "auto|yes|no|ANGLE,RATIO",
+        "default": "auto",
+        "callback": _anisotropy,
+        "help": "Whether ranges are longer along one axis.",
+    },
+    "solver": {
+        "type": click.Choice(SOLVERS),
+        "default": "auto",
+        "help": "Auto is exact up to 2,000 observations.",
+    },
+    "metric": {
+        "type": click.Choice(METRICS),
+        "default": "auto",
+        "help": "Geodesic is per true metre, east and north; auto takes it for lon/lat.",
     },
     "draws": {"type": int, "default": 400, "help": "Posterior draws, over all chains."},
     "chains": {"type": int, "default": 4},
@@ -70,10 +114,24 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def data_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The input file, how to read and fit it, and --quiet."""
+    """The input file, how to read and fit it, where to compute, and --quiet."""
     command = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")(
         command
     )
+    command = click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        callback=_connect,
+        expose_value=False,
+        help="A Dask scheduler, whose workers share the files.",
+    )(command)
+    command = click.option(
+        "--isel",
+        metavar="DIM=N",
+        multiple=True,
+        callback=_selection,
+        help="Take one slice, counted from 0, such as time=0.",
+    )(command)
     for name, settings in reversed({**READ_OPTIONS, **FIT_OPTIONS}.items()):
         command = click.option(f"--{name}", **settings)(command)  # type: ignore[arg-type]
     return click.argument("source", metavar="IN", type=FILE)(command)
@@ -89,6 +147,6 @@ def check_output(path: Path, suffixes: Sequence[str], *inputs: Path) -> None:
         raise click.UsageError(
             f"cannot write {path.name}; end its name with {' or '.join(suffixes)}"
         )
-    target = check_target(path)
+    target = check_target(path, path.suffix.lower() in ZARR)
     if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
         raise click.UsageError(f"{path} is an input; choose another name for the output")

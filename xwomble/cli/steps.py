@@ -1,16 +1,25 @@
 """Reading, fitting and writing, as the commands do them: with progress and a report."""
 
+import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import xarray as xr
 
 import xwomble as xw
 from xwomble.analysis.posterior import is_posterior
 from xwomble.analysis.progress import dask_progress
-from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, given
+from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.crs import Labelled
+from xwomble.geo.grids import Grid, grid_of
+from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
+from xwomble.gp.metric import unwrapped
+
+_BIG = 1e8  # cells times draws
+_SECONDS = 1e-6  # for each, with its summary
 
 
 def say(quiet: bool, text: str) -> None:
@@ -19,7 +28,49 @@ def say(quiet: bool, text: str) -> None:
 
 
 def read_input(source: Path, options: dict[str, Any]) -> xr.Dataset:
-    return xw.read(source, **{name: options[name] for name in READ_OPTIONS})
+    ds = xw.read(source, **{name: options[name] for name in READ_OPTIONS})
+    for dim, position in options.get("isel", {}).items():
+        if not -ds.sizes.get(dim, 0) <= position < ds.sizes.get(dim, 0):
+            sizes = ", ".join(f"{name} ({size})" for name, size in ds.sizes.items())
+            raise click.UsageError(f"--isel {dim}={position} is not within the dimensions: {sizes}")
+        ds = ds.isel({dim: position})
+    return ds
+
+
+def planned_grid(
+    ds: xr.Dataset, variable: str | None, resolution: float | None
+) -> tuple[Layout, int]:
+    """The layout that surfaces will have, and at least how many slices."""
+    with warnings.catch_warnings(action="ignore"):  # the fit will say it
+        ds = with_cell_coordinates(ds, variable)
+    layout = layout_of(ds)
+    names = (
+        ["observed"]
+        if is_posterior(ds)
+        else [n for n in data_names(ds, layout) if variable in (None, n)]
+    )
+    slices = min(
+        (ds[n].size // math.prod(ds.sizes[d] for d in layout.dims) for n in names), default=1
+    )
+    if resolution is not None or not layout.is_grid:
+        layout = layout_of(Grid.default(layout, resolution).template())
+    return layout, slices
+
+
+def announce(layout: Layout, slices: int, draws: int, quiet: bool) -> None:
+    """State the work ahead, if it is much."""
+    rows, columns = grid_of(layout).shape
+    work = rows * columns * slices * draws
+    if work >= _BIG:
+        minutes = work * _SECONDS / 60
+        time = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+        say(
+            quiet,
+            f"work ahead: {draws:,} draws on {columns:,} x {rows:,} "
+            f"cells{f' in {slices} slices' * (slices > 1)}, "
+            f"very roughly {time} of one core; --moments gives the mean and sd far sooner, and "
+            "--scheduler shares the work out",
+        )
 
 
 def fitted(ds: xr.Dataset, options: dict[str, Any], quiet: bool) -> xr.Dataset:
@@ -48,23 +99,26 @@ def report(post: xr.Dataset, quiet: bool) -> None:
     table = post.womble.diagnostics()
     say(
         quiet,
-        f"fitted {post.attrs['variable']} at {int(post['observed'].count()):,} sites with seed "
+        f"fitted {post.attrs['variable']} at {post.attrs['observations']:,} sites with seed "
         f"{post.attrs['seed']}: R-hat {float(table['rhat'].max()):.3f}, "
         f"{float(table['ess_bulk'].min()):.0f} effective draws of {post.sizes['draw']}",
     )
-    for name in [n for n in ("sigma2", "phi", "tau2", "nu") if n in post]:
-        low, median, high = post[name].quantile([0.025, 0.5, 0.975]).to_numpy()
-        units = post[name].attrs["units"]
-        say(
-            quiet,
-            f"  {name:<7}{median:10.4g}  ({low:.4g} to {high:.4g})  {units}".removesuffix("  1"),
-        )
+    for name in [n for n in post.attrs["parameters"].split() if n not in ("beta", "latent")]:
+        columns = post[name].transpose("draw", ...).to_numpy().reshape(post.sizes["draw"], -1).T
+        for i, draws in enumerate(columns):
+            if name == "anisotropy_angle":
+                draws = unwrapped(draws, draws[0], 180)
+            low, median, high = np.quantile(draws, [0.025, 0.5, 0.975])
+            label = name.removeprefix("anisotropy_") + f"[{i}]" * (len(columns) > 1)
+            text = f"  {label:<10}{median:10.4g}  ({low:.4g} to {high:.4g})"
+            say(quiet, f"{text}  {post[name].attrs['units']}".removesuffix("  1"))
 
 
 def report_curves(result: xr.Dataset, quiet: bool) -> None:
     """The first few curves' averages, from a summary."""
     say(quiet, f"measured {result.sizes['curve']:,} curve(s), {result.sizes['segment']:,} segments")
-    for curve in result["average"].transpose("curve", "measure", ...)[:5]:
+    average = result["average"].transpose("curve", "measure", "statistic", ...)
+    for curve in average[:5] if average.ndim == 3 else []:
         for row in curve:
             median, low, high = row.sel(statistic=["median", "lower", "upper"]).to_numpy()
             name = f"curve {row['curve'].item()}, average {row['measure'].item()}"
@@ -77,10 +131,18 @@ def computed(result: Labelled, quiet: bool) -> Labelled:
         return result.compute()
 
 
-def write(result: xr.DataArray, output: Path, quiet: bool) -> None:
-    write = result.womble.to_netcdf if output.suffix.lower() in NETCDF else result.womble.to_geotiff
+def save(result: xr.Dataset | xr.DataArray, output: Path, quiet: bool, cog: bool = False) -> None:
     with dask_progress(not quiet, f"writing {output.name}"):
-        write(output)
+        if output.suffix.lower() in NETCDF:
+            result.womble.to_netcdf(output)
+        elif output.suffix.lower() in ZARR:
+            result.womble.to_zarr(output)
+        else:
+            result.womble.to_geotiff(output, cog=cog)
+
+
+def write(result: xr.DataArray, output: Path, quiet: bool, cog: bool = False) -> None:
+    save(result, output, quiet, cog)
     rows, columns = result.shape[-2:]
     say(
         quiet,

@@ -85,6 +85,9 @@ def axis_attrs(crs: pyproj.CRS | None, axis: str) -> dict[str, str]:
     """CF attributes of the ``"X"`` or ``"Y"`` coordinate."""
     if crs is None:
         return {"axis": axis}
+    if crs.is_geographic and crs.to_2d().is_derived:  # about a rotated pole
+        name = "grid_longitude" if axis == "X" else "grid_latitude"
+        return {"axis": axis, "standard_name": name, "units": "degrees"}
     if crs.is_geographic:
         name, towards = ("longitude", "east") if axis == "X" else ("latitude", "north")
         return {"axis": axis, "standard_name": name, "units": f"degrees_{towards}"}

@@ -12,8 +12,8 @@ import rasterio.shutil
 import xarray as xr
 from rasterio.windows import Window
 
-from xwomble.geo.grids import Grid
-from xwomble.geo.layout import layout_of
+from xwomble.geo.grids import Grid, grid_of
+from xwomble.geo.layout import Layout, layout_of
 from xwomble.io.labels import layer_dims, layers, stack_quantities
 from xwomble.io.staging import spool, staged
 
@@ -26,7 +26,7 @@ _TAGS = ("variable", "kernel", "seed", "level", "interval", "threshold", "direct
 def to_geotiff(
     result: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, cog: bool = False
 ) -> Path:
-    """Write a gridded result as a compressed, north-up GeoTIFF, a chunk at a time.
+    """Write a gridded result as a compressed GeoTIFF, a chunk at a time; north-up unless rotated.
 
     Bands run by quantity, then by any other dimension, then by statistic. Each has its units
     and a description such as ``laplacian:median``. Missing cells are NaN. An earlier file of the
@@ -46,13 +46,16 @@ def to_geotiff(
     """
     array = stack_quantities(result)
     layout = layout_of(array)
-    grid = Grid.of(layout) if layout.is_grid else None
-    if grid is None or grid.x.step is None or grid.y.step is None:
-        raise ValueError(
-            "a GeoTIFF holds only evenly spaced grids; write this result as NetCDF, with to_netcdf"
-        )
-    flips = {grid.x.dim: grid.x.step < 0, grid.y.dim: grid.y.step > 0}
-    array = array.isel({dim: slice(None, None, -1) for dim, flip in flips.items() if flip})
+    check_transform(layout)
+    if not layout.is_mesh:
+        own = Grid.of(layout)
+        flips = {own.x.dim: (own.x.step or 0) < 0, own.y.dim: (own.y.step or 0) > 0}
+        array = array.isel({dim: slice(None, None, -1) for dim, flip in flips.items() if flip})
+    grid = grid_of(layout)
+    transform = grid.transform
+    if isinstance(grid, Grid):
+        west, _, _, north = grid.bounds
+        transform = west, abs(grid.x.step or 0), 0, north, 0, -abs(grid.y.step or 0)
     others = layer_dims(array, grid.dims)
     array = array.transpose(*others, *grid.dims)
     count = math.prod(array.shape[:-2])
@@ -61,7 +64,6 @@ def to_geotiff(
             f"this result has {count:,} bands, and a GeoTIFF holds 1 to {MAX_BANDS:,}; write its "
             "summary(), select some of it, or use NetCDF"
         )
-    west, _, _, north = grid.bounds
     dtype = np.result_type(array.dtype, np.float32)
     compression = {"compress": "deflate", "num_threads": "all_cpus", "bigtiff": "if_safer"}
     profile = {
@@ -71,7 +73,7 @@ def to_geotiff(
         "dtype": dtype,
         "nodata": np.nan,
         "crs": None if grid.crs is None else grid.crs.to_wkt(),
-        "transform": rasterio.Affine(abs(grid.x.step), 0, west, 0, -abs(grid.y.step), north),
+        "transform": rasterio.Affine.from_gdal(*transform or ()),
         "tiled": True,
         "blockxsize": _BLOCK,
         "blockysize": _BLOCK,
@@ -96,6 +98,14 @@ def to_geotiff(
                 options = {"resampling": "nearest", "predictor": "yes", **compression}
                 rasterio.shutil.copy(plain, scratch, driver="COG", **options)
     return Path(path)
+
+
+def check_transform(layout: Layout) -> None:
+    if not layout.is_grid or grid_of(layout).transform is None:
+        raise ValueError(
+            "a GeoTIFF holds only evenly spaced grids; write this result as NetCDF (to_netcdf, or "
+            "-o OUT.nc), or give a resolution"
+        )
 
 
 def _copy(cells: Any, file: Any) -> None:

@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 
+import numpy as np
 import xarray as xr
 
 from xwomble.geo.layout import data_names, layout_of
+from xwomble.gp.compiled import Array
 
 UNITLESS = ("prob_positive", "prob_exceeds", "significance")
 _NAMED = ("quantity", "statistic")  # their labels speak for themselves
@@ -41,10 +43,12 @@ def layers(array: xr.DataArray, dims: Sequence[Hashable]) -> Iterator[tuple[str,
     Labels are like ``laplacian:median`` or ``dx:draw=3``.
     """
     parts = [name for name in ("quantity",) if name in array.coords or name in dims]
-    parts += [str(dim) for dim in dims if dim not in _NAMED]
+    parts += [
+        str(dim) for dim in dims if dim not in _NAMED and (array.sizes[dim] > 1 or dim == "draw")
+    ]
     parts += [n for n in ("draw", "statistic") if n in (*array.coords, *dims) and n not in parts]
     coords = {
-        name: (array[name].dims, array[name].to_numpy())
+        name: (array[name].dims, _readable(array[name].to_numpy()))
         for name in (*parts, "units")
         if name in array.coords or name in dims
     }
@@ -56,6 +60,14 @@ def layers(array: xr.DataArray, dims: Sequence[Hashable]) -> Iterator[tuple[str,
             words.insert(0, str(array.name))
         units = here.get("units", str(array.attrs.get("units", "")))
         yield ":".join(words), "1" if here.get("statistic") in UNITLESS else units
+
+
+def _readable(labels: Array) -> Array:
+    """Times as short as they can be, and without the colons that part a label's words."""
+    if labels.dtype.kind != "M":
+        return labels
+    unit = next((u for u in ("D", "m", "s") if (labels == labels.astype(f"M8[{u}]")).all()), "ns")
+    return np.char.replace(labels.astype(f"M8[{unit}]").astype(str), ":", "")
 
 
 def layer_dims(array: xr.DataArray, spatial: Sequence[Hashable]) -> list[Hashable]:

@@ -12,16 +12,19 @@ import rasterio
 import rioxarray
 import shapely
 import xarray as xr
+from rasterio.errors import NotGeoreferencedWarning
 
 from xwomble.analysis.posterior import is_posterior
 from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
 from xwomble.geo.points import declared_crs, from_dataframe
+from xwomble.io.staging import is_store
 from xwomble.io.tables import read_table, refuse_table_options
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
 _VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}
 _RASTERS = {".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2"}
 _NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
+_LARGE = 2**20
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
@@ -41,8 +44,8 @@ def read(
     Parameters
     ----------
     path : str or path
-        Delimited or GeoEAS text, xlsx, Parquet, NetCDF, or a vector or raster format that GDAL
-        reads.
+        Delimited or GeoEAS text, xlsx, Parquet, NetCDF, Zarr, or a vector or raster format that
+        GDAL reads.
     x, y : str, optional
         The coordinate columns or variables, where they lack the usual names.
     crs : optional
@@ -64,24 +67,34 @@ def read(
         Points lie on the dimension ``point``, with coordinates ``x`` and ``y``. Rasters are
         lazy, unpacked, and NaN where they have no data; one band is one variable on ``(y, x)``.
     """
-    path = existing_file(path)
-    crs = parse_crs(crs)
-    kind = _kind(path)
+    path, crs = Path(path).expanduser(), parse_crs(crs)
+    kind = "zarr" if is_store(path) else _kind(existing_file(path))
     if kind == "table":
         return from_dataframe(read_table(path, x, y, decimal, sheet, encoding), x=x, y=y, crs=crs)
     refuse_table_options(path, decimal=decimal, sheet=sheet, encoding=encoding)
     if kind == "vector":
         return from_dataframe(read_vector(path), x=x, y=y, crs=crs)
-    ds = _read_netcdf(path, chunks) if kind == "netcdf" else _read_raster(path, chunks)
+    ds = _read_raster(path, chunks) if kind == "raster" else _read_dataset(path, kind, chunks)
     if is_posterior(ds):
         if any(argument is not None for argument in (x, y, crs)):
             raise ValueError(f"{path.name} is a posterior, whose x, y and crs are already fixed")
-        with ds:
-            return ds.load()
+        return _posterior(ds)
     for name, axis in ((x, "X"), (y, "Y")):
         if name is not None:
             _mark_axis(ds, name, axis)
     return ds if crs is None else _relabelled(ds, crs)
+
+
+def _posterior(ds: xr.Dataset) -> xr.Dataset:
+    """In memory, but for a large raster's cells."""
+    if ds["observed"].size < _LARGE or "halo" not in ds.attrs:
+        with ds:
+            return ds.load()
+    cells = ("observed", "covariates")
+    for name, variable in ds.variables.items():
+        if name not in cells:
+            variable.load()
+    return ds
 
 
 def existing_file(path: str | PathLike[str]) -> Path:
@@ -142,22 +155,42 @@ def _kind(path: Path) -> str:
         return "table"
 
 
-def _read_netcdf(path: Path, chunks: Any) -> xr.Dataset:
+def _read_dataset(path: Path, kind: str, chunks: Any) -> xr.Dataset:
+    options: dict[str, Any] = (
+        {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
+    )
     try:
-        return xr.open_dataset(path, engine="netcdf4", chunks=chunks, decode_coords="all")
+        ds = xr.open_dataset(
+            path,
+            chunks=None if chunks == "auto" else chunks,
+            cache=False,
+            decode_coords="all",
+            **options,
+        )
     except OSError as error:
-        raise ValueError(f"{path.name} cannot be read as NetCDF: {error.strerror}") from None
+        raise ValueError(
+            f"{path.name} cannot be read as NetCDF or Zarr: {error.strerror}"
+        ) from None
+    if chunks == "auto":
+        for name, array in list(ds.data_vars.items()):
+            if array.ndim and array.size and array.dtype.kind != "O":
+                ds[name] = array.variable.chunk(_file_chunks(array))
+    return ds
 
 
 def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
     try:
-        array = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, lock=False)
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            array = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, lock=False)
     except rasterio.RasterioIOError as error:
         raise ValueError(f"{path.name} cannot be read as a raster: {error}") from None
     if not isinstance(array, xr.DataArray):
         raise ValueError(f"{path.name} holds several rasters; save the one you want as a GeoTIFF")
+    if array.rio.crs is None and array.rio.transform().is_identity:  # GDAL's word for none
+        array = array.drop_vars(["x", "y", "spatial_ref"], errors="ignore")
+        array.encoding.pop("grid_mapping", None)
     if chunks is not None:
-        array = array.chunk(_raster_chunks(array) if chunks == "auto" else chunks)
+        array = array.chunk(_file_chunks(array) if chunks == "auto" else chunks)
     descriptions = array.attrs.get("long_name")
     name = "band_data"
     if array.sizes["band"] == 1:
@@ -172,12 +205,15 @@ def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
     return array.to_dataset(name=name)
 
 
-def _raster_chunks(array: xr.DataArray) -> dict[str, int]:
+def _file_chunks(array: xr.DataArray) -> dict[Hashable, int]:
     """Whole blocks of the file, about a million cells at a time, so that windows read little."""
-    block = array.encoding["preferred_chunks"]
-    columns = block["x"] * max(1, 1024 // block["x"])
-    rows = block["y"] * max(1, 2**20 // columns // block["y"])
-    return {"band": 1, "y": rows, "x": columns}
+    stored, chunks, room = array.encoding.get("preferred_chunks", {}), {}, 2**20
+    for i, dim in enumerate(reversed(array.dims)):
+        block = stored.get(dim, 1)
+        wanted = 1024 if i == 0 and array.ndim > 1 else 1 if dim == "band" else room
+        chunks[dim] = min(block * max(1, wanted // block), array.sizes[dim])
+        room //= chunks[dim]
+    return chunks
 
 
 def _mark_axis(ds: xr.Dataset, name: Hashable, axis: str) -> None:

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy import ndimage
 
+from xwomble.analysis.arguments import one_slice
 from xwomble.analysis.summary import summary
-from xwomble.geo.grids import Grid
+from xwomble.geo.grids import Grid, Mesh, grid_of
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.gp.compiled import Array
 from xwomble.gp.quantities import QUANTITIES
@@ -35,7 +37,8 @@ def draw_maps(
     array, statistic = _prepared(array, quantities, statistic)
     layout = layout_of(array)
     sites = _sites(array, observations) if layout.is_grid else None
-    shape = np.clip(float(np.ptp(layout.y.data) or 1) / float(np.ptp(layout.x.data) or 1), 0.4, 1.5)
+    width, height = (float(np.nanmax(c) - np.nanmin(c)) or 1 for c in layout.coordinates())
+    shape = np.clip(height * _aspect(layout) / width, 0.4, 1.5)
     figure, axes = panels(array.sizes["quantity"], (4.3, 3.1 * shape + 0.5), shown)
     legend: dict[str, Any] = {}
     for ax, layer in zip(axes, array, strict=True):
@@ -60,10 +63,7 @@ def _prepared(
 ) -> tuple[xr.DataArray, str | None]:
     """Computed values on (quantity, [statistic,] space), and the statistic to colour by."""
     layout = layout_of(array)
-    for dim in set(array.dims) - {"draw", "statistic", "quantity", *layout.dims}:
-        if array.sizes[dim] > 1:
-            raise ValueError(f"a map shows one slice; choose it with result.isel({dim}=0)")
-        array = array.squeeze(dim)
+    array = one_slice(array, ("draw", "statistic", "quantity", *layout.dims), "a map")
     if "quantity" not in array.coords:
         array = array.assign_coords(quantity=str(array.name or ""))
     for dim in ("quantity", "statistic"):
@@ -96,7 +96,7 @@ def _label(array: xr.DataArray, dim: str, label: str) -> str:
 def _sites(array: xr.DataArray, observations: Any) -> tuple[Array, Array] | None:
     if isinstance(observations, xr.Dataset | xr.DataArray):
         layout = layout_of(observations)
-        return None if layout.is_grid else (layout.x.to_numpy(), layout.y.to_numpy())
+        return None if layout.is_grid else layout.coordinates()
     if observations and "sites_x" in array.attrs:
         return array.attrs["sites_x"], array.attrs["sites_y"]
     return None
@@ -114,12 +114,10 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     interval = f"{100 * layer.attrs.get('level', 0.95):g}% interval"
     legend: dict[str, Any] = {}
     if layout.is_grid:
-        grid = Grid.of(layout)
-        drawn: Any = ax.pcolormesh(
-            grid.x.edges(), grid.y.edges(), values, rasterized=True, **colours
-        )
-        west, south, east, north = grid.bounds
-        ax.set(xlim=(west, east), ylim=(south, north))
+        grid = grid_of(layout)
+        corners = _corners(grid)
+        drawn: Any = ax.pcolormesh(*corners, values, rasterized=True, **colours)
+        ax.set(xlim=(corners[0].min(), corners[0].max()), ylim=(corners[1].min(), corners[1].max()))
         for sign, side in ((1, "above"), (-1, "below")):
             if signs is not None and (signs == sign).any():
                 _hatch(ax, grid, signs == sign, _HATCHES[sign])
@@ -128,7 +126,8 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     else:
         rings = np.zeros(values.size) if signs is None else np.nan_to_num(np.abs(signs))
         outline: dict[str, Any] = {"edgecolors": _INK, "linewidths": 0.15 + rings}
-        drawn = ax.scatter(layout.x, layout.y, c=values, s=26, **outline, **colours)
+        x, y = layout.coordinates()
+        drawn = ax.scatter(x, y, c=values, s=26, **outline, **colours)
         if rings.any():
             ring = Line2D([], [], color=_INK, marker="o", markerfacecolor="none", linestyle="")
             legend[f"{interval} excludes zero"] = ring
@@ -136,6 +135,7 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     add_colour_bar(ax, drawn, "" if statistic in UNITLESS else str(units), extend)
     ax.set_title(plain(name), fontsize=10)
     dress_map(ax)
+    ax.set_aspect(_aspect(layout))
     return legend
 
 
@@ -174,9 +174,31 @@ def dress_map(ax: Axes) -> None:
     ax.tick_params(axis="y", labelrotation=90)
 
 
-def _hatch(ax: Axes, grid: Grid, chosen: Array, pattern: str) -> None:
+def _aspect(layout: Layout) -> float:
+    """The length of a unit of y over that of x, in the middle of the map."""
+    middle = float(layout.y.min() + layout.y.max()) / 2
+    return 1 / max(math.cos(math.radians(middle)), 0.2) if layout.in_degrees else 1.0
+
+
+def _corners(grid: Grid | Mesh) -> list[Array]:
+    if isinstance(grid, Grid):
+        return [grid.x.edges(), grid.y.edges()]
+    each = (np.pad(_filled(c), 1, "reflect", reflect_type="odd") for c in (grid.x, grid.y))
+    return [(c[1:, 1:] + c[1:, :-1] + c[:-1, 1:] + c[:-1, :-1]) / 4 for c in each]
+
+
+def _filled(coordinate: Array) -> Array:
+    """Cells of a mesh that have no position take that of the nearest one that has."""
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(coordinate), return_distances=False, return_indices=True
+    )
+    return coordinate[tuple(nearest)]
+
+
+def _hatch(ax: Axes, grid: Grid | Mesh, chosen: Array, pattern: str) -> None:
     # A rim of zeros closes the outlines, which then run along the cells' edges.
-    x, y = (np.r_[a.edges()[0], a.values, a.edges()[-1]] for a in (grid.x, grid.y))
+    centres = np.broadcast_arrays(*grid.cells(slice(None), slice(None)))
+    x, y = (np.pad(_filled(c), 1, "reflect", reflect_type="odd") for c in centres)
     cells = np.pad(chosen.astype(float), 1)
     regions = ax.contourf(x, y, cells, [0.5, 1.5], colors="none", hatches=[pattern])
     regions.set(edgecolor=(0.1, 0.1, 0.1, 0.55), linewidth=0.4, hatch_linewidth=0.35)

@@ -60,8 +60,12 @@ class Line:
 
     def nearest(self, coordinates: Array) -> Array:
         """The index of the nearest cell."""
-        values, sign = self.values[: self.size], math.copysign(1, self.pitch)
-        return np.searchsorted(sign * (values[1:] + values[:-1]) / 2, sign * self.own(coordinates))
+        return np.searchsorted(self._borders, math.copysign(1, self.pitch) * self.own(coordinates))
+
+    @cached_property
+    def _borders(self) -> Array:
+        values = math.copysign(1, self.pitch) * self.values[: self.size]
+        return (values[1:] + values[:-1]) / 2
 
     def reach(self, block: Array, halo: Array) -> tuple[Array, Array]:
         """The cells within a halo of blocks, as a range about each block's first cell."""

@@ -14,6 +14,7 @@ from xwomble.gp.local.choice import BLOCK, TOLERANCE, choose, probe_variances
 from xwomble.gp.local.overview import Overview
 from xwomble.gp.local.source import SHARED, Block, Source, Window, fingerprint
 from xwomble.gp.local.stencil import Kriging, Stencil
+from xwomble.gp.memo import Memo
 from xwomble.gp.metric import Planar
 
 #: Gives the data and the covariates of some rows and columns, NaN where missing.
@@ -42,6 +43,7 @@ class Raster(Source):
         self.delegates = delegates(kriging, x, y)
         self._name = kriging, fingerprint(x.values, y.values)
         self._read: Reader | None = None
+        self._memo = Memo()
 
     def reading(self, read: Reader) -> "Raster":
         out = copy.copy(self)
@@ -50,9 +52,22 @@ class Raster(Source):
 
     def needs(self, x: Array, y: Array) -> tuple[slice, list[slice]]:
         """The rows and the runs of columns to read, for targets within the range of these."""
-        blocks = self.y.nearest(np.ravel(y)) // BLOCK, self.x.nearest(np.ravel(x)) // BLOCK
-        top, bottom, left, right = self._span(*blocks, self.wide)
-        return slice(top, bottom), self.x.runs(left, right)
+        # Tiles share their rows and columns, and there may be a million tiles.
+        x, ends = self.x.own(x), (float(y.min()), float(y.max()))
+        rows, widest = self._memo.get(ends, lambda: self._rows(ends))
+        key = float(x.min()), float(x.max()), widest
+        return rows, self._memo.get(key, lambda: self._columns(key[:2], widest))
+
+    def _rows(self, ends: tuple[float, float]) -> tuple[slice, int]:
+        """The rows to read, and the widest halo of columns among them."""
+        last, first = self.y.nearest(np.array(ends)) // BLOCK
+        top, bottom, *_ = self._span(np.array([first, last]), np.array([0]), self.wide)
+        return slice(top, bottom), int(self.wide[1][first : last + 1].max())
+
+    def _columns(self, ends: tuple[float, float], halo: int) -> list[slice]:
+        blocks = self.x.nearest(np.array(ends)) // BLOCK
+        before, after = self.x.reach(blocks, np.array(halo)) + blocks * BLOCK
+        return self.x.runs(int(before[0]), int(after[1]))
 
     def groups(self, x: Array, y: Array) -> list[Array]:
         labels = self.y.nearest(y) // 256 * 2**24 + self.x.nearest(x) // 256

@@ -1,0 +1,105 @@
+"""How well a posterior predicts observations that are held out."""
+
+import math
+from collections.abc import Iterator
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+from scipy import special
+from scipy.spatial import KDTree
+
+from xwomble.analysis.arrays import StoredPoints, as_data
+from xwomble.analysis.fields import Slice, central, slices_of
+from xwomble.analysis.posterior import Posterior
+from xwomble.analysis.preparation import SMALL
+from xwomble.gp import streams
+from xwomble.gp.compiled import Array
+from xwomble.gp.holdout import crps, leave_one_out
+from xwomble.gp.likelihood import Data
+from xwomble.gp.local.field import LocalField
+from xwomble.gp.local.raster import Raster
+from xwomble.gp.subsets import sample_cells
+
+_PATCHES, _REACH, _HELD, _SLICES = 480, 6, 9, 8
+
+
+def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
+    """Score predictions of held-out observations, overall and by local roughness.
+
+    Each observation is predicted from the others at the central parameters, which are not fitted
+    again. Of more than 2,000, some 4,000 are held out in turn, each with its 168 neighbours. If
+    coverage falls from the smoothest quartile to the roughest, one stationary model does not suit
+    the scene: intervals are too wide in some places and too narrow in others.
+
+    Parameters
+    ----------
+    level : float
+        The probability within the intervals whose coverage is measured.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``rmse``, ``crps`` and the median ``roughness``, in the data's units, ``coverage`` and
+        ``count``, on ``quartile``: ``all``, then ``q1`` (smoothest) to ``q4``.
+    """
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+    posterior = Posterior.of(post)
+    (kernel, tau2), each = central(posterior), slices_of(posterior)
+    each, found = each[:: math.ceil(len(each) / _SLICES)], []
+    for one in each:
+        beta = np.mean([p.beta for p in one.field.parameters], axis=0)
+        for data, held in _patches(posterior, one, _PATCHES // len(each)):
+            found.append(
+                leave_one_out(kernel, tau2, data.sites, data.values - beta @ data.design, held)
+            )
+    error, sd, roughness = np.hstack(found)
+    if error.size < 4:
+        raise ValueError(f"{error.size} observations are too few to sort into quartiles")
+    groups = [np.arange(error.size), *np.array_split(np.argsort(roughness), 4)]
+    covered = np.abs(error) <= sd * special.ndtri((1 + float(level)) / 2)
+    units = {"units": posterior.units(0)}
+    scores = {
+        "rmse": ([np.sqrt(np.mean(error[g] ** 2)) for g in groups], units),
+        "crps": ([crps(error[g], sd[g]).mean() for g in groups], units),
+        "coverage": ([covered[g].mean() for g in groups], {"level": level}),
+        "roughness": ([np.median(roughness[g]) for g in groups], units),
+        "count": ([g.size for g in groups], {}),
+    }
+    variables = {name: ("quartile", *entry) for name, entry in scores.items()}
+    return xr.Dataset(variables, {"quartile": ["all", "q1", "q2", "q3", "q4"]})
+
+
+def _patches(posterior: Posterior, one: Slice, count: int) -> Iterator[tuple[Data, Array]]:
+    """Neighbourhoods of observations, and the ones in each to hold out."""
+    metric, trend = posterior.metric, posterior.ds.attrs["trend"]
+
+    def some(n: int) -> Array:
+        return np.argsort(streams.uniform(4, np.arange(n)))[:count]
+
+    if one.raster is None:
+        data = as_data(metric, trend, *StoredPoints(posterior.ds).observations(one.index))
+        if data.values.size <= SMALL:
+            yield data, np.arange(data.values.size)
+            return
+        centres = data.sites.T[some(data.values.size)]
+        for near in KDTree(data.sites.T).query(centres, (2 * _REACH + 1) ** 2)[1]:
+            yield data[near], np.arange(_HELD)
+        return
+    assert isinstance(one.field, LocalField) and isinstance(one.field.source, Raster)
+    raster, overview = one.raster, one.field.source.overview
+    sums, factor = (None, 1) if overview is None else (overview.sums, overview.factor)
+    middles = np.array(sample_cells(raster.shape, sums, factor, 60_000))
+    lags = np.indices((2 * _REACH + 1,) * 2).reshape(2, 1, -1) - _REACH
+    lags = lags[..., np.argsort((lags**2).sum(axis=(0, 1)), kind="stable")]
+    rows, columns = middles[:, some(middles.shape[1]), None] + lags
+    inside = (rows >= 0) & (rows < raster.shape[0]) & (columns >= 0) & (columns < raster.shape[1])
+    picked = raster.picked({one.index: (rows[inside], columns[inside])})[one.index]
+    channels = np.full((len(picked), *rows.shape), np.nan)
+    channels[:, inside] = picked
+    for i, present in enumerate(~np.isnan(channels.sum(axis=0))):
+        if present[:_HELD].any():
+            x, y = raster.x.values[columns[i, present]], raster.y.values[rows[i, present]]
+            data = as_data(metric, trend, x, y, channels[:, i, present], np.flatnonzero(present))
+            yield data, np.arange(present[:_HELD].sum())
