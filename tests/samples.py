@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import fft
 
 import xwomble as xw
 
@@ -42,6 +43,20 @@ def raster(formula, shape=(24, 24), cell=(10.0, 10.0), crs=UTM):
     grid = xw.grid((EAST, NORTH, EAST + width, NORTH + height), cell, crs=crs)
     y, x = xr.broadcast(grid["y"] - NORTH, grid["x"] - EAST)
     return grid.assign(z=(("y", "x"), np.asarray(formula(x.to_numpy(), y.to_numpy()))))
+
+
+def simulated(shape, sigma2, phi, tau2, angle=0.0, ratio=1.0, seed=0):
+    """A `raster` from nested Matérn 5/2 components and noise, by circulant embedding."""
+    rng = np.random.default_rng(seed)
+    sizes = [fft.next_fast_len(min(2 * n + int(1.5 * ratio**0.5 / min(phi)), 1500)) for n in shape]
+    south, east = np.meshgrid(*(10 * n * fft.fftfreq(n) for n in sizes), indexing="ij")
+    sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+    r = np.hypot((east * sin - south * cos) / ratio**0.5, (east * cos + south * sin) * ratio**0.5)
+    a = np.sqrt(5) * np.multiply.outer(r, phi)
+    spectrum = fft.fft2((1 + a + a**2 / 3) * np.exp(-a) @ sigma2).real.clip(0)
+    field = fft.ifft2(np.sqrt(spectrum) * fft.fft2(rng.standard_normal(sizes))).real
+    noise = np.sqrt(tau2) * rng.standard_normal(shape)
+    return raster(lambda x, y: field[: shape[0], : shape[1]] + noise, shape)
 
 
 @contextmanager
