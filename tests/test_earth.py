@@ -5,7 +5,7 @@ import pandas as pd
 import pyproj
 import pytest
 import rasterio
-import rioxarray
+import rioxarray  # noqa: F401
 import shapely
 import sympy as sp
 import xarray as xr
@@ -60,7 +60,6 @@ def test_a_spherical_harmonic_has_no_seam_and_no_pole(lat, priors):
         gradient, laplacian = (
             np.linalg.norm(error[part][q]) / np.linalg.norm(truth[part][q]) for q in (np.s_[:2], 2)
         )
-        print(gradient, laplacian)
         assert gradient < 0.02 and laplacian < 0.08
     edge = post.isel(draw=[0]).womble.surfaces(z.isel(lat=[0, 40], lon=[0, 179]), quantities="dy")
     np.testing.assert_allclose(
@@ -107,7 +106,7 @@ def test_the_antimeridian_is_no_edge(solver):
         np.testing.assert_allclose(
             line["total"][:, 0].mean(), 1000 * 2 * 110574 / 111319, rtol=0.02
         )
-    assert means(z.womble.fit(**SMOOTH))["lon"].equals(z["lon"].assign_coords(spatial_ref=0))
+    np.testing.assert_array_equal(means(z.womble.fit(**SMOOTH))["lon"], z["lon"])
 
 
 def test_the_flux_out_of_a_polar_cap():
@@ -280,4 +279,4 @@ def test_gdal_reads_a_lonlat_netcdf(tmp_path):
         assert file.crs.to_epsg() == 4326
         assert tuple(file.bounds) == (9.5, 39.5, 19.5, 47.5)
         np.testing.assert_allclose(file.read(1), means(post)[0, ::-1])
-    assert rioxarray.open_rasterio(path)["dy"].attrs["units"] == "m-1"
+        assert set(file.units) == {"m-1"}

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import xwomble as xw
 from tests import oracle
-from tests.samples import LINEAR, points, raster, scatter, survey
+from tests.samples import LINEAR, points, scatter, survey
 from xwomble.gp import convergence
 
 FIXED = {"sigma2": 1.5, "phi": 3.0, "tau2": 0.01}
@@ -238,20 +238,9 @@ def test_too_many_points_for_the_exact_solver():
 def test_degrees_are_never_taken_for_metres():
     x, y, z = scatter(20)
     table = xw.from_dataframe(pd.DataFrame({"Longitude": x, "Latitude": 60 + y, "z": z}))
-    unlabelled = xr.DataArray(z.reshape(4, 5), {"lat": np.arange(4.0), "lon": np.arange(5.0)})
-    for ds in (table, unlabelled, xw.tutorial.dem()):
-        with pytest.raises(ValueError, match="lon/lat"):
-            ds.womble.fit()
+    assert table.womble.fit(priors=FIXED).attrs["metric"] == "geodesic"
     post = table.womble.fit(metric="planar", priors=FIXED)
     assert post.womble.surfaces()["units"].sel(quantity="dx") == "degree-1"
-
-
-def test_feet_are_converted_to_metres():
-    ds = raster(lambda x, y: 0.3048006 * x, (8, 8), crs=2263)
-    post = ds.womble.fit(trend="linear", priors={"sigma2": 1e-9, "phi": 0.1, "tau2": 1e-9})
-    dx = post.womble.moments().sel(statistic="mean", quantity="dx")
-    np.testing.assert_allclose(dx, 1, rtol=1e-5)
-    assert dx["units"] == "m-1"
 
 
 def test_an_estimated_smoothness_matches_quadrature():

@@ -89,3 +89,21 @@ def test_an_empty_slice_is_nan_and_named():
     ).data.tolist() == [False, True, False]
     with pytest.raises(ValueError, match="select others"):
         post.isel(day=1).womble.surfaces()
+
+
+def test_curves_have_a_row_and_runs_in_each_slice(tmp_path):
+    post = cube().womble.fit(priors=FIXED, draws=40, seed=0)
+    result = post.womble.along(LINE, max_segment=10)
+    alone = result.isel(time=2, level=0)
+    for table in (
+        lambda r: r.womble.to_geopandas(),
+        lambda r: r.womble.to_geopandas("segment"),
+        lambda r: r.womble.runs().womble.to_geopandas(),
+    ):
+        every, expected = table(result), table(alone).drop(columns="run", errors="ignore")
+        found = every[(every["time"] == "2020-01-03") & (every["level"] == 850)]
+        assert len(expected) > 0
+        pd.testing.assert_frame_equal(found[expected.columns].reset_index(drop=True), expected)
+    with pytest.raises(ValueError, match=r"isel\(time=0\)"):
+        result.womble.plot(tmp_path / "a.png")
+    alone.womble.plot(tmp_path / "a.png", surface=post.isel(time=2, level=0))

@@ -8,7 +8,7 @@ from scipy import special
 
 import xwomble as xw
 from tests import oracle
-from tests.samples import EAST, LINEAR, NORTH, points, scatter, survey
+from tests.samples import LINEAR, points, scatter, survey
 
 X, Y, Z = scatter(30)
 GRID = xw.grid((0, 0, 1, 1), 0.5)
@@ -145,7 +145,7 @@ def test_distances_are_in_the_samplers_unit():
     options = {"kernel": "matern52", "convention": "nimblewomble"}
     post = survey().womble.with_draws(draws, distance_unit=1000, **options)
     np.testing.assert_allclose(post["phi"], 0.003)
-    feet = points(EAST + X, NORTH + Y, Z, crs=2263).womble.with_draws(draws, **options)
+    feet = points(990_000 + X, 200_000 + Y, Z, crs=2263).womble.with_draws(draws, **options)
     np.testing.assert_allclose(feet["phi"], 3 / 0.3048006, rtol=1e-6)
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 import xwomble as xw
 from tests.samples import EAST, NORTH, UTM, raster
 
-WRITERS = {"tif": "to_geotiff", "nc": "to_netcdf"}
+WRITERS = {"tif": "to_geotiff", "nc": "to_netcdf", "zarr": "to_zarr"}
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +80,12 @@ def test_the_packing_of_a_source_is_not_inherited(suffix, tmp_path):
 @pytest.mark.parametrize("fault", [RuntimeError, KeyboardInterrupt])
 def test_a_failed_write_leaves_the_earlier_file_whole(summary, suffix, fault, tmp_path):
     path = getattr(summary.womble, WRITERS[suffix])(tmp_path / f"a.{suffix}")
-    before, calls = path.read_bytes(), itertools.count()
+    calls = itertools.count()
+
+    def contents():
+        return {p: p.is_file() and p.read_bytes() for p in tmp_path.rglob("*")}
+
+    before = contents()
 
     def fail(block):
         if next(calls) == 3:
@@ -90,7 +95,7 @@ def test_a_failed_write_leaves_the_earlier_file_whole(summary, suffix, fault, tm
     broken = summary.copy(data=summary.data.map_blocks(fail, meta=summary.data._meta))
     with pytest.raises(fault), dask.config.set(scheduler="synchronous"):
         getattr(broken.womble, WRITERS[suffix])(path)
-    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    assert contents() == before
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
@@ -119,3 +124,43 @@ def test_each_chunk_is_computed_once(suffix, tmp_path):
 def test_a_missing_folder_is_named(summary, tmp_path):
     with pytest.raises(FileNotFoundError, match="nowhere"):
         summary.womble.to_geotiff(tmp_path / "nowhere" / "a.tif")
+
+
+def test_a_folder_that_is_no_store_is_left_alone(summary, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(ValueError, match="not a Zarr store"):
+        summary.womble.to_zarr(tmp_path)
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "processes"])
+def test_a_cog_from_chunks_has_true_overviews(scheduler, processes, tmp_path):
+    ds = raster(lambda x, y: x // 40 + 1000 * (y // 40), (1040, 1200)).astype("f4").chunk(333)
+    log = tmp_path / "computed"
+    log.mkdir()
+
+    def counted(block, block_id=None):
+        (log / str(block_id)).touch(exist_ok=False)
+        return block
+
+    ds["z"].data = ds["z"].data.map_blocks(counted, meta=ds["z"].data._meta)
+    with dask.config.set(scheduler=processes if scheduler == "processes" else scheduler):
+        path = ds.womble.to_geotiff(tmp_path / "a.tif", cog=True)
+    assert len(list(log.iterdir())) == 16
+    with rasterio.open(path) as file:
+        assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+        assert file.overviews(1) == [2, 4] and file.descriptions == ("z",)
+        whole = file.read(1)
+    for level, step in enumerate([2, 4]):
+        with rasterio.open(path, overview_level=level) as file:
+            np.testing.assert_array_equal(file.read(1), whole[::step, ::step])
+
+
+def test_too_many_bands_or_bytes_are_refused_before_any_file(tmp_path):
+    grid = xw.grid((0, 0, 1000, 1000), 1, crs=UTM)
+    for draws, write, message in [(70_000, "tif", "70,000 bands"), (10**9, "nc", "GB are free")]:
+        cells = da.zeros((draws, 1000, 1000), chunks=(draws // 10, -1, -1))
+        with pytest.raises((ValueError, OSError), match=message):
+            result = xr.DataArray(cells, grid.coords, ("draw", "y", "x"))
+            getattr(result.womble, WRITERS[write])(tmp_path / f"a.{write}")
+    assert not list(tmp_path.iterdir())

@@ -10,15 +10,15 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 
-def seconds(function):
-    start = time.perf_counter()
+def seconds(function, clock=time.perf_counter):
+    start = clock()
     function()
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def best(function, repeats=3):
+def best(function, repeats=3, clock=time.perf_counter):
     """The least of several timings, which is the least disturbed."""
-    return min(seconds(function) for _ in range(repeats))
+    return min(seconds(function, clock) for _ in range(repeats))
 
 
 def cholesky_seconds(n):

@@ -33,43 +33,44 @@ def runs(
     -------
     xarray.Dataset
         ``total`` and ``average`` on ``(draw, run)``, and ``length``. Each run has coordinates
-        ``curve``, ``measure``, ``sign`` and ``segments``, their number.
+        ``curve``, ``measure``, ``sign``, ``segments`` (their number) and those of its slice.
     """
     check_choice("by", by, ("run", "sign"))
     if "segment_total" not in result or "draw" not in result.dims:
         raise ValueError("runs needs the draws of segments; call it on the result of along()")
     result = with_own_segments(result)
-    totals = result["segment_total"].transpose("draw", "measure", "segment").compute()
+    totals = result["segment_total"].transpose("draw", ..., "measure", "segment").compute()
     signs = summary(totals, level, interval=interval).sel(statistic="significance").to_numpy()
+    # Each measure of each slice is a layer.
+    layers, signs = signs.shape[:-1], np.nan_to_num(signs).reshape(-1, signs.shape[-1])
     ends, part = segment_ends(result), result["segment_part"].to_numpy()
     joins = np.r_[False, (np.diff(part) == 0) & (ends[0, :, 1:] == ends[1, :, :-1]).all(axis=0)]
 
-    measure, segment = np.nonzero(signs)
-    sign = signs[measure, segment].astype(int)
+    layer, segment = np.nonzero(signs)
+    sign = signs[layer, segment].astype(int)
     line = np.cumsum(~(joins & (np.diff(signs, prepend=0) == 0))).reshape(signs.shape)
     curve = pd.factorize(result["segment_curve"].to_numpy())[0][segment]
-    last = sign if by == "sign" else _round_rings(line, signs, ends, part)[measure, segment]
-    keys = np.stack([curve, measure, last])
+    last = sign if by == "sign" else _round_rings(line, signs, ends, part)[layer, segment]
+    keys = np.stack([curve, layer, last])
     _, example, run = np.unique(keys, axis=1, return_index=True, return_inverse=True)
     order = np.argsort(run, kind="stable")
-    measure, segment, sign, run, example = (
-        *(a[order] for a in (measure, segment, sign, run)),
+    layer, segment, sign, run, example = (
+        *(a[order] for a in (layer, segment, sign, run)),
         np.searchsorted(run[order], np.arange(example.size)),
     )
 
-    total = summed(totals.to_numpy()[:, measure, segment], example)
+    total = summed(totals.to_numpy().reshape(-1, *signs.shape)[:, layer, segment], example)
     length = summed(result["segment_length"].to_numpy()[segment], example)
     geometry = np.empty(0, object)
     if run.size:
-        line = line[measure, segment]
+        line = line[layer, segment]
         lines = joined(ends[..., segment], line)
         geometry = as_text(collected(lines, run[np.flatnonzero(np.diff(line, prepend=-1))]))
-    labels = {
+    within = dict(zip(totals.dims[1:-1], np.unravel_index(layer[example], layers), strict=True))
+    labels: dict[Any, Any] = {
         "curve": result["segment_curve"].to_numpy()[segment[example]],
-        **{
-            name: result[name].to_numpy()[measure[example]]
-            for name in ("measure", "total_units", "average_units")
-        },
+        **{dim: result[dim].to_numpy()[index] for dim, index in within.items()},
+        **{n: result[n].to_numpy()[within["measure"]] for n in ("total_units", "average_units")},
         "sign": sign[example],
         "segments": np.bincount(run),
         "geometry": geometry,

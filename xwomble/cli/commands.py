@@ -207,8 +207,9 @@ def along(
     report_curves(result, quiet)
     say(quiet, f"wrote {output}")
     if plot is not None:
-        result.womble.plot(plot, surface=post)
-        say(quiet, f"wrote {plot}")
+        first = dict.fromkeys(Posterior.of(post).slices, 0)
+        result.isel(first).womble.plot(plot, surface=post.isel(first))
+        say(quiet, f"wrote {plot}" + ", of the first slice" * (len(tables["curve"]) > len(frame)))
 
 
 @commands.command()

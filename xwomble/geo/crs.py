@@ -17,7 +17,8 @@ def parse_crs(value: Any) -> pyproj.CRS | None:
     if value is None:
         return None
     try:
-        return pyproj.CRS.from_user_input(value)
+        # Some methods of pyproj's own subclasses fail, so only the plain class is let in.
+        return pyproj.CRS(value)
     except pyproj.exceptions.CRSError:
         raise ValueError(
             f"{value!r} is not a coordinate reference system; give an EPSG code such as 32633, "
@@ -47,7 +48,7 @@ def crs_of(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
         return parse_crs(text)
     if "grid_mapping_name" in attrs:
         try:
-            return pyproj.CRS.from_cf(attrs)
+            return parse_crs(pyproj.CRS.from_cf(attrs))
         except (pyproj.exceptions.CRSError, KeyError) as error:
             raise ValueError(
                 f"the grid mapping cannot be read ({error}); set the CRS with xw.read(..., crs=)"

@@ -78,19 +78,22 @@ def adapt(
     mixture = _around(modes)
     proposals: list[Mixture] = []
     points = np.empty((0, modes[0].centre.size))
-    heights = np.empty(0)
+    heights, efficiency = np.empty(0), 0.0
     for _ in range(_ROUNDS):
         proposals.append(mixture.defended())
         new = proposals[-1].sample(rng, batch)
         points = np.concatenate([points, new])
         heights = np.concatenate([heights, log_density(new)])
         densities = np.array([proposal.log_density(points) for proposal in proposals])
-        efficiency = 1 / np.sum(softmax(heights[-batch:] - densities[-1, -batch:]) ** 2) / batch
+        latest = softmax(heights[-batch:] - densities[-1, -batch:])
+        before, efficiency = efficiency, 1 / np.sum(latest**2) / batch
         # All rounds together are a sample from the average of their proposals.
         weights = softmax(heights - logsumexp(densities, axis=0))
         weights = np.minimum(weights, 1 / np.sqrt(weights.size))
         mixture = mixture.refitted(points, weights / weights.sum())
-        if efficiency > 0.6 and len(proposals) > 1:
+        # In many dimensions heavy tails alone keep the efficiency below the usual goal.
+        settled = points.shape[1] > 4 and 0.3 < efficiency < 1.2 * before
+        if (efficiency > 0.6 or settled) and len(proposals) > 1:
             break
     return mixture.defended(), float(efficiency)
 

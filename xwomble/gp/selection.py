@@ -8,6 +8,7 @@ import numpy as np
 
 from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Kernel
+from xwomble.gp.likelihood import noise_variance
 from xwomble.gp.model import Model
 from xwomble.gp.modes import summit
 
@@ -22,6 +23,13 @@ class _Candidate:
     kernel: Kernel
     tau2: float
     bic: float
+    log_likelihood: float
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether it predicts the data to within rounding, so that more could only fit that."""
+        log_variance = -2 * self.log_likelihood / self.model.likelihood.size
+        return log_variance < math.log(100 * noise_variance(self.kernel, 0.0, 1))
 
 
 def select(
@@ -38,13 +46,13 @@ def select(
         point = summit(lambda points: model.evaluate(points)[0], points)
         kernel, tau2, log_likelihood = model.at(point)
         bic = point.size * math.log(model.likelihood.size) - 2 * log_likelihood
-        return _Candidate(model, elongated, point, kernel, tau2, bic)
+        return _Candidate(model, elongated, point, kernel, tau2, bic, log_likelihood)
 
     def better(one: _Candidate, other: _Candidate) -> _Candidate:
         return other if other.bic < one.bic else one
 
     best = tried(1, bool(anisotropic), [])
-    while True:
+    while components or not best.is_perfect:
         parts = best.model.parts
         if anisotropic is None and not best.anisotropic:
             best = better(best, tried(parts, True, [(best.kernel, best.tau2)]))

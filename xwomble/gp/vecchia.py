@@ -3,13 +3,15 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from xwomble.gp import streams
-from xwomble.gp.compiled import Array, compiled, compiled_sum
-from xwomble.gp.covariance import covariances, squared_distances, stretched, unpacked
+from xwomble.gp import lanes, streams
+from xwomble.gp.compiled import Array, compiled
+from xwomble.gp.covariance import covariances, stretched, unpacked
 from xwomble.gp.kernels import Kernel
+from xwomble.gp.lanes import WIDTH
 from xwomble.gp.likelihood import Whiten, noise_variance
 
 _GROUP, _GIVEN = 32, 48
+_MOST = _GROUP + _GIVEN
 _SEARCHED = 32  # neighbours of each member, among which the given ones are found
 
 
@@ -23,7 +25,7 @@ class Vecchia:
     def __init__(self, sites: Array) -> None:
         n = sites.shape[1]
         order = np.argsort(streams.uniform(0, np.arange(n)))
-        done = min(n, _GROUP + _GIVEN)
+        done = min(n, _MOST)
         rank = np.full(n, n)
         rank[order[:done]] = 0
         members, given = [order[:done]], [0]
@@ -45,17 +47,27 @@ class Vecchia:
                 members.append(np.concatenate([near, order[done + group]]))
                 given.append(near.size)
             done = stop
-        self._members, self._given = np.concatenate(members), np.array(given)
-        self._starts = np.cumsum([0, *map(len, members)])
-        self._sites = sites[:, self._members]
+        # Groups are padded at the end, where a site affects no other, and dealt into lanes.
+        count = -(-len(members) // WIDTH) * WIDTH
+        index, own = np.zeros((count, _MOST), np.intp), np.zeros((count, _MOST), bool)
+        for g, (group, first) in enumerate(zip(members, given, strict=True)):
+            index[g, : group.size], own[g, first : group.size] = group, True
+        self._members, self._own = (
+            np.ascontiguousarray(a.reshape(-1, WIDTH, _MOST).transpose(0, 2, 1))
+            for a in (index, own)
+        )
+        self._sites = sites
 
     def __call__(self, kernel: Kernel, tau2: float) -> Whiten:
-        noise = noise_variance(kernel, tau2, _GROUP + _GIVEN)
-        fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._starts, self._given
+        noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _MOST))
+        fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._members, self._own
 
         def whiten(rows: Array) -> tuple[float, Array]:
-            out = np.empty(rows.shape)
-            return _whiten(*fixed, np.take(rows, self._members, axis=1), out), out
+            out, pivots = np.empty(rows.shape), np.empty(noise.size)
+            _whiten(*fixed, np.ascontiguousarray(rows, float), out, pivots)
+            if not pivots.min() > 0:
+                raise FloatingPointError("the covariance is not positive definite")
+            return float(np.log(pivots).sum()) / 2, out
 
         return whiten
 
@@ -77,48 +89,36 @@ def _whiten(
     table: Array,
     sigma2: Array,
     rates2: Array,
-    noise: float,
+    noise: Array,
     sites: Array,
-    starts: Array,
-    given: Array,
+    members: Array,
+    own: Array,
     rows: Array,
     out: Array,
-) -> float:
-    most = _GROUP + _GIVEN
-    work = np.empty((4, most * (most + 1) // 2 + 8))
-    half_log_determinant, done, solid = 0.0, 0, len(sites) == 3
-    for g in range(given.size):
-        first, m = starts[g], starts[g + 1] - starts[g]
-        sx, sy, sz = sites[0, first:], sites[1, first:], sites[-1, first:]
-        packed = 0
-        for i in range(m):
-            squared_distances(
-                solid, sx[i], sy[i], sz[i], sx, sy, sz, work[2, packed : packed + i + 1]
-            )
-            packed += i + 1
-        covariances(code, table, sigma2, rates2, work[2, :packed], work, work[3, :packed])
-        matrix, packed = np.zeros((m, m)), 0
-        for i in range(m):
-            for j in range(i + 1):
-                matrix[i, j] = work[3, packed + j]
-            matrix[i, i] += noise
-            packed += i + 1
-        factor = np.linalg.cholesky(matrix)
-        for k in range(len(rows)):
-            solved = _forward(factor, rows[k, first : first + m], work[0])
-            for i in range(given[g], m):
-                out[k, done + i - given[g]] = solved[i]
-        for i in range(given[g], m):
-            half_log_determinant += np.log(factor[i, i])
-        done += m - given[g]
-    return half_log_determinant
-
-
-@compiled_sum
-def _forward(factor: Array, values: Array, out: Array) -> Array:
-    for i in range(values.size):
-        total, row = 0.0, factor[i]
-        for j in range(i):
-            total += row[j] * out[j]
-        out[i] = (values[i] - total) / row[i]
-    return out
+    pivots: Array,
+) -> None:
+    matrix, diagonal = np.zeros((_MOST + len(rows) + 3, _MOST, WIDTH)), np.empty((_MOST, WIDTH))
+    near, work = np.empty((len(sites), _MOST, WIDTH)), np.empty((3, _MOST * WIDTH + 8))
+    flat, done = matrix.reshape(len(matrix), -1), 0
+    for b in range(len(members)):
+        for i in range(_MOST):
+            for lane in range(WIDTH):
+                for axis in range(len(sites)):
+                    near[axis, i, lane] = sites[axis, members[b, i, lane]]
+                for k in range(len(rows)):
+                    matrix[_MOST + k, i, lane] = rows[k, members[b, i, lane]]
+        for i in range(_MOST):
+            size = (i // 4 + 1) * 4 * WIDTH  # whole passes of the vectorised loops
+            lanes.squared_distances(near, i, work[2, :size])
+            covariances(code, table, sigma2, rates2, work[2, :size], work, flat[i, :size])
+            for lane in range(WIDTH):
+                matrix[i, i, lane] += noise[members[b, i, lane]]
+        lanes.factorise(matrix, _MOST + len(rows), diagonal)
+        matrix[-3:] = 0.0
+        for i in range(_MOST):
+            for lane in range(WIDTH):
+                if own[b, i, lane]:
+                    pivots[done] = diagonal[i, lane]
+                    for k in range(len(rows)):
+                        out[k, done] = matrix[_MOST + k, i, lane]
+                    done += 1

@@ -1,5 +1,6 @@
 """Curves from files; and results as tables with geometry, in memory and in files."""
 
+import math
 import warnings
 from collections.abc import Hashable, Mapping
 from os import PathLike
@@ -133,7 +134,8 @@ def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> g
     Returns
     -------
     geopandas.GeoDataFrame
-        Columns are named like ``gradient_average_median`` or ``laplacian_lower``.
+        Columns are named like ``gradient_average_median`` or ``laplacian_lower``. Curves have a
+        row in each slice.
     """
     if isinstance(result, xr.Dataset) and is_posterior(result):
         raise ValueError("a posterior has no geometry; use the result of at() or along()")
@@ -158,11 +160,17 @@ def _of_curves(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
     dim = per or have[0]
     part = ds[[name for name, array in ds.items() if dim in array.dims]]
     part = (summary(part) if "draw" in part.dims else part).compute()
+    slices = {d: n for d, n in part.sizes.items() if d not in (dim, "measure", "statistic")}
+    rows = {**slices, dim: part.sizes[dim]}
+
+    def column(array: xr.DataArray) -> Any:
+        return array.variable.to_base_variable().set_dims(rows).to_numpy().ravel()
+
     hidden = (dim, "geometry", "segment_part", *ENDS[0], *ENDS[1])
-    columns = {dim: part[dim].to_numpy()}
+    columns = {str(d): column(part[d]) for d in rows}
     for name, coordinate in part.coords.items():
         if coordinate.dims == (dim,) and name not in hidden:
-            columns[_short(name, dim)] = coordinate.to_numpy()
+            columns[_short(name, dim)] = column(coordinate)
     if dim == "segment":
         geometry = shapely.linestrings(segment_ends(part).transpose(2, 0, 1))
         for name, coordinate in ds.coords.items():
@@ -170,13 +178,14 @@ def _of_curves(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
                 columns[str(name)] = coordinate.sel(curve=columns["curve"]).to_numpy()
     else:
         geometry = shapely.from_wkt(part["geometry"].to_numpy())
+    geometry = np.tile(geometry, math.prod(slices.values()))
     for name, array in sorted(part.items(), key=lambda item: item[1].ndim):
         others = [d for d in ("measure", "statistic") if d in array.dims]
-        array = array.transpose(*others, dim)
-        for index in np.ndindex(array.shape[:-1]):
+        array = array.transpose(*others, ...)
+        for index in np.ndindex(array.shape[: len(others)]):
             words = {d: str(array[d].data[i]) for d, i in zip(others, index, strict=True)}
             label = filter(None, [words.get("measure"), _short(name, dim), words.get("statistic")])
-            columns["_".join(label)] = array.data[index]
+            columns["_".join(label)] = column(array[index])
     if "measure" in part.dims:
         for name in {"total_units", "average_units"} & set(part.coords):
             each = zip(part["measure"].data, part[name].data, strict=True)

@@ -12,13 +12,15 @@ from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
 from xwomble.analysis.along import segment_ends, with_own_segments
+from xwomble.analysis.arguments import one_slice
 from xwomble.analysis.posterior import Posterior, is_posterior
 from xwomble.analysis.summary import summary
 from xwomble.analysis.surfaces import mean_surface
-from xwomble.geo.grids import Grid
+from xwomble.geo.crs import crs_of
+from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.plot.figures import panels, plain
-from xwomble.plot.maps import MAX_SIDE, add_colour_bar, dress_map
+from xwomble.plot.maps import MAX_SIDE, add_colour_bar, corners_of, dress_map, map_aspect
 
 _COLOURS = {1: "#d7301f", -1: "#2171b5", 0: "#ffffff"}
 _SHADES: dict[str, Any] = {"cmap": "Greys", "alpha": 0.6, "rasterized": True}
@@ -29,7 +31,8 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
     name = next((n for n in ("segment_average", "segment_total") if n in ds), None)
     if name is None:
         raise ValueError("a map of curves needs their segments; plot the whole result of along()")
-    array = with_own_segments(ds)[name]
+    own = ("draw", "statistic", "measure", "segment")
+    array = one_slice(with_own_segments(ds)[name], own, "a map")
     array = summary(array) if "draw" in array.dims else array
     if "statistic" not in array.dims or "significance" not in array["statistic"]:
         raise ValueError("a map of curves shows significance; plot the draws or their summary()")
@@ -39,7 +42,9 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
     x, y = (
         np.r_[ends[:, i].ravel(), result.attrs.get(f"sites_{c}", [])] for i, c in enumerate("xy")
     )
-    shape = np.clip((np.ptp(y) or 1) / (np.ptp(x) or 1), 0.4, 1.5)
+    crs = crs_of(result)
+    aspect = map_aspect(y, crs is not None and crs.is_geographic)
+    shape = np.clip((np.ptp(y) or 1) * aspect / (np.ptp(x) or 1), 0.4, 1.5)
     figure, axes = panels(signs.sizes["measure"], (5.4, 4.1 * shape + 0.5), shown)
     for ax, layer in zip(axes, signs, strict=True):
         _draw_background(ax, background, result.attrs)
@@ -47,10 +52,10 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
         colours = [_COLOURS[int(sign)] for sign in layer.to_numpy()]
         ax.add_collection(LineCollection(lines, colors="#202020", linewidths=3.2, capstyle="round"))
         ax.add_collection(LineCollection(lines, colors=colours, linewidths=2.2, capstyle="round"))
-        _draw_normals(ax, ends)
+        _draw_normals(ax, ends, aspect)
         ax.autoscale_view()
         ax.set_title(f"{layer['measure'].item()} across the curve", fontsize=10)
-        dress_map(ax)
+        dress_map(ax, aspect)
     interval = f"{100 * array.attrs.get('level', 0.95):g}% interval"
     labels = {1: f"{interval} above zero", -1: "below zero", 0: "holds zero"}
     handles = [
@@ -65,10 +70,12 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
 
 def _background(surface: Any) -> xr.DataArray | None:
     if isinstance(surface, xr.Dataset) and is_posterior(surface):
-        cells = Grid.default(Posterior.of(surface).layout, None)
+        layout = Posterior.of(surface).layout
+        cells = grid_of(layout) if layout.is_grid else Grid.default(layout, None)
         step = math.ceil(max(cells.shape) / 400)
         thinned = cells.template().isel({dim: slice(None, None, step) for dim in cells.dims})
         mean = mean_surface(surface, None if step == 1 else thinned, None, "auto")
+        mean = one_slice(mean, cells.dims, "a map", "post")
         return mean.compute().assign_attrs(units=mean["units"].item(), long_name="posterior mean")
     if surface is None:
         return None
@@ -81,9 +88,9 @@ def _background(surface: Any) -> xr.DataArray | None:
 
 def _draw_background(ax: Axes, surface: xr.DataArray | None, attrs: dict[Any, Any]) -> None:
     if surface is not None:
-        grid = Grid.of(layout_of(surface))
+        grid = grid_of(layout_of(surface))
         cells = surface.transpose(*grid.dims).to_numpy()
-        drawn: Any = ax.pcolormesh(grid.x.edges(), grid.y.edges(), cells, **_SHADES)
+        drawn: Any = ax.pcolormesh(*corners_of(grid), cells, **_SHADES)
         words = [surface.attrs.get("long_name", surface.name), surface.attrs.get("units")]
         add_colour_bar(ax, drawn, ", ".join(str(w) for w in words if w and w != "1"), "neither")
     elif "sites_value" in attrs:
@@ -95,9 +102,9 @@ def _draw_background(ax: Axes, surface: xr.DataArray | None, attrs: dict[Any, An
         add_colour_bar(ax, drawn, "observed", "neither")
 
 
-def _draw_normals(ax: Axes, ends: Any) -> None:
+def _draw_normals(ax: Axes, ends: Any, aspect: float) -> None:
     """A few arrows, since the sign of the gradient means nothing without them."""
-    east, north = ends[1] - ends[0]
+    east, north = (ends[1] - ends[0]) * [[1], [aspect]]
     length = np.hypot(east, north)
     chosen = np.unique(
         np.searchsorted(np.cumsum(length), (np.arange(14) + 0.5) / 14 * length.sum())

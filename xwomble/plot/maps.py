@@ -38,7 +38,7 @@ def draw_maps(
     layout = layout_of(array)
     sites = _sites(array, observations) if layout.is_grid else None
     width, height = (float(np.nanmax(c) - np.nanmin(c)) or 1 for c in layout.coordinates())
-    shape = np.clip(height * _aspect(layout) / width, 0.4, 1.5)
+    shape = np.clip(height * map_aspect(layout.y, layout.in_degrees) / width, 0.4, 1.5)
     figure, axes = panels(array.sizes["quantity"], (4.3, 3.1 * shape + 0.5), shown)
     legend: dict[str, Any] = {}
     for ax, layer in zip(axes, array, strict=True):
@@ -115,7 +115,7 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     legend: dict[str, Any] = {}
     if layout.is_grid:
         grid = grid_of(layout)
-        corners = _corners(grid)
+        corners = corners_of(grid)
         drawn: Any = ax.pcolormesh(*corners, values, rasterized=True, **colours)
         ax.set(xlim=(corners[0].min(), corners[0].max()), ylim=(corners[1].min(), corners[1].max()))
         for sign, side in ((1, "above"), (-1, "below")):
@@ -134,8 +134,7 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     units = layer["units"].item() if "units" in layer.coords else layer.attrs.get("units", "")
     add_colour_bar(ax, drawn, "" if statistic in UNITLESS else str(units), extend)
     ax.set_title(plain(name), fontsize=10)
-    dress_map(ax)
-    ax.set_aspect(_aspect(layout))
+    dress_map(ax, map_aspect(layout.y, layout.in_degrees))
     return legend
 
 
@@ -166,21 +165,21 @@ def add_colour_bar(ax: Axes, drawn: Any, units: str, extend: str) -> None:
     bar.ax.yaxis.get_offset_text().set(fontsize=7, ha="left")
 
 
-def dress_map(ax: Axes) -> None:
-    ax.set_aspect("equal")
+def dress_map(ax: Axes, aspect: float = 1.0) -> None:
+    ax.set_aspect(aspect)
     ax.ticklabel_format(useOffset=False, style="plain")
     ax.locator_params(nbins=4)
     ax.tick_params(labelsize=7)
     ax.tick_params(axis="y", labelrotation=90)
 
 
-def _aspect(layout: Layout) -> float:
+def map_aspect(y: Any, in_degrees: bool) -> float:
     """The length of a unit of y over that of x, in the middle of the map."""
-    middle = float(layout.y.min() + layout.y.max()) / 2
-    return 1 / max(math.cos(math.radians(middle)), 0.2) if layout.in_degrees else 1.0
+    middle = float(np.nanmin(y) + np.nanmax(y)) / 2
+    return 1 / max(math.cos(math.radians(middle)), 0.2) if in_degrees else 1.0
 
 
-def _corners(grid: Grid | Mesh) -> list[Array]:
+def corners_of(grid: Grid | Mesh) -> list[Array]:
     if isinstance(grid, Grid):
         return [grid.x.edges(), grid.y.edges()]
     each = (np.pad(_filled(c), 1, "reflect", reflect_type="odd") for c in (grid.x, grid.y))

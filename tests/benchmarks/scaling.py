@@ -1,0 +1,88 @@
+"""Time and memory from file to file as a raster grows; a million points; worker processes.
+
+The largest raster needs about 25 GB of scratch space.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+from distributed import Client
+
+import xwomble as xw
+from tests.benchmarks.rasters import PRIORS, tiled
+from tests.benchmarks.timing import best, report, run_measured, seconds
+from tests.samples import UTM, points, scatter
+
+
+def write_raster(path, side):
+    cells = da.from_array(tiled(1024).to_numpy().astype("f4"))
+    cells = da.tile(cells, (side // 1024 + 1,) * 2)[:side, :side]
+    grid = xw.grid((400_000, 4_000_000, 400_000 + 10 * side, 4_000_000 + 10 * side), 10, crs=UTM)
+    grid.assign(z=(("y", "x"), cells)).womble.to_geotiff(path)
+
+
+def convert(source):
+    post = xw.read(source).womble.fit(priors=PRIORS, seed=0)
+    post.womble.moments(quantities="laplacian").womble.to_geotiff(Path(source).with_name("out.tif"))
+
+
+def files():
+    times = []
+    for side in (8192, 25_904):
+        with tempfile.TemporaryDirectory() as folder:
+            write_raster(Path(folder) / "in.tif", side)
+            elapsed, peak = run_measured(__spec__.name, "convert", Path(folder) / "in.tif")
+        report(f"{side:,} x {side:,} cells, GeoTIFF to GeoTIFF: time", elapsed, "s")
+        report("  peak memory", peak, "GB", at_most=2)
+        times.append(elapsed)
+    report("time for ten times the cells", times[1] / times[0], "times", at_most=12)
+
+
+def million():
+    x, y, z = scatter(1_000_000)
+    fits = []
+    report(
+        "a million points: fit",
+        seconds(lambda: fits.append(points(x, y, z).womble.fit(seed=0))),
+        "s",
+    )
+    dx = fits[0].womble.moments(quantities="dx")[:, 0]
+    report("  moments of dx on the default grid", seconds(dx.load), "s")
+    error = dx[0] - (5 * np.cos(5 * dx["x"]) + np.cos(4 * dx["y"]))
+    report("  rms error, where dx has an rms of 3.5", float(np.sqrt((error**2).mean())))
+    report("  coverage of 95% intervals", float((abs(error) < 1.96 * dx[1]).sum() / error.count()))
+
+
+def workers():
+    post = tiled(1024).chunk(512).womble.fit(priors=PRIORS, draws=100, seed=0)
+    summary = post.womble.surfaces(quantities=["dx", "dy", "laplacian"]).womble.summary()
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    times = []
+    for count in (1, 2):
+        with Client(n_workers=count, **options), tempfile.TemporaryDirectory() as folder:
+            times.append(best(lambda: summary.womble.to_geotiff(Path(folder) / "a.tif"), 2))
+    report("two worker processes over one", times[0] / times[1], "times", at_least=1.7)
+    tiles = np.prod(summary.data.numblocks)
+    report("  one worker, for each tile", times[0] / tiles, "s")
+    for side in (1024, 2048, 4096):
+        post = tiled(side).chunk(512).womble.fit(priors=PRIORS, draws=100, seed=0)
+        lazy = post.womble.surfaces(quantities=["dx", "dy", "laplacian"]).womble.summary().data
+        report(
+            f"{side} x {side} cells: tasks for each tile", len(lazy.dask) / np.prod(lazy.numblocks)
+        )
+    with Client(n_workers=2, **options):
+        idle = da.zeros(4000, chunks=1).map_blocks(np.negative)
+        report("the scheduler's cost for each task", best(idle.compute) / 4, "ms")
+
+
+JOBS = {"files": files, "million": million, "workers": workers}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["convert"]:
+        convert(sys.argv[2])
+    else:
+        for name in sys.argv[1:] or JOBS:
+            JOBS[name]()
