@@ -280,3 +280,64 @@ def test_gdal_reads_a_lonlat_netcdf(tmp_path):
         assert tuple(file.bounds) == (9.5, 39.5, 19.5, 47.5)
         np.testing.assert_allclose(file.read(1), means(post)[0, ::-1])
         assert set(file.units) == {"m-1"}
+
+
+def test_a_line_over_the_pole_of_a_polar_projection():
+    grid = xw.grid((-4e5, -4e5, 4e5, 4e5), 1e5, crs=3413)
+    post = (grid["x"] + 0 * grid["y"]).womble.fit(
+        metric="geodesic", priors={"sigma2": 1e12, "phi": 2e-7, "tau2": 1}, draws=4, seed=0
+    )
+    lines = [[(x, -20e3), (x, 22e3)] for x in (0, 5e3)]
+    # The map's scale at the pole is 0.97.
+    np.testing.assert_allclose(post.womble.along(lines)["average"][:, 0], 0.97, rtol=0.01)
+
+
+def test_the_seam_neither_lengthens_a_line_nor_bounds_a_polygon():
+    post = lonlat(lambda lon, lat: lat, range(0, 360, 30), range(0, 91, 15)).womble.fit(**SMOOTH)
+    halves = shapely.MultiPolygon([shapely.box(170, 10, 180, 20), shapely.box(-180, 10, -170, 20)])
+    pairs = [
+        (shapely.LineString([(179.999, 17), (-179.999, 17)]), [(179.999, 17), (180.001, 17)]),
+        (shapely.box(-180, 60, 180, 90), [(0, 60), (120, 60), (240, 60), (360, 60)]),
+        (halves, shapely.box(170, 10, 190, 20)),
+    ]
+    for cut, whole in pairs:
+        one, other = post.womble.along(cut), post.womble.along(whole)
+        np.testing.assert_allclose(one["length"], other["length"], rtol=1e-5)
+        np.testing.assert_allclose(one["total"][:, 0], other["total"][:, 0], rtol=0.01)
+
+
+def test_planar_degrees_wrap_grids_and_curves_as_they_do_points():
+    z = lonlat(lambda lon, lat: lon, range(250, 258), range(8))
+    post = z.womble.fit(
+        metric="planar", **SMOOTH | {"priors": {"sigma2": 1e3, "phi": 0.02, "tau2": 1e-6}}
+    )
+    grid = xw.grid((-107, 3, -106, 4), 0.5, crs=4326)
+    np.testing.assert_allclose(post.womble.surfaces(grid, quantities="dx"), 1, rtol=0.02)
+    line = post.womble.along([(-106.5, 2), (-106.5, 5)])
+    np.testing.assert_allclose(line["average"][:, 0], 1, rtol=0.02)
+
+
+def test_axes_that_are_not_eastings_and_northings():
+    x, y, z = scatter(20)
+    with pytest.raises(ValueError, match="mirrors"):
+        points(1_100_000 + x, 700_000 + y, z, crs=5513).womble.fit(**QUICK)
+    with pytest.warns(UserWarning, match="west and south"):
+        points(50_000 + x, 2_900_000 + y, z, crs=2053).womble.fit(**QUICK)
+    scan = points(x / 10, y / 10, z, crs="+proj=geos +h=35786023")
+    scan["x"].attrs["units"] = scan["y"].attrs["units"] = "rad"
+    with pytest.raises(ValueError, match="perspective_point_height"):
+        scan.womble.fit(**QUICK)
+
+
+def test_values_unpacked_by_hand_are_not_unpacked_again():
+    z = raster(lambda x, y: 15_000 + x + 1, (6, 6))["z"].assign_attrs(scale_factor=0.02)
+    np.testing.assert_allclose(z.womble.fit(**QUICK)["observed"], 0.02 * z)
+    with pytest.raises(ValueError, match="unpacked already"):
+        (0.02 * z).assign_attrs(z.attrs).womble.fit(**QUICK)
+
+
+def test_a_very_long_straight_line_is_warned_of():
+    z = raster(lambda x, y: np.sin(x), (2, 2100))
+    post = z.womble.fit(priors={"sigma2": 1, "phi": 0.1, "tau2": 0.1}, draws=4, seed=0)
+    with pytest.warns(UserWarning, match="one bearing"):
+        post.womble.along([(EAST + 10, NORTH + 10), (EAST + 20_900, NORTH + 10)])

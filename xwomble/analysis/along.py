@@ -17,7 +17,7 @@ from xwomble.analysis.fields import Slice, slices_of, stacked
 from xwomble.analysis.posterior import Posterior
 from xwomble.analysis.request import source_attrs
 from xwomble.geo.crs import with_crs
-from xwomble.geo.curves import Segments, as_frame, collected, joined, segments_of
+from xwomble.geo.curves import Segments, as_frame, collected, joined, nearest_copy, segments_of
 from xwomble.geo.masks import footprint
 from xwomble.gp.compiled import Array
 from xwomble.gp.field import Field
@@ -25,6 +25,7 @@ from xwomble.gp.metric import Metric
 from xwomble.gp.quadrature import MEASURES, Pieces, divide
 
 MAX_SEGMENTS = 5_000_000
+_STRAIGHT = 2_000
 ENDS = (("x_start", "y_start"), ("x_stop", "y_stop"))
 _RESERVED = ("draw", "chain", "measure", "curve", "segment", "run", "sign", "statistic")
 
@@ -62,6 +63,8 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
     posterior, frame = Posterior.of(post), as_frame(curves)
     crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.family.order
     whole = segments_of(frame, crs, metric.period)
+    if posterior.layout.period and not metric.period:  # planar distances know no seam
+        whole = nearest_copy(whole, metric.origin[0], posterior.layout.period)
     segments = whole if max_segment is None else _shortened(whole, max_segment, metric)
     if posterior.layout.in_degrees and np.abs(whole.ends[:, 1]).max() > 90:
         raise ValueError(
@@ -76,6 +79,7 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
         lambda x, y: np.min([one.field.resolution(x, y) for one in some], axis=0),
     )
     _warn_outside(posterior, pieces, segments, frame.index)
+    _warn_straight(posterior, whole, frame.index)
 
     by_segment = _segment_totals(posterior, each, pieces, segments.curve.size)
     firsts = np.searchsorted(segments.curve, np.arange(len(frame)))
@@ -233,6 +237,22 @@ def _warn_outside(
         "their CRS",
         stacklevel=4,
     )
+
+
+def _warn_straight(posterior: Posterior, segments: Segments, labels: pd.Index) -> None:
+    """Few of a draw's waves run square to any one bearing, and only those add up along it."""
+    east, north = segments.ends[1] - segments.ends[0]
+    bearing = np.rint(1000 * (np.arctan2(east, north) % np.pi)).astype(int)
+    keys, group = np.unique(4000 * segments.curve + bearing, return_inverse=True)
+    length = np.bincount(group, posterior.metric.lengths(segments.ends))
+    scale = max(posterior.ds.attrs["spacing"], 0.1 / float(posterior.ds["phi"].max()))
+    if length.max() > _STRAIGHT * scale:
+        warnings.warn(
+            f"row {labels[keys[length.argmax()] // 4000]} keeps one bearing for over {_STRAIGHT:,} "
+            "times the data's spacing, so the interval of its whole length may be too narrow; use "
+            "its mean and sd, or shorter stretches",
+            stacklevel=4,
+        )
 
 
 def _curve_coords(frame: gpd.GeoDataFrame, segments: Segments) -> dict[str, Any]:

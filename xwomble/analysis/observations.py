@@ -210,6 +210,12 @@ def _decode(raw: Array, marks: list[Array], packing: tuple[float, float], into: 
     for mark in marks:
         with np.errstate(over="ignore"):  # a mark such as 1e31 has no exact float32
             values[np.isin(raw, mark.astype(raw.dtype) if raw.dtype.kind == "f" else mark)] = np.nan
+    # Arithmetic keeps attributes, so numbers that were unpacked by hand still carry them.
+    if packing != (1, 0) and raw.dtype.kind == "f" and (values % 1 > 0).any():
+        raise ValueError(
+            "the values have a scale_factor or add_offset attribute, but are not whole numbers; "
+            "if they are unpacked already, delete those attributes, and if not, use xr.decode_cf"
+        )
     return values if packing == (1, 0) else values * float(packing[0]) + float(packing[1])
 
 

@@ -22,10 +22,11 @@ from xwomble.gp.compiled import Array
 
 @dataclass(frozen=True)
 class Target:
-    """A grid, and the fit's CRS if that is another."""
+    """A grid; the fit's CRS if that is another, or the `shift` in x that takes it to the data."""
 
     grid: Grid | Mesh
     into: pyproj.CRS | None = None
+    shift: float = 0.0
 
     @property
     def is_separable(self) -> bool:
@@ -36,7 +37,7 @@ class Target:
         """The fit's x and y of a window, which broadcast to it; not finite where there are none."""
         x, y = self.grid.cells(rows, columns)
         if self.into is None:
-            return x, y
+            return x + self.shift, y
         x, y = (np.array(c) for c in np.broadcast_arrays(x, y))
         return coordinates_in(self.into, self.grid.crs, x, y, "cells")
 
@@ -112,4 +113,8 @@ def _given(posterior: Posterior, grid: Any) -> Target:
         raise ValueError(
             f"the grid's coordinates are not in the same unit as the data's ({own}); convert them"
         )
-    return Target(grid_of(layout))
+    cells, metric = grid_of(layout), posterior.metric
+    if fitted.period and not metric.period:  # planar distances know nothing of the seam
+        away = metric.origin[0] - (cells.bounds[0] + cells.bounds[2]) / 2
+        return Target(cells, shift=fitted.period * round(away / fitted.period))
+    return Target(cells)

@@ -15,6 +15,7 @@ from xwomble.analysis.foreign import CONVENTIONS, Draws
 from xwomble.analysis.posterior import assemble
 from xwomble.analysis.preparation import Setup, check_design, check_duplicates, set_up
 from xwomble.analysis.slicing import conditional_beta
+from xwomble.geo.layout import layout_of
 from xwomble.gp import streams
 from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Kernel
@@ -82,7 +83,7 @@ def with_draws(
             "for degrees, or distance_unit=1000 for kilometres on the globe"
         )
     if distance_unit is None:
-        distance_unit = 1.0 if convention == "xwomble" else setup.metric.scale
+        distance_unit = 1.0 if convention == "xwomble" else layout_of(setup.stored).length_unit()[1]
     if not isinstance(distance_unit, Real) or not 0 < distance_unit < math.inf:
         raise ValueError(f"distance_unit must be a positive length, not {distance_unit!r}")
     given = Draws.of(draws, names)
@@ -90,7 +91,7 @@ def with_draws(
     if given.latent(setup.terms) is not None and setup.settings["solver"] == "local":
         raise ValueError("a latent field needs solver='exact'; pass that, or leave the field out")
     beta, latent, prior = given.beta(setup.terms), _latent(given.latent(setup.terms), setup), None
-    if beta is not None and trend != "constant" and convention != "xwomble":
+    if beta is not None and trend != "constant" and (convention != "xwomble" or distance_unit != 1):
         raise ValueError(
             "xwomble's trend is about the centre of the data, so another sampler's coefficients "
             "do not fit it; leave beta out, and it is drawn here"

@@ -98,14 +98,38 @@ def segments_of(
     ends = ends[
         ..., np.where(backwards, first + np.searchsorted(part, part, "right") - 1 - index, index)
     ]
-    return Segments(np.where(backwards, ends[::-1], ends), curve[part], part)
+    segments = Segments(np.where(backwards, ends[::-1], ends), curve[part], part)
+    return _without_cuts(segments, role[part] != 0, period) if period else segments
+
+
+def _without_cuts(segments: Segments, ring: NDArray[np.bool_], period: float) -> Segments:
+    """Without the edges that a polygon has only on the map: along a pole, or where it was split."""
+    (x0, y0), (x1, y1) = segments.ends
+    cut = ring & (y0 == y1) & (np.abs(y0) == period / 4)
+    upright = np.flatnonzero(ring & (x0 == x1))
+    edges = np.stack([segments.curve, x0 % period, np.minimum(y0, y1), np.maximum(y0, y1)])
+    same = np.unique(edges[:, upright], axis=1, return_inverse=True)[1].ravel()
+    cut[upright] = np.bincount(same, np.sign(y1 - y0)[upright])[same] == 0
+    if not np.isin(segments.curve, segments.curve[~cut]).all():
+        raise ValueError("a polygon covers the whole globe, so it has no boundary; drop it")
+    part = np.cumsum((np.diff(segments.part, prepend=0) != 0) | cut)[~cut]
+    return Segments(segments.ends[..., ~cut], segments.curve[~cut], np.unique(part, False, True)[1])
+
+
+def nearest_copy(segments: Segments, centre: float, period: float) -> Segments:
+    """Each part moved by whole periods to where it is nearest to the centre in x."""
+    middle = np.bincount(segments.part, segments.ends[0, 0])[segments.part]
+    middle /= np.bincount(segments.part)[segments.part]
+    ends = segments.ends.copy()
+    ends[:, 0] -= period * np.round((middle - centre) / period)
+    return Segments(ends, segments.curve, segments.part)
 
 
 def _continuous(x: NDArray[np.float64], part: NDArray[np.intp], period: float) -> NDArray[Any]:
     step = np.where(np.diff(part) == 0, np.diff(x), 0.0)
     turns = np.round(step / period)
     # A step of exactly one period is a whole parallel, unless the line is crossing the seam.
-    whole = np.isclose(np.abs(step), period)
+    whole = np.abs(np.abs(step) - period) < 1e-9
     around = np.convolve(np.where(whole, 0, step - turns * period), [1, 0, 1])[1:-1]
     turns[whole & (around * step >= 0)] = 0
     total = np.concatenate([[0], np.cumsum(turns)])

@@ -75,6 +75,12 @@ class Layout:
         if self.crs is None:
             return stated[0] or "unit", 1.0
         axis = self.crs.axis_info[0]
+        if stated[0].lower() in ("rad", "radian", "radians"):
+            raise ValueError(
+                f"{self.x.name} and {self.y.name} are in radians but the CRS is in "
+                f"{axis.unit_name}; multiply a geostationary satellite's scan angles by its "
+                "perspective_point_height, and set their units to m"
+            )
         if factors[0] is not None and abs(factors[0] / axis.unit_conversion_factor - 1) > 1e-4:
             raise ValueError(
                 f"{self.x.name} and {self.y.name} say they are in {stated[0]} but the CRS is in "

@@ -22,6 +22,8 @@ def metric_for(layout: Layout, choice: str) -> tuple[Metric, str]:
     x, y = layout.coordinates()
     west, east, south, north = np.nanmin(x), np.nanmax(x), np.nanmin(y), np.nanmax(y)
     origin = float(west + east) / 2, float(south + north) / 2
+    if choice != "planar" and layout.crs is not None and layout.crs.is_projected:
+        _check_directions(layout.crs, choice)
     if choice == "planar" or (choice == "auto" and not layout.in_degrees):
         unit, scale = layout.length_unit()
         if choice == "auto" and layout.crs is not None and layout.crs.is_projected:
@@ -93,6 +95,22 @@ def _to_lonlat(wkt: str) -> tuple[pyproj.Transformer, float]:
         base = base.source_crs
     degrees = round(math.degrees(base.axis_info[0].unit_conversion_factor), 12)
     return pyproj.Transformer.from_crs(crs, base, always_xy=True), degrees
+
+
+def _check_directions(crs: pyproj.CRS, choice: str) -> None:
+    """A few national grids count westwards and southwards."""
+    directions = [axis.direction for axis in crs.axis_info[:2]]
+    if directions == ["west", "south"] and choice == "auto":
+        warnings.warn(
+            f"the axes of {crs.name} point west and south, and dx, dy and aspect follow them; pass "
+            'metric="geodesic" for true east and north',
+            stacklevel=5,
+        )
+    elif directions in (["south", "west"], ["east", "south"], ["west", "north"]):
+        raise ValueError(
+            f"the axes of {crs.name} point {' and '.join(directions)}, which mirrors the map; "
+            'reproject the data, or pass metric="planar" to take x as east and y as north'
+        )
 
 
 def _warn_if_distorted(crs: pyproj.CRS, x: Array, y: Array, scale: float) -> None:

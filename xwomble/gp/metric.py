@@ -84,6 +84,10 @@ class Planar:
     def lengths(self, ends: Array) -> Array:
         return np.hypot(*self.extents(ends))
 
+    def turning(self, ends: Array) -> Array:
+        """The most degrees by which the axes of derivatives turn along short segments."""
+        return np.zeros(ends.shape[-1])
+
 
 @dataclass(frozen=True)
 class Geodesic:
@@ -136,6 +140,12 @@ class Geodesic:
         fine, coarse = (_norm(np.diff(path[..., ::step])).sum(axis=1) for step in (1, 2))
         out[long] = (4 * fine - coarse) / 3  # Richardson's step from chords to the arc
         return out
+
+    def turning(self, ends: Array) -> Array:
+        if self.chart is None:
+            return np.abs(ends[1, 0] - ends[0, 0])
+        longitudes = self.chart(ends[:, 0], ends[:, 1])[0]
+        return np.abs(unwrapped(longitudes[1] - longitudes[0], 0.0, 360.0))
 
     @cached_property
     def _shape(self) -> tuple[float, float, float, float]:

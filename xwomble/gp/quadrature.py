@@ -41,6 +41,8 @@ class Pieces:
             excess = metric.lengths(ends) / longest
             if metric.period:  # a parallel near a pole is short, but far from straight
                 excess = np.maximum(excess, np.abs(ends[1, 0] - ends[0, 0]) * 360 / metric.period)
+            # East and north spin round a pole, so pieces shrink until that cannot matter.
+            excess = np.maximum(excess, np.minimum(metric.turning(ends), 1e4 * excess))
             fine = excess <= 1
             done.append((ends[..., fine], segment[fine], excess[fine] < 0.25))
             ends, which = divide(ends[..., ~fine], np.full(np.count_nonzero(~fine), 2))

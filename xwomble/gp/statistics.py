@@ -51,7 +51,7 @@ def _describe(rows: Array, level: float, interval: str, period: float | None) ->
     sd = radian * np.sqrt(-2 * np.log1p(-np.minimum(shortfall, 1 - 1e-12)))
     limits = _limits(np.sort(deviation, axis=1), level, interval)
     median, lower, upper = ((mean + limit) % period for limit in limits)
-    return mean % period, sd, median, lower, upper, positive * np.nan, np.zeros(len(rows))
+    return mean % period, sd, median, lower, upper, positive, np.zeros(len(rows))
 
 
 def _limits(ordered: Array, level: float, interval: str) -> tuple[Array, Array, Array]:
