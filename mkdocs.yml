@@ -1,0 +1,42 @@
+site_name: xwomble
+theme: readthedocs
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_root_toc_entry: true
+            show_source: false
+nav:
+  - index.md
+  - Using it:
+      - getting-started.md
+      - conventions.md
+      - coordinates.md
+      - models.md
+      - counts.md
+      - curves.md
+      - boundaries.md
+      - large-data.md
+      - sensitivity.md
+      - functional.md
+      - files.md
+      - command-line.md
+      - from-r.md
+  - Background:
+      - method.md
+      - validation.md
+      - performance.md
+      - limits.md
+      - architecture.md
+  - api.md
