@@ -42,7 +42,7 @@ def from_dataframe(
     Parameters
     ----------
     df : pandas.DataFrame or geopandas.GeoDataFrame
-        One row for each point.
+        One row for each point. A polygon stands for its centroid.
     x, y : str, optional
         The coordinate columns. By default a GeoDataFrame's points are used, or else columns
         named x and y, easting and northing, or longitude and latitude, in any case, also with a
@@ -66,8 +66,8 @@ def from_dataframe(
         raise ValueError(f"more than one column is named {repeated!r}; rename one")
     crs, unit = parse_crs(crs), None
     if isinstance(df, gpd.GeoDataFrame) and df.active_geometry_name and x is None and y is None:
-        east, north = _of_geometries(df.geometry.to_numpy(), df.index)
         crs = declared_crs(df.crs, crs)
+        east, north = _of_geometries(_centroids(df.geometry.to_numpy(), crs), df.index)
         table = pd.DataFrame(df)
     else:
         x, y = coordinate_columns(list(df.columns), x, y)
@@ -235,6 +235,20 @@ def _of_sequence(points: Any) -> tuple[Floats, Floats]:
             f"shape {array.shape}"
         )
     return array[:, 0].astype(float), array[:, 1].astype(float)
+
+
+def _centroids(geometries: NDArray[Any], crs: pyproj.CRS | None) -> NDArray[Any]:
+    """The geometries with each area replaced by its centroid."""
+    out, areas = geometries.copy(), shapely.get_dimensions(geometries) == 2
+    if crs is not None and crs.is_geographic:
+        # Parts on either side of the antimeridian would balance on the far side of the Earth.
+        west, _, east, _ = shapely.bounds(out).T
+        for i in np.flatnonzero(areas & (east - west > 180)):
+            moved = shapely.transform(out[i], lambda xy: xy + (xy[:, :1] < 0) * [360, 0])
+            if 0 < moved.bounds[2] - moved.bounds[0] < 180:
+                out[i] = moved
+    out[areas] = shapely.centroid(out[areas])
+    return out
 
 
 def _of_geometries(geometries: NDArray[Any], labels: pd.Index) -> tuple[Floats, Floats]:
