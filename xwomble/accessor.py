@@ -11,6 +11,7 @@ from xwomble.analysis.along import along
 from xwomble.analysis.contours import contours
 from xwomble.analysis.diagnostics import diagnostics, to_arviz
 from xwomble.analysis.fit import fit
+from xwomble.analysis.functional import functional
 from xwomble.analysis.runs import runs
 from xwomble.analysis.summary import summary
 from xwomble.analysis.surfaces import at, moments, surfaces
@@ -61,6 +62,7 @@ class DatasetAccessor(_Accessor):
     along = _method(along)
     contours = _method(contours)
     runs = _method(runs)
+    functional = _method(functional)
 
 
 def _on_array(function: Callable[..., R]) -> Callable[..., R]:

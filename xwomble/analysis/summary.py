@@ -47,7 +47,7 @@ def summary(
     if not result.sizes.get("draw"):
         raise ValueError(
             f"summary needs draws, but the dimensions are {tuple(result.dims)}; call it on the "
-            "result of surfaces(), at() or along()"
+            "result of surfaces(), at(), along() or functional(method='bayes')"
         )
     options = float(level), interval, None if threshold is None else float(threshold)
     if isinstance(result, xr.DataArray):

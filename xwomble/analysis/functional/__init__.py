@@ -1,0 +1,142 @@
+"""Functional wombling: boundaries in functions observed over space."""
+
+import secrets
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xwomble.analysis.arguments import check_choice, check_integer
+from xwomble.analysis.fit import MAX_DRAWS
+from xwomble.analysis.functional.bayes import bayes
+from xwomble.analysis.functional.blup import Bootstrap, blup
+from xwomble.analysis.functional.functions import MISSING, Functions
+from xwomble.analysis.functional.result import RESERVED, labelled
+from xwomble.analysis.functional.tables import stacked
+from xwomble.analysis.posterior import is_posterior
+from xwomble.geo.curves import as_frame, segments_of
+from xwomble.geo.layout import layout_of
+from xwomble.geo.metrics import METRICS
+from xwomble.gp.bases import BASES
+
+METHODS = ("blup", "bayes")
+
+
+def functional(
+    ds: xr.Dataset,
+    variable: Hashable | list[Hashable] | None,
+    curves: Any,
+    *,
+    dim: Hashable,
+    method: str = "blup",
+    mean: Any = None,
+    terms: int = 1,
+    components: int = 3,
+    permutations: int = 999,
+    seed: int | None = None,
+    separable: bool = True,
+    basis: str = "pca",
+    draws: int = 400,
+    missing: str = "refuse",
+    standardise: bool = False,
+    metric: str = "auto",
+) -> xr.Dataset:
+    """Across which curves do the functions observed at the sites change?
+
+    A curve's measure is the gradient across it, averaged over its length, at each value of
+    `dim`. It is positive where values rise to the right of a line, or out of a polygon. The
+    methods are those of Barratt and Aston, *A Nonparametric and Functional Wombling Methodology*.
+
+    Parameters
+    ----------
+    variable : str, list of str or None
+        A variable on `dim` and on points or a grid; or a long table's column of values. For a
+        wide table, a list of its columns or a pattern such as ``"week_*"``. None takes the only
+        variable, or else the columns named by dates or numbers.
+    curves : GeoPandas object, shapely geometries, or array (n, 2)
+        As for `along`.
+    dim : str
+        The functions' axis: a dimension, a long table's column, or a name for a wide table's new
+        dimension. Norms integrate over numbers, and over dates in days, by the trapezoidal rule.
+        They sum over labels, and over a dimension without a coordinate.
+    method : {"blup", "bayes"}
+        The best linear unbiased predictor with a permutation test, or a Gaussian process for
+        each loading on a basis.
+    mean : float, or array along `dim`, optional
+        The mean function, if it is known and not merely estimated from these data.
+    terms : int
+        For ``"blup"``, the number of Gaussian terms beside the variogram's nugget.
+    components : int
+        For ``"bayes"``, the number of basis functions; fewer if the data hold no more.
+    permutations : int
+        For ``"blup"``. The least possible p-value is ``1 / (permutations + 1)``.
+    seed : int, optional
+        Makes p-values and draws repeatable. By default one is picked and recorded.
+    separable : bool
+        For ``"blup"``, whether the test takes signal and noise to vary alike along `dim`, as in
+        the paper. False allows for noise that is rougher than the signal, at some cost in power.
+    basis : {"pca", "fourier"}
+        For ``"bayes"``, principal components or waves.
+    draws : int
+        For ``"bayes"``, the number of posterior draws.
+    missing : {"refuse", "interpolate", "zero", "drop"}
+        What to do with a site that lacks some values: raise an error, fill its gaps linearly
+        and hold its end values, fill them with zeros, or leave it out. Wholly empty sites are
+        left out, and so are empty slices unless they are zeros.
+    standardise : bool
+        Divides each slice by its standard deviation within norms, as traits in different units
+        need. The measure keeps the data's units.
+    metric : {"auto", "planar", "geodesic"}
+        As for `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``measure`` on ``(curve, dim)``, in the data's units per unit of length; ``squared_norm``
+        and ``length`` on ``curve``; and the norm's ``weight`` along `dim`. ``"blup"`` adds
+        ``p_value``, its Monte Carlo standard error ``p_value_error``, Holm's
+        ``p_value_adjusted``, and the ``variogram`` with its ``sigma2``, ``phi`` and ``tau2``.
+        With ``"bayes"``, ``measure`` and ``squared_norm`` start with a ``draw`` dimension, and
+        there are ``score`` on ``curve``, the ``basis``, and the share ``explained`` by each.
+
+    Warns
+    -----
+    UserWarning
+        If a curve runs outside the data, if sites are dropped, if the variogram is flat, or if
+        the test takes the covariance as separable and it is far from that.
+    """
+    if is_posterior(ds):
+        raise ValueError("this Dataset is a posterior; call functional on the observations")
+    for name, value, allowed in (
+        ("method", method, METHODS),
+        ("basis", basis, BASES),
+        ("missing", missing, MISSING),
+        ("standardise", standardise, (False, True)),
+        ("separable", separable, (True, False)),
+        ("metric", metric, METRICS),
+    ):
+        check_choice(name, value, allowed)
+    terms = check_integer("terms", terms, 1, 20)
+    components = check_integer("components", components, 1, 1000)
+    permutations = check_integer("permutations", permutations, 1, 1_000_000)
+    draws = check_integer("draws", draws, 2, MAX_DRAWS)
+    seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
+    if not isinstance(dim, str):
+        raise TypeError(f"dim must be the name of one dimension or column, not {dim!r}")
+    if dim in RESERVED:
+        raise ValueError(f"the result has its own {dim!r}; use ds.rename({dim}='step') first")
+
+    frame = as_frame(curves)
+    array, layout = stacked(ds, variable, dim, layout_of(ds))
+    functions = Functions.of(array, layout, dim, mean, missing, standardise, metric)
+    segments = segments_of(frame, layout.crs, functions.metric.period)
+    settings: dict[str, Any] = {"method": method, "seed": seed}
+    if method == "blup":
+        bootstrap = Bootstrap(permutations, seed, separable)
+        result = blup(functions, segments, frame.index.to_numpy(), terms, bootstrap)
+        settings |= {"permutations": permutations, "separable": int(separable)}
+    else:
+        sampler = {"draws": draws, "metric": metric, "seed": seed}
+        result = bayes(functions, frame, basis, components, sampler)
+        settings["basis"] = basis
+    return labelled(result, functions, frame, segments, settings)

@@ -1,0 +1,63 @@
+"""The axis along which each site has its function, and the weights that integrate over it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xwomble.gp.compiled import Array
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A dimension's `labels`, and their `positions` in `unit`; plain labels have no positions."""
+
+    labels: xr.DataArray
+    positions: Array | None
+    unit: str
+
+    @classmethod
+    def of(cls, array: xr.DataArray, dim: Hashable) -> "Axis":
+        labels = array[dim].reset_coords(drop=True).drop_encoding()
+        if dim not in array.coords:
+            return cls(labels, None, "")
+        index = labels.to_index()
+        if pd.isna(labels.to_numpy()).any() or index.has_duplicates:
+            fault = (
+                f"repeats {index[index.duplicated()][0]}" if index.has_duplicates else "has gaps"
+            )
+            raise ValueError(
+                f"the coordinate {dim!r} {fault}; give each slice a value of its own, or drop some"
+            )
+        if labels.dtype.kind in "mM" or isinstance(index, xr.CFTimeIndex):
+            days = (index - index[0]) / pd.Timedelta(days=1)
+            return cls(labels, np.asarray(days, float), "day")
+        if labels.dtype.kind not in "fiu":
+            return cls(labels, None, "")
+        if np.isinf(labels).any():
+            raise ValueError(f"the coordinate {dim!r} has an infinite value; drop that slice")
+        return cls(labels, labels.to_numpy().astype(float), str(labels.attrs.get("units", "")))
+
+    @property
+    def dim(self) -> Hashable:
+        return self.labels.dims[0]
+
+    @property
+    def weights(self) -> Array:
+        """The trapezoidal rule's, in the labels' own order; or 1 each, for a plain sum."""
+        out = np.ones(self.labels.size)
+        if self.positions is not None and out.size > 1:
+            order = np.argsort(self.positions)
+            out[order] = np.convolve(np.diff(self.positions[order]), [0.5, 0.5])
+        return out
+
+    def interpolated(self, values: Array) -> Array:
+        """Rows with gaps filled linearly, and with their first and last values held outwards."""
+        assert self.positions is not None
+        out, order = values.copy(), np.argsort(self.positions)
+        for i in np.flatnonzero(np.isnan(values).any(axis=1)):
+            known = order[~np.isnan(values[i, order])]
+            out[i] = np.interp(self.positions, self.positions[known], values[i, known])
+        return out

@@ -1,0 +1,97 @@
+"""How the result of `functional` is labelled, and known again."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.along import _curve_coords, _storable
+from xwomble.analysis.functional.functions import Functions
+from xwomble.geo import units
+from xwomble.geo.crs import with_crs
+from xwomble.geo.curves import Segments
+
+DIM_KEY = "functional_dim"
+#: What a result, its summary or its table may hold, which no name of the user's may hide.
+RESERVED = (
+    *("draw", "chain", "statistic", "quantity", "curve", "row", "geometry", "spatial_ref"),
+    *("measure", "measure_units", "squared_norm", "squared_norm_units", "length", "weight"),
+    *("p_value", "p_value_error", "p_value_adjusted", "sigma2", "phi", "tau2", "variance"),
+    *("variogram", "variogram_lag", "variogram_pairs", "variogram_term"),
+    *("score", "basis", "basis_function", "explained"),
+)
+_MAX_SITES_SHOWN = 4000
+
+
+def labelled(
+    result: xr.Dataset,
+    functions: Functions,
+    frame: gpd.GeoDataFrame,
+    segments: Segments,
+    settings: dict[str, Any],
+) -> xr.Dataset:
+    """A method's bare result with its coordinates, units and CRS."""
+    values, dim, length = functions.values, functions.axis.dim, functions.length_unit
+    lengths = np.bincount(segments.curve, functions.metric.lengths(segments.ends))
+    coords: dict[Hashable, Any] = {
+        dim: functions.axis.labels.variable,
+        "weight": (dim, functions.weights, {"long_name": "weight in the squared norm"}),
+    }
+    coords.update(_curve_coords(frame, segments))
+    for column, cells in frame.drop(columns=frame.geometry.name).items():
+        name = str(column).replace("/", "_")
+        while name in (*RESERVED, *coords, "x", "y"):
+            name += "_"
+        coords[name] = "curve", _storable(cells)
+    result = result.assign(length=("curve", lengths, {"units": length})).assign_coords(coords)
+    result["measure"].attrs = {
+        "long_name": "average gradient across the curve",
+        "units": units.product((str(values.attrs.get("units", "")), 1), (length, -1)),
+    }
+    result["squared_norm"].attrs = {
+        "long_name": "squared norm of the measure",
+        "units": functions.squared_units(1),
+    }
+    for array in result.data_vars.values():
+        if "curve" in array.dims:
+            array.attrs[DIM_KEY] = str(dim)
+    result.attrs = {
+        DIM_KEY: str(dim),
+        "variable": str(values.name),
+        "long_name": str(values.attrs.get("long_name", values.name)),
+        "sites": functions.cells.size,
+        **settings,
+    }
+    shown = {"sites_x": functions.x, "sites_y": functions.y}
+    if functions.layout.is_grid:  # a map marks points, but sketches a raster
+        shown["sites_value"] = np.average(functions.sample, axis=1, weights=functions.axis.weights)
+    result.attrs |= {name: each[:_MAX_SITES_SHOWN] for name, each in shown.items()}
+    return with_crs(result, functions.layout.crs)
+
+
+def is_functional(result: xr.Dataset | xr.DataArray) -> bool:
+    return DIM_KEY in result.attrs
+
+
+def by_curve(result: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A result, or any part of one, as a Dataset that has the dimension ``curve``."""
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value").assign_attrs(
+            {DIM_KEY: result.attrs[DIM_KEY]}
+        )
+    if "geometry" not in result.coords:
+        raise ValueError("this result has lost its curves' geometry; keep that coordinate")
+    if "curve" in result.dims:
+        return result
+    others = (result.attrs[DIM_KEY], "weight", "draw", "chain", "statistic", "spatial_ref")
+    coords = {
+        name: c.variable.set_dims("curve") if c.ndim == 0 and name not in others else c.variable
+        for name, c in result.coords.items()
+    }
+    variables = {
+        name: a.variable.set_dims(("curve", *a.dims)) if DIM_KEY in a.attrs else a.variable
+        for name, a in result.items()
+    }
+    return xr.Dataset(variables, coords, result.attrs)
