@@ -7,6 +7,9 @@ from collections.abc import Sequence
 import click
 
 from xwomble.cli.commands import commands
+from xwomble.cli.functional import functional
+
+commands.add_command(functional)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

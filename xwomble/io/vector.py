@@ -15,6 +15,7 @@ import xarray as xr
 
 from xwomble.analysis.along import ENDS, segment_ends, with_own_segments
 from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.functional.result import DIM_KEY, by_curve, is_functional
 from xwomble.analysis.posterior import is_posterior
 from xwomble.analysis.summary import summary
 from xwomble.geo.crs import crs_of, parse_crs
@@ -127,9 +128,10 @@ def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> g
 
     Parameters
     ----------
-    per : {"curve", "segment"}, optional
-        What a row is, for the result of `along`; by default a curve. Other results have a row
-        for each run, point or unmasked cell.
+    per : {"curve", "segment", "measure"}, optional
+        What a row is; by default a curve. The result of `along` also has segments, and that of
+        `functional` a measure for each curve and step of its axis. Other results have a row for
+        each run, point or unmasked cell.
 
     Returns
     -------
@@ -139,6 +141,8 @@ def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> g
     """
     if isinstance(result, xr.Dataset) and is_posterior(result):
         raise ValueError("a posterior has no geometry; use the result of at() or along()")
+    if is_functional(result):
+        return _of_functional(by_curve(result), per)
     if per is not None:
         check_choice("per", per, ("curve", "segment"))
     if "geometry" in result.coords or ENDS[0][0] in result.coords:
@@ -195,6 +199,39 @@ def _of_curves(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(
         {name: columns[name] for name in order}, geometry=geometry, crs=crs_of(ds)
     )
+
+
+def _of_functional(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
+    dim = ds.attrs[DIM_KEY]
+    groups = {
+        kind: [n for n, a in ds.items() if "curve" in a.dims and (dim in a.dims) == along]
+        for kind, along in (("curve", False), ("measure", True))
+    }
+    have = [kind for kind, names in groups.items() if names]
+    per = per or next(iter(have), "curve")
+    check_choice("per", per, have)
+    part = ds[groups[per]]
+    part = summary(part) if "draw" in part.dims else part
+    sizes = {d: part.sizes[d] for d in ("curve", dim) if d in part.dims}
+
+    def flat(array: xr.DataArray) -> Any:
+        return array.variable.to_base_variable().set_dims(sizes).to_numpy().ravel()
+
+    columns = {name: flat(part[name]) for name in sizes}
+    columns |= {str(n): flat(c) for n, c in part.coords.items() if c.dims == ("curve",)}
+    for name, array in part.items():
+        if "statistic" not in array.dims:
+            columns[str(name)] = flat(array)
+        for statistic in array["statistic"].data if "statistic" in array.dims else ():
+            # A squared norm is positive whether or not there is a boundary.
+            if name != "squared_norm" or statistic not in ("prob_positive", "significance"):
+                columns[f"{name}_{statistic}"] = flat(array.sel(statistic=statistic))
+    for name in ("measure", "squared_norm"):
+        if name in part:
+            columns[f"{name}_units"] = part[name].attrs["units"]
+    lines = shapely.from_wkt(part["geometry"].to_numpy())  # parsed once, however many steps
+    del columns["geometry"]
+    return gpd.GeoDataFrame(columns, geometry=np.repeat(lines, sizes.get(dim, 1)), crs=crs_of(ds))
 
 
 def _short(name: Any, dim: str) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from xwomble.analysis.functional.result import is_functional
 from xwomble.analysis.posterior import is_posterior
 from xwomble.io.labels import stack_quantities
 from xwomble.io.staging import staged
@@ -27,14 +28,16 @@ def plot(
 
     Signed quantities have a diverging scale centred on zero, and angles a cyclic one. Cells
     whose interval excludes zero are hatched, and such segments are coloured. Draws are summarised
-    first.
+    first. The result of `functional` gives a map of its curves, their measures, and its
+    variogram or basis.
 
     Parameters
     ----------
     path : str or path, optional
         A file to save the picture in, in place of showing it.
     quantities : sequence of str, optional
-        The panels. The default is every quantity in the result.
+        The panels. The default is every quantity in the result. For `functional` they are among
+        ``p_value``, ``p_value_adjusted``, ``score``, ``measure``, ``variogram`` and ``basis``.
     statistic : str, optional
         What the colours show. The default is the median, or else the mean.
     observations : bool or xarray object
@@ -49,11 +52,14 @@ def plot(
     """
     from xwomble.plot.chains import draw_chains
     from xwomble.plot.curves import draw_curves
+    from xwomble.plot.functional import draw_functional
     from xwomble.plot.maps import draw_maps
 
     shown = path is None
     if isinstance(result, xr.Dataset) and is_posterior(result):
         figure = draw_chains(result, shown)
+    elif is_functional(result):
+        figure = draw_functional(result, quantities, surface, shown)
     elif "measure" in result.coords:
         figure = draw_curves(result, surface, shown)
     else:

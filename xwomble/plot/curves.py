@@ -38,7 +38,7 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
         raise ValueError("a map of curves shows significance; plot the draws or their summary()")
     signs = array.sel(statistic="significance").transpose("measure", "segment").compute()
     ends = segment_ends(signs)
-    background = _background(surface)
+    background = background_of(surface)
     x, y = (
         np.r_[ends[:, i].ravel(), result.attrs.get(f"sites_{c}", [])] for i, c in enumerate("xy")
     )
@@ -47,7 +47,7 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
     shape = np.clip((np.ptp(y) or 1) * aspect / (np.ptp(x) or 1), 0.4, 1.5)
     figure, axes = panels(signs.sizes["measure"], (5.4, 4.1 * shape + 0.5), shown)
     for ax, layer in zip(axes, signs, strict=True):
-        _draw_background(ax, background, result.attrs)
+        draw_background(ax, background, result.attrs)
         lines = list(ends.transpose(2, 0, 1))
         colours = [_COLOURS[int(sign)] for sign in layer.to_numpy()]
         ax.add_collection(LineCollection(lines, colors="#202020", linewidths=3.2, capstyle="round"))
@@ -68,7 +68,7 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
     return figure
 
 
-def _background(surface: Any) -> xr.DataArray | None:
+def background_of(surface: Any) -> xr.DataArray | None:
     if isinstance(surface, xr.Dataset) and is_posterior(surface):
         layout = Posterior.of(surface).layout
         cells = grid_of(layout) if layout.is_grid else Grid.default(layout, None)
@@ -86,7 +86,7 @@ def _background(surface: Any) -> xr.DataArray | None:
     return surface.isel(steps).compute()
 
 
-def _draw_background(ax: Axes, surface: xr.DataArray | None, attrs: dict[Any, Any]) -> None:
+def draw_background(ax: Axes, surface: xr.DataArray | None, attrs: dict[Any, Any]) -> None:
     if surface is not None:
         grid = grid_of(layout_of(surface))
         cells = surface.transpose(*grid.dims).to_numpy()
