@@ -1,14 +1,15 @@
 """The nonparametric method: a variogram, kriging of each curve, and a permutation test."""
 
 import math
+import uuid
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis import tiles
 from xwomble.analysis.functional.functions import Functions
 from xwomble.geo import units
 from xwomble.geo.curves import Segments
@@ -24,8 +25,9 @@ from xwomble.gp.blup import (
     recoloured,
 )
 from xwomble.gp.compiled import Array
-from xwomble.gp.field import Memo
 from xwomble.gp.kernels import Kernel
+from xwomble.gp.linalg import serial_blas
+from xwomble.gp.memo import Memo
 from xwomble.gp.metric import Metric
 from xwomble.gp.quadrature import Pieces
 from xwomble.gp.thinning import Thinning
@@ -91,8 +93,8 @@ def blup(
     work = _Curves(
         kernel, tau2, metric, sites[:, used], functions.rows(used), centred, plans, bootstrap
     )
-    shape = (1,) * len(plans), (functions.weights.size + 2,)
-    results = tiles.lazy("functional", work, shape, np.float64).compute()
+    job = dask.delayed(work, name=f"functional-{uuid.uuid4().hex}", traverse=False)
+    results = np.array(dask.compute(*(job.of(i) for i in range(len(plans)))))
     if bootstrap.separable and kernel.variance and np.median(results[:, -1]) > _TOLERATED_SIZE:
         warnings.warn(
             f"the noise in {functions.values.name!r} is much rougher along {functions.axis.dim!r} "
@@ -147,8 +149,9 @@ class _Curves:
     bootstrap: Bootstrap
     memo: Memo = field(default_factory=Memo)
 
-    def __call__(self, curves: slice, _: slice) -> Array:
-        plan, count = self.plans[curves.start], self.bootstrap.permutations
+    @serial_blas()
+    def of(self, curve: int) -> Array:
+        plan, count = self.plans[curve], self.bootstrap.permutations
         measure = np.zeros(self.rows.shape[1])
         permuted = np.zeros((count, measure.size))
         weights, separate, length = np.zeros(len(self.rows)), 0.0, 0.0
@@ -171,7 +174,7 @@ class _Curves:
             near = np.flatnonzero(weights)
             joint = prediction_variance(self.kernel, self.tau2, self.sites[:, near], weights[near])
             null *= joint / separate
-        return np.r_[measure / length, p_value(float(measure @ measure), null), size][None]
+        return np.r_[measure / length, p_value(float(measure @ measure), null), size]
 
     def _kriging(self, near: Array) -> Kriging:
         def solved() -> Kriging:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xwomble.analysis.observations import _decoded
 from xwomble.geo.layout import Layout, data_names
-from xwomble.geo.points import numbers
 
 _YEAR_FIRST = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y_%m_%d")
 _NAMED_MONTH = ("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%b %Y", "%B %Y")
@@ -121,21 +121,9 @@ def _wide(ds: xr.Dataset, variable: Any, dim: Hashable, names: list[Hashable]) -
 
 
 def _numeric(array: xr.DataArray) -> xr.DataArray:
-    """Real numbers, with any packing and nodata marks still in the attributes applied lazily."""
-    attrs = {key: array.attrs[key] for key in ("units", "long_name") if key in array.attrs}
-    out = array
-    if array.dtype.kind not in "fiub":
-        cells = pd.Series(array.to_numpy().ravel(), name=array.name)
-        out = array.copy(data=numbers(cells).reshape(array.shape))
-    for key in ("_FillValue", "missing_value", "nodata"):
-        if array.attrs.get(key) is not None:
-            kind = np.float32 if array.dtype == np.float32 else np.float64  # 1e31 has no float32
-            out = out.where(~out.isin(np.asarray(array.attrs[key], kind)))
-    if {"scale_factor", "add_offset"} & set(array.attrs):
-        scale, offset = array.attrs.get("scale_factor", 1), array.attrs.get("add_offset", 0)
-        out = out.astype(float) * scale + offset
-    out = out.copy(deep=False)
-    out.attrs = attrs
+    """Floats, with only the attributes that stay true of them."""
+    out = array.copy(deep=False, data=_decoded(array).data)
+    out.attrs = {key: array.attrs[key] for key in ("units", "long_name") if key in array.attrs}
     return out
 
 
