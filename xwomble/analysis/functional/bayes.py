@@ -76,4 +76,7 @@ def _loadings(functions: Functions, basis: Array) -> xr.Dataset:
         out[cells[sites]] = functions.rows(sites) @ basis.T
     variables = {f"loading {k}": (layout.dims, v.reshape(shape)) for k, v in enumerate(out.T, 1)}
     ds = xr.Dataset(variables, {c.name: c.variable for c in (layout.x, layout.y)})
-    return with_crs(ds if layout.is_grid else ds.isel({layout.dims[0]: cells}), layout.crs)
+    if not layout.is_grid:
+        return with_crs(ds.isel({layout.dims[0]: cells}), layout.crs)
+    # Only its transform marks a raster as rotated.
+    return with_crs(ds, layout.crs, layout.transform)
