@@ -130,6 +130,8 @@ def functional(
     array, layout = stacked(ds, variable, dim, layout_of(ds))
     functions = Functions.of(array, layout, dim, mean, missing, standardise, metric)
     segments = segments_of(frame, layout.crs, functions.metric.period)
+    if layout.in_degrees and abs(segments.ends[:, 1]).max() > 90:
+        raise ValueError("the data are in lon/lat, but the curves are not; give them their CRS")
     settings: dict[str, Any] = {"method": method, "seed": seed}
     if method == "blup":
         bootstrap = Bootstrap(permutations, seed, separable)

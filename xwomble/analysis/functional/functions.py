@@ -59,9 +59,13 @@ class Functions:
             array = array.copy(data=array.fillna(0).where(array.notnull().any([dim])).data)
         known = None if mean is None else _mean(mean, Axis.of(array, dim))
         x, y = (c.ravel() for c in np.broadcast_arrays(*layout.coordinates()))
-        if not (np.isfinite(x).all() and np.isfinite(y).all()):
-            raise ValueError(f"{layout.x.name} or {layout.y.name} has gaps; drop those sites")
         cells, steps = _usable(array, layout, missing)
+        if unplaced := np.sum(~np.isfinite(x[cells] + y[cells])):
+            raise ValueError(
+                f"{layout.x.name} or {layout.y.name} is missing at {unplaced:,} site(s) with "
+                f"values; blank those with ds.where(ds[{layout.x.name!r}].notnull() & "
+                f"ds[{layout.y.name!r}].notnull())"
+            )
         array = array if steps.all() else array.isel({dim: steps})
         if known is not None and not np.isfinite(known := known[steps]).all():
             raise ValueError(f"mean must be finite at every {dim}; fill it, or leave it out")
