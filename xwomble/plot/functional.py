@@ -27,6 +27,7 @@ from xwomble.plot.maps import dress_map
 _NAMED = 6  # curves with a colour and a name of their own
 _P_EDGES = (0, 0.001, 0.01, 0.05, 0.1, 1)
 _P_COLOURS = ("#67000d", "#d7301f", "#fc8d59", "#fee8a8", "#c6dbef")
+_STRONG_SCORE = 5.0  # the scale reaches this far, so that the best of weak curves stays pale
 _TESTS = {"p_value": "p =", "score": "score"}
 _LEGEND: dict[str, Any] = {
     "fontsize": 7,
@@ -78,7 +79,8 @@ def _draw_map(ax: Axes, values: xr.DataArray, ds: xr.Dataset, surface: Any) -> N
     is_p, order = values.name != "score", _strongest_first(ds)[::-1]
     parts, row = shapely.get_parts(shapely.from_wkt(ds["geometry"].data[order]), return_index=True)
     lines = [shapely.get_coordinates(part) for part in parts]
-    colours: dict[str, Any] = {"cmap": "YlOrRd", "norm": Normalize(0)}
+    top = max(float(values.max()), _STRONG_SCORE)
+    colours: dict[str, Any] = {"cmap": "YlOrRd", "norm": Normalize(0, top)}
     if is_p:  # a p-value on an edge belongs with those below it
         edges = np.array(_P_EDGES) * (1 + 1e-9)
         colours = {"cmap": ListedColormap(_P_COLOURS), "norm": BoundaryNorm(edges, len(_P_COLOURS))}
@@ -146,7 +148,8 @@ def _draw_measures(ax: Axes, ds: xr.Dataset) -> None:
 
 
 def _label_values(ax: Axes, array: xr.DataArray) -> None:
-    ax.set_ylabel(plain(array.attrs.get("units", "")).removeprefix("1"), fontsize=8)
+    unit = array.attrs.get("units", "")
+    ax.set_ylabel("" if unit == "1" else plain(unit), fontsize=8)
     ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     ax.yaxis.get_offset_text().set_fontsize(7)
 
