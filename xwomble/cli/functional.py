@@ -13,9 +13,9 @@ from xwomble.analysis.functional import METHODS
 from xwomble.analysis.functional.axis import Axis
 from xwomble.analysis.functional.functions import MISSING
 from xwomble.analysis.functional.result import DIM_KEY
+from xwomble.cli.commands import along
 from xwomble.cli.options import (
     FILE,
-    FIT_OPTIONS,
     NETCDF,
     PICTURES,
     READ_OPTIONS,
@@ -27,7 +27,6 @@ from xwomble.cli.options import (
 )
 from xwomble.cli.steps import read_input, say
 from xwomble.geo.layout import data_names, layout_of
-from xwomble.geo.metrics import METRICS
 from xwomble.gp.bases import BASES
 from xwomble.io.vector import write_csv, write_geopackage
 
@@ -53,9 +52,8 @@ _REPORTED = 10  # curves
     metavar="NAME",
     help="The functions' axis: a long table's column, or a dimension if there are several.",
 )
-@click.option("--layer", help="The layer of CURVES. [default: all with lines or polygons]")
 @click.option("--borders", is_flag=True, help="Take the edges that the polygons in CURVES share.")
-@click.option("--name", metavar="COLUMN", help="For --borders: what names the polygons.")
+@click.option("--name", metavar="COLUMN", help="The column of CURVES that names its rows.")
 @click.option("--method", type=click.Choice(METHODS), default="blup")
 @click.option("--mean", type=float, help="The mean, if it is known, as 0 is of anomalies.")
 @click.option("--terms", type=int, default=1, help="For blup: Gaussian terms in the variogram.")
@@ -76,9 +74,6 @@ _REPORTED = 10  # curves
     type=click.Choice(["curve", "measure"]),
     help="What a row is: a curve, or its measure at one step. [default: a curve]",
 )
-@click.option("--metric", type=click.Choice(METRICS), default="auto")
-@click.option("--seed", **FIT_OPTIONS["seed"])
-@click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 def functional(
     source: Path,
     curves: Path,
@@ -102,16 +97,23 @@ def functional(
     check_output(output, (".gpkg", ".csv", *NETCDF), source, curves)
     if plot is not None:
         check_output(plot, PICTURES, source, curves)
-    _refuse_idle(options["method"], output, borders)
+    _refuse_idle(options["method"], output)
     ds, frame = read_input(source, options), xw.read_curves(curves, layer=layer)
+    columns = [str(column) for column in frame if column != frame.geometry.name]
+    if name is not None and name not in columns:
+        raise click.UsageError(f"--name must be a column of CURVES: {', '.join(columns) or 'none'}")
+    if borders:
+        frame = xw.borders(frame, name)
+    elif name is not None:
+        frame = frame.assign(name=frame[name])
     chosen: Any = variable
     if variable is not None and variable not in ds.variables and "," in variable:
         chosen = split_names(None, None, [variable])
     result = ds.womble.functional(
         chosen,
-        xw.borders(frame, name) if borders else frame,
+        frame,
         dim=dim or _default_dim(ds, chosen),
-        **{key: value for key, value in options.items() if key not in READ_OPTIONS},
+        **{key: value for key, value in options.items() if key not in (*READ_OPTIONS, "isel")},
     )
     summarised = result.womble.summary(level) if "draw" in result.dims else result
     if output.suffix.lower() in NETCDF:
@@ -127,17 +129,13 @@ def functional(
         say(quiet, f"wrote {plot}")
 
 
-functional.params[4:4] = [
-    click.Option([f"--{name}"], **settings)  # type: ignore[arg-type]
-    for name, settings in READ_OPTIONS.items()
-]
+_SHARED = (*READ_OPTIONS, "isel", "layer", "metric", "seed", "scheduler", "quiet")
+functional.params += [option for option in along.params if option.name in _SHARED]
 
 
-def _refuse_idle(method: str, output: Path, borders: bool) -> None:
+def _refuse_idle(method: str, output: Path) -> None:
     """An option that would be ignored is an error, lest the caller think that it was obeyed."""
     idle = {f"--method {other}": flags for other, flags in _OWN.items() if other != method}
-    if not borders:
-        idle["--borders"] = ("name",)
     if output.suffix.lower() in NETCDF:
         idle["a .csv or .gpkg output"] = ("per",)
     for need, flags in idle.items():
