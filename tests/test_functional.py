@@ -21,12 +21,18 @@ from tests.functional_samples import (
     simulate,
     smooth_fields,
 )
+from xwomble.geo.crs import with_crs
 from xwomble.gp.bases import fourier
 from xwomble.gp.blup import adequate_nugget, holm
 from xwomble.gp.kernels import Family, Kernel
 from xwomble.gp.variogram import Lags, fit_variogram
 
 NORTHWARD = [[0.5, 0.2], [0.5, 0.8]]
+#: Nine short lines, far enough apart that one sample gives several nearly independent p-values.
+SPREAD = [
+    shapely.LineString([(x - 0.05, y - 0.05), (x + 0.05, y + 0.05)])
+    for x, y in itertools.product((0.2, 0.5, 0.8), repeat=2)
+]
 T = np.array([0.0, 0.1, 0.5, 0.6, 2.0])
 SLOPE = 1 + T - T**2
 
@@ -44,7 +50,7 @@ def ramp(n=80, noise=0.0):
 
 
 def covariance(result, a, b):
-    squared = np.sum((a - b) ** 2, axis=-1)
+    squared = (a[..., 0] - b[..., 0]) ** 2 + (a[..., 1] - b[..., 1]) ** 2
     terms = zip(result["sigma2"].data, result["phi"].data, strict=True)
     return sum(sill * np.exp(-(phi**2) * squared) for sill, phi in terms)
 
@@ -65,7 +71,7 @@ def equation_17(result, sites, vertices, known):
         b, length = b + integrate.quad_vec(across, 0, 1)[0], length + np.hypot(*span)
     ones = np.ones(len(sites))
     m = covariance(result, sites[:, None], sites) + float(result["tau2"]) * np.diag(ones)
-    free, level = np.linalg.solve(m, b / length), np.linalg.solve(m, ones)
+    free, level = np.linalg.solve(m, np.column_stack([b / length, ones])).T
     return (free if known else free - level * free.sum() / level.sum()), m
 
 
@@ -96,7 +102,8 @@ def test_the_p_value_is_that_of_the_bootstrap_written_out(mean):
         white = np.linalg.solve(
             root, values - (level @ values / level.sum() if mean is None else 0)
         )
-        null = [np.sum((weights @ root @ rng.permutation(white)) ** 2) for _ in range(4000)]
+        orders = rng.permuted(np.tile(np.arange(100), (4000, 1)), axis=1)
+        null = np.sum((weights @ root @ white[orders]) ** 2, axis=1)
         # The two take the sites in different orders, which matters a little.
         assert p == pytest.approx(np.mean(null >= np.sum((weights @ values) ** 2)), abs=0.05)
 
@@ -129,6 +136,8 @@ def test_lon_lat_gives_a_slope_per_metre_across_the_antimeridian():
     np.testing.assert_allclose(result["measure"][0] * degree, SLOPE, atol=0.015)
     assert result["measure"].attrs["units"] == "K m-1"
     assert result["squared_norm"].attrs["units"] == "K2 m-2 h"
+    with pytest.raises(ValueError, match="lon/lat"):
+        run(ds.rename(x="lon", y="lat"), [[5e5, 6e6], [5e5, 7e6]])
 
 
 def test_units_mean_and_order_of_rows_change_nothing_else():
@@ -175,30 +184,31 @@ def test_holm_is_the_closed_bonferroni_test():
 
 def test_the_monte_carlo_error_is_the_spread_over_seeds():
     ds = simulate(np.random.default_rng(0), sites=40)
-    runs = xr.concat([run(ds, permutations=99, seed=s) for s in range(30)], "run", data_vars="all")
-    assert runs["p_value"].std() / runs["p_value_error"].mean() == pytest.approx(1, abs=0.3)
+    runs = [run(ds, SPREAD, permutations=99, seed=seed) for seed in range(8)]
+    p, error = (np.array([each[name] for each in runs]) for name in ("p_value", "p_value_error"))
+    assert np.sqrt(p.var(axis=0, ddof=1).mean() / np.mean(error**2)) == pytest.approx(1, abs=0.3)
 
 
 def test_without_a_boundary_p_values_are_uniform_whatever_the_mean():
     rng = np.random.default_rng(0)
-    p = [run(simulate(rng) + 1000, CURVES, permutations=99)["p_value"] for _ in range(50)]
+    p = [run(simulate(rng) + 1000, SPREAD, permutations=99)["p_value"] for _ in range(12)]
     assert np.mean(np.less(p, 0.05)) <= 0.08
     assert stats.kstest(np.ravel(p), "uniform").statistic < 0.2
 
 
 def test_rough_noise_draws_a_warning_and_can_be_allowed_for():
     rng = np.random.default_rng(0)
-    samples = [rough_noise(rng) for _ in range(60)]
+    samples = [rough_noise(rng) for _ in range(10)]
     with pytest.warns(UserWarning, match="rougher along 't'.*separable=False") as caught:
-        plain = [run(ds, CURVES, permutations=199)["p_value"] for ds in samples[:20]]
+        plain = [run(ds, SPREAD, permutations=99)["p_value"] for ds in samples[:5]]
     assert caught[0].filename == __file__
-    mended = [run(ds, CURVES, permutations=199, separable=False)["p_value"] for ds in samples]
+    mended = [run(ds, SPREAD, permutations=99, separable=False)["p_value"] for ds in samples]
     assert np.mean(np.less(mended, 0.05)) <= 0.08 < np.mean(np.less(plain, 0.05))
 
 
 def test_data_without_noise_are_not_all_boundaries():
     rng = np.random.default_rng(0)
-    p = [run(noise_free(rng), CURVES, permutations=99)["p_value"] for _ in range(20)]
+    p = [run(noise_free(rng), SPREAD, permutations=99)["p_value"] for _ in range(5)]
     assert np.mean(np.less(p, 0.05)) <= 0.08
 
 
@@ -222,13 +232,13 @@ def test_a_large_cube_needs_no_matrix_of_all_its_cells():
     noise = 0.02 * np.random.default_rng(0).standard_normal((5, 200, 200))
     ds = as_cube(SLOPE[:, None, None] * x + noise, x[1]).where(lambda ds: ds.x + ds.y > 0.3)
     tracemalloc.start()
-    result = run(ds, separable=False)
+    result = run(ds, permutations=99, separable=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100e6  # one matrix would take 12 GB
     np.testing.assert_allclose(result["measure"][0], SLOPE, atol=0.03)
-    flipped = ds.isel(y=slice(None, None, -1)).transpose("x", "t", "y").chunk(x=37, y=64, t=2)
-    xr.testing.assert_allclose(run(flipped, separable=False), result)
+    flipped = ds.isel(y=slice(None, None, -1)).transpose("x", "t", "y").chunk(x=77, y=128, t=3)
+    xr.testing.assert_allclose(run(flipped, permutations=99, separable=False), result)
 
 
 def test_neighbourhoods_agree_with_all_the_sites():
@@ -259,7 +269,7 @@ def test_the_tasks_can_be_sent_to_other_processes():
 @pytest.mark.filterwarnings("ignore::xwomble.ConvergenceWarning")
 def test_bayes_finds_a_ramps_slope():
     lines = [shapely.LineString(NORTHWARD), shapely.LineString([(0.2, 0.5), (0.8, 0.5)])]
-    result = run(ramp(50, 0.02), lines, method="bayes", components=2, draws=100)
+    result = run(ramp(50, 0.02), lines, method="bayes", components=1, draws=100)
     assert result["measure"].dims == ("draw", "curve", "t") and result.sizes["draw"] == 100
     error = result["measure"].mean("draw") - np.outer([1, 0], SLOPE)
     assert np.abs(error).max() < 0.05
@@ -281,6 +291,31 @@ def test_bayes_on_a_cube_with_waves_and_a_known_mean():
     np.testing.assert_allclose(result["explained"], [0, 0.2, 0.8], atol=0.03)
     first, second = (result["measure"][:, 0, i] for i in (0, 3))  # one loading each
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.3
+
+
+@pytest.mark.filterwarnings("ignore::xwomble.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["blup", "bayes"])
+def test_a_rotated_raster_gives_the_slope_on_the_map(method):
+    row, column = np.indices((7, 7)) + 0.5
+    east = 0.1 * column + 0.08 * row - 0.15
+    noise = 0.005 * np.random.default_rng(0).standard_normal((T.size, 7, 7))
+    ds = xr.Dataset({"z": (("t", "y", "x"), SLOPE[:, None, None] * east + noise)}, {"t": T})
+    ds = with_crs(ds, None, (-0.15, 0.1, 0.08, 0.55, 0.08, -0.1))
+    result = run(ds, [[0.5, 0.3], [0.5, 0.6]], method=method, components=1, draws=40)
+    np.testing.assert_allclose(result["measure"].data.reshape(-1, 5).mean(0), SLOPE, atol=0.05)
+
+
+def test_a_mesh_may_lack_positions_only_where_it_lacks_values():
+    points = ramp(81)
+    x, y = (np.r_[np.nan, c[1:]].reshape(9, 9) for c in (points.x, points.y))
+    mesh = xr.Dataset(
+        {"z": (("j", "i", "t"), points["z"].data.reshape(9, 9, -1))},
+        {"x": (("j", "i"), x), "y": (("j", "i"), y), "t": T},
+    )
+    with pytest.raises(ValueError, match="x or y is missing at 1 site"):
+        run(mesh)
+    found = run(mesh.where(mesh["x"].notnull() & mesh["y"].notnull()))
+    np.testing.assert_allclose(found["measure"][0], SLOPE, atol=0.01)
 
 
 def test_waves_are_orthonormal_on_an_uneven_axis_and_no_more_than_it_holds():

@@ -1,5 +1,8 @@
 """Functional wombling of data in the shapes people have, and what comes out."""
 
+import shutil
+import warnings
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -10,6 +13,7 @@ import xarray as xr
 import xwomble as xw
 from tests.functional_samples import CURVES, as_cube, first_wave, simulate
 from xwomble.cli import main
+from xwomble.plot.functional import draw_functional
 
 DATES = pd.to_datetime(["2020-03-01", "2020-03-02", "2020-03-05", "2020-03-15", "2020-04-01"])
 LINES = gpd.GeoDataFrame({"name": ["=west $a$", "_east"], "p_value": [7, 8]}, geometry=CURVES)
@@ -200,18 +204,32 @@ def test_tables_of_results(result, drawn):
     np.testing.assert_allclose(upper, drawn["measure"].quantile(0.975, "draw").data.ravel())
 
 
-def test_a_saved_result_reopens_and_plots(result, drawn, tmp_path):
-    for original, last in ((result, "trace variogram"), (drawn, "basis functions")):
+def test_a_saved_result_reopens(result, drawn, tmp_path):
+    for original in (result, drawn):
         saved = xr.load_dataset(original.womble.to_netcdf(tmp_path / "saved.nc"))
         xr.testing.assert_equal(saved, original)
-        figure = saved.womble.plot(tmp_path / "saved.png")
-        assert figure.axes[2].get_title().startswith(last)
-        legend = [text.get_text() for text in figure.axes[1].get_legend().get_texts()]
-        assert {text.split(",")[0] for text in legend} == {r"=west \$a\$", "_east"}
+
+
+def pictured(result):
+    """The panels, without the cost of rendering them."""
+    return draw_functional(result, None, None, shown=False).axes
+
+
+def test_pictures_of_draws(drawn):
+    chart, measures, basis = pictured(drawn)[:3]
+    assert chart.collections[-1].norm.vmax >= 5
+    assert measures.get_title().endswith("95% intervals")
+    np.testing.assert_array_equal(basis.lines[1].get_ydata(), drawn["basis"][0])
+    salinity = drawn["measure"].assign_attrs(units="1e-3 m-1")
+    assert pictured(salinity)[0].get_ylabel() == "1e-3 m-1"
 
 
 def test_pictures_show_the_results_numbers(result, tmp_path):
-    chart, measures = result.womble.plot(tmp_path / "a.png").axes[:2]
+    saved = xr.load_dataset(result.womble.to_netcdf(tmp_path / "saved.nc"))
+    chart, measures, variogram = saved.womble.plot(tmp_path / "a.png").axes[:3]
+    legend = [text.get_text() for text in measures.get_legend().get_texts()]
+    assert {text.split(",")[0] for text in legend} == {r"=west \$a\$", "_east"}
+    np.testing.assert_array_equal(variogram.collections[0].get_offsets()[:, 1], result["variogram"])
     coloured = chart.collections[-1]
     found = {
         line[0, 0]: p for line, p in zip(coloured.get_segments(), coloured.get_array(), strict=True)
@@ -223,17 +241,33 @@ def test_pictures_show_the_results_numbers(result, tmp_path):
         result.womble.plot(quantities=["score"])
 
 
+@pytest.fixture(scope="module")
+def files(ds, tmp_path_factory):
+    path = tmp_path_factory.mktemp("functional")
+    long_table(ds).to_csv(path / "long.csv", index=False, sep=";", decimal=",")
+    wide_table(ds, DATES.astype(str)).to_csv(path / "wide.csv", index=False)
+    ds.to_netcdf(path / "cube.nc")
+    xr.concat([-2 * ds, ds], "depth").to_netcdf(path / "deep.nc")
+    LINES.get_coordinates().join(LINES["name"]).to_csv(path / "lines.csv", index=False)
+    rivers = LINES.rename(columns={"name": "river"})
+    with warnings.catch_warnings(action="ignore"):  # that they have no CRS
+        rivers.to_file(path / "rivers.gpkg")
+    return path
+
+
 @pytest.fixture
-def folder(ds, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    long_table(ds).to_csv("long.csv", index=False, sep=";", decimal=",")
-    wide_table(ds, DATES.astype(str)).to_csv("wide.csv", index=False)
-    ds.to_netcdf("cube.nc")
-    vertices = LINES.get_coordinates().join(LINES["name"])
-    vertices.to_csv("lines.csv", index=False)
+def folder(files, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "files"))
 
 
-@pytest.mark.parametrize("source", ["long.csv --dim t", "wide.csv", "cube.nc"])
+def test_the_command_names_curves_by_a_column(folder, capsys):
+    main(["functional", "cube.nc", "rivers.gpkg", "-o", "out.csv", "--name", "river"])
+    assert "_east" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "source", ["long.csv --dim t", "wide.csv", "cube.nc", "deep.nc --isel depth=1"]
+)
 def test_the_command_gives_what_the_library_gives(folder, result, source, capsys):
     main(f"functional {source} lines.csv -o out.csv --seed 0".split())
     table = pd.read_csv("out.csv")
@@ -249,7 +283,7 @@ def test_the_command_gives_what_the_library_gives(folder, result, source, capsys
         ("long.csv --variable z", "--dim, one of: t"),
         ("long.csv", "--dim"),
         ("cube.nc --draws 50", "--draws needs --method bayes"),
-        ("cube.nc --name region", "--name needs --borders"),
+        ("cube.nc --name region", "--name must be a column of CURVES: name"),
     ],
 )
 def test_the_command_says_what_is_wrong(folder, arguments, message, capsys):
