@@ -66,13 +66,6 @@ def test_a_saved_posterior_gives_what_the_library_gives(folder):
         assert file.descriptions == ("dy:mean", "dy:sd")
 
 
-def test_demo(folder):
-    main(["demo", "-o", "out"])
-    terrain = xw.read("out/terrain.tif")["band_data"]
-    assert 200 < terrain.sel(band="value:median").mean() < 1000
-    assert (folder / "out/terrain.png").stat().st_size > 10_000
-
-
 @pytest.mark.parametrize(
     ("command", "message"),
     [

@@ -10,6 +10,7 @@ import pytest
 
 import xwomble as xw
 from xwomble.accessor import DatasetAccessor
+from xwomble.cli import main
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -47,3 +48,10 @@ def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M))
     methods = {name for name in dir(DatasetAccessor) if not name.startswith("_")}
     assert methods | set(xw.__all__) - {"tutorial"} <= listed
+
+
+def test_demo(tmp_path):
+    main(["demo", "-o", str(tmp_path)])
+    terrain = xw.read(tmp_path / "terrain.tif")["band_data"].sel(band="value:median")
+    assert abs(terrain.data - xw.tutorial.dem()["elevation"].data).mean() < 3
+    assert (tmp_path / "terrain.png").stat().st_size > 10_000

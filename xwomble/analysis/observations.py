@@ -121,7 +121,8 @@ def _placed(
         stored = stored.rename_dims({layout.dims[0]: "point"})
     x, y = (c.to_numpy()[complete].astype(np.float64) for c in (layout.x, layout.y))
     stored = stored.assign_coords(point_coords(x, y, layout.crs))
-    if layout.crs is None and (unit := layout.length_unit()[0]) != "unit":
+    unit = layout.length_unit()[0]  # refuses coordinates whose units contradict the CRS
+    if layout.crs is None and unit != "unit":
         stored["x"].attrs["units"] = stored["y"].attrs["units"] = unit
     return with_crs(stored, layout.crs)
 

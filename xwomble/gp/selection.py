@@ -8,7 +8,6 @@ import numpy as np
 
 from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Kernel
-from xwomble.gp.likelihood import noise_variance
 from xwomble.gp.model import Model
 from xwomble.gp.modes import summit
 
@@ -29,7 +28,7 @@ class _Candidate:
     def is_perfect(self) -> bool:
         """Whether it predicts the data to within rounding, so that more could only fit that."""
         log_variance = -2 * self.log_likelihood / self.model.likelihood.size
-        return log_variance < math.log(100 * noise_variance(self.kernel, 0.0, 1))
+        return log_variance < math.log(1e-9 * self.kernel.variance)
 
 
 def select(

@@ -12,6 +12,9 @@ from xwomble.gp.likelihood import Whiten, noise_variance
 
 _GROUP, _GIVEN = 32, 48
 _MOST = _GROUP + _GIVEN
+# Rounding adds up over all the groups, and would stall the chains on noise-free data. So the least
+# nugget is that of this many sites, not of one group.
+_FLOOR = 10_000
 _SEARCHED = 32  # neighbours of each member, among which the given ones are found
 
 
@@ -59,7 +62,7 @@ class Vecchia:
         self._sites = sites
 
     def __call__(self, kernel: Kernel, tau2: float) -> Whiten:
-        noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _MOST))
+        noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _FLOOR))
         fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._members, self._own
 
         def whiten(rows: Array) -> tuple[float, Array]:

@@ -19,6 +19,7 @@ from xwomble.analysis.surfaces import mean_surface
 from xwomble.geo.crs import crs_of
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import layout_of
+from xwomble.gp.metric import unwrapped
 from xwomble.plot.figures import panels, plain
 from xwomble.plot.maps import MAX_SIDE, add_colour_bar, corners_of, dress_map, map_aspect
 
@@ -39,11 +40,17 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
     signs = array.sel(statistic="significance").transpose("measure", "segment").compute()
     ends = segment_ends(signs)
     background = background_of(surface)
+    crs = crs_of(result)
+    in_degrees = crs is not None and crs.is_geographic
+    if in_degrees:  # the curves may count longitude from another meridian than the data
+        under = result.attrs.get("sites_x", ends[:, 0])
+        under = under if background is None else layout_of(background).coordinates()[0]
+        middle = (np.nanmin(under) + np.nanmax(under)) / 2
+        ends[:, 0] += unwrapped(ends[0, 0], middle, 360) - ends[0, 0]
     x, y = (
         np.r_[ends[:, i].ravel(), result.attrs.get(f"sites_{c}", [])] for i, c in enumerate("xy")
     )
-    crs = crs_of(result)
-    aspect = map_aspect(y, crs is not None and crs.is_geographic)
+    aspect = map_aspect(y, in_degrees)
     shape = np.clip((np.ptp(y) or 1) * aspect / (np.ptp(x) or 1), 0.4, 1.5)
     figure, axes = panels(signs.sizes["measure"], (5.4, 4.1 * shape + 0.5), shown)
     for ax, layer in zip(axes, signs, strict=True):

@@ -22,7 +22,7 @@ from xwomble.gp.kernels import Family, Kernel
 from xwomble.gp.variogram import semivariance
 from xwomble.plot.curves import background_of, draw_background
 from xwomble.plot.figures import panels, plain
-from xwomble.plot.maps import dress_map
+from xwomble.plot.maps import dress_map, map_aspect
 
 _NAMED = 6  # curves with a colour and a name of their own
 _P_EDGES = (0, 0.001, 0.01, 0.05, 0.1, 1)
@@ -89,9 +89,8 @@ def _draw_map(ax: Axes, values: xr.DataArray, ds: xr.Dataset, surface: Any) -> N
     drawn.set_array(values.to_numpy()[order][row])
     ax.add_collection(drawn)
     ax.autoscale_view()
-    dress_map(ax)
-    if (crs := crs_of(ds)) is not None and crs.is_geographic:
-        ax.set_aspect(1 / max(math.cos(math.radians(np.mean(ax.get_ylim()))), 0.2))
+    crs = crs_of(ds)
+    dress_map(ax, map_aspect(ax.get_ylim(), crs is not None and crs.is_geographic))
     ax.set_adjustable("datalim")  # one straight line would make a sliver of the panel
     bar = ax.figure.colorbar(drawn, ax=ax, location="bottom", shrink=0.7, aspect=30, format="%.3g")
     bar.ax.tick_params(labelsize=7)
