@@ -16,13 +16,14 @@ import xarray as xr
 from xwomble.analysis.fields import Slice, slices_of, stacked
 from xwomble.analysis.posterior import Posterior
 from xwomble.analysis.request import source_attrs
+from xwomble.analysis.scales import Scale
 from xwomble.geo.crs import with_crs
 from xwomble.geo.curves import Segments, as_frame, collected, joined, nearest_copy, segments_of
 from xwomble.geo.masks import footprint
 from xwomble.gp.compiled import Array
 from xwomble.gp.field import Field
 from xwomble.gp.metric import Metric
-from xwomble.gp.quadrature import MEASURES, Pieces, divide
+from xwomble.gp.quadrature import MEASURES, Pieces, divide, longest_piece
 
 MAX_SEGMENTS = 5_000_000
 _STRAIGHT = 2_000
@@ -30,7 +31,9 @@ ENDS = (("x_start", "y_start"), ("x_stop", "y_stop"))
 _RESERVED = ("draw", "chain", "measure", "curve", "segment", "run", "sign", "statistic")
 
 
-def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) -> xr.Dataset:
+def along(
+    post: xr.Dataset, curves: Any, *, max_segment: float | None = None, scale: str = "link"
+) -> xr.Dataset:
     """Posterior draws of the gradient and the curvature across curves.
 
     With ``n`` the unit normal, the measures are the integrals along the curve of ``n @ gradient``
@@ -46,6 +49,9 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
     max_segment : float, optional
         Cuts longer segments into equal parts, to show where along a curve the change is. It is
         in metres wherever there is a CRS, and does not change the curves' totals.
+    scale : {"link", "response"}
+        As for `surfaces`. On the response scale the derivatives of the rate or probability are
+        integrated, with covariates at zero.
 
     Returns
     -------
@@ -62,6 +68,7 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
     """
     posterior, frame = Posterior.of(post), as_frame(curves)
     crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.family.order
+    on = Scale.of(posterior, scale)
     whole = segments_of(frame, crs, metric.period)
     if posterior.layout.period and not metric.period:  # planar distances know no seam
         whole = nearest_copy(whole, metric.origin[0], posterior.layout.period)
@@ -73,15 +80,16 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
         )
     each = slices_of(posterior)
     some = each[:: math.ceil(len(each) / 8)]
+    longest = min(longest_piece(one.field, on.through) for one in some)
     pieces = Pieces.of(
         segments.ends,
         metric,
-        lambda x, y: np.min([one.field.resolution(x, y) for one in some], axis=0),
+        lambda x, y: np.min([one.field.resolution(x, y) for one in some], axis=0, initial=longest),
     )
     _warn_outside(posterior, pieces, segments, frame.index)
     _warn_straight(posterior, whole, frame.index)
 
-    by_segment = _segment_totals(posterior, each, pieces, segments.curve.size)
+    by_segment = _segment_totals(posterior, each, pieces, segments.curve.size, on.through)
     firsts = np.searchsorted(segments.curve, np.arange(len(frame)))
     by_curve = summed(by_segment, firsts)
     segment_length = metric.lengths(segments.ends)
@@ -107,8 +115,8 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
         **posterior.draw_coords(),
         **posterior.slice_coords(),
         "measure": list(MEASURES[:measures]),
-        "total_units": ("measure", [posterior.units(i) for i in range(measures)]),
-        "average_units": ("measure", [posterior.units(i + 1) for i in range(measures)]),
+        "total_units": ("measure", [on.units(i) for i in range(measures)]),
+        "average_units": ("measure", [on.units(i + 1) for i in range(measures)]),
         "segment": np.arange(segments.curve.size),
         "segment_curve": ("segment", curve_coords["curve"][1][segments.curve]),
         "segment_part": ("segment", segments.part),
@@ -121,7 +129,9 @@ def along(post: xr.Dataset, curves: Any, *, max_segment: float | None = None) ->
         while name in (*_RESERVED, *variables, *coords, *posterior.slices, "spatial_ref", "x", "y"):
             name += "_"
         coords[name] = "curve", _storable(column)
-    return with_crs(xr.Dataset(variables, coords, source_attrs(posterior, values=True)), crs)
+    return with_crs(
+        xr.Dataset(variables, coords, source_attrs(posterior, values=True, scale=on)), crs
+    )
 
 
 def summed(array: Any, firsts: Array) -> Any:
@@ -177,13 +187,13 @@ def as_text(geometries: Array) -> Array:
 
 
 def _segment_totals(
-    posterior: Posterior, each: list[Slice], pieces: Pieces, segments: int
+    posterior: Posterior, each: list[Slice], pieces: Pieces, segments: int, link: str
 ) -> da.Array:
     """Tasks take the pieces group by group, and their parts of each segment are then added."""
     groups = [pieces[np.sort(group)] for group in each[0].field.groups(*pieces.ends.mean(axis=0))]
     owners = [np.unique(group.segment) for group in groups]
     starts = np.cumsum([0, *map(len, owners)]).tolist()
-    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.family.order)
+    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.family.order, link)
     chunks = each[0].draw_blocks(4 * pieces.segment.size), (work.measures,), tuple(map(len, owners))
     ends = [(group.ends[:, 0], group.ends[:, 1]) for group in groups]
     parts = stacked(
@@ -200,11 +210,12 @@ def _segment_totals(
 class _Totals:
     groups: dict[int, Pieces]  # by where their segments start in the result
     measures: int
+    link: str
 
     def __call__(self, field: Field, draws: slice, _: slice, segments: slice) -> Array:
         pieces = self.groups[segments.start]
         firsts = np.flatnonzero(np.diff(pieces.segment, prepend=-1))
-        each = pieces.integrals(field, range(draws.start, draws.stop), self.measures)
+        each = pieces.integrals(field, range(draws.start, draws.stop), self.measures, self.link)
         return np.array([summed(integrals, firsts) for integrals in each])
 
 

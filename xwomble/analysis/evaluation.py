@@ -10,6 +10,7 @@ from xwomble.analysis.request import Request
 from xwomble.analysis.targets import Target
 from xwomble.gp.compiled import Array
 from xwomble.gp.field import Field
+from xwomble.gp.links import to_response
 from xwomble.gp.local.moments import LocalMoments
 from xwomble.gp.moments import Moments
 from xwomble.gp.quantities import derivatives_needed, derive, linear_map
@@ -30,6 +31,7 @@ class GridDraws:
     ) -> Array:
         names, indices = self.request.names[which], range(draws.start, draws.stop)
         count, single = derivatives_needed(names), self.dtype == np.float32
+        link = self.request.through
         out = np.empty((len(indices), len(names), *valid.shape), self.dtype)
         for down, across in tiles.patches(valid.shape, 256):
             x, y = self.target.cells(_within(rows, down), _within(columns, across))
@@ -43,6 +45,8 @@ class GridDraws:
                 else:
                     each = field.on_cells(indices, x, y, keep, count)
                 for block, derivatives in zip(part, each, strict=True):
+                    if link != "identity":  # what lies in masked cells could overflow
+                        derivatives = to_response(link, np.where(keep, derivatives, 0.0))
                     derive(derivatives, names, self.request.direction, block)
             if not keep.all():
                 np.copyto(part, np.nan, where=~keep)
@@ -89,5 +93,6 @@ class PointDraws:
         out = np.empty((len(indices), len(names), places.x.size))
         each = field.at(indices, places, derivatives_needed(names))
         for block, derivatives in zip(out, each, strict=True):
+            derivatives = to_response(self.request.through, derivatives)
             derive(derivatives, names, self.request.direction, block)
         return out

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.posterior import Posterior
+from xwomble.analysis.scales import Scale
 from xwomble.gp.kernels import Family
 from xwomble.gp.quantities import QUANTITIES, Direction
 
@@ -17,10 +18,11 @@ _MAX_SITES_SHOWN = 4000  # their coordinates ride along in attrs, for plots
 
 @dataclass(frozen=True)
 class Request:
-    """Checked quantity names, and a unit direction."""
+    """Checked quantity names, a unit direction, and the scale, which by default is the link's."""
 
     names: tuple[str, ...]
     direction: Direction
+    scale: Scale | None = None
 
     @classmethod
     def of(
@@ -29,8 +31,9 @@ class Request:
         quantities: Sequence[str] | str | None,
         direction: Sequence[float] | None,
         linear: bool = False,
+        scale: Scale | None = None,
     ) -> "Request":
-        unit = _unit_vector(direction)
+        unit = unit_vector(direction)
         if quantities is None:
             quantities = [
                 name
@@ -59,30 +62,38 @@ class Request:
                     f"{name} is not linear in the surface, so it needs draws; use "
                     "surfaces().womble.summary() in place of moments()"
                 )
-        return cls(tuple(dict.fromkeys(names)), unit)
+        return cls(tuple(dict.fromkeys(names)), unit, scale)
+
+    @property
+    def through(self) -> str:
+        """The link whose inverse the draws go through."""
+        return "identity" if self.scale is None else self.scale.through
 
     def coords(self, posterior: Posterior) -> dict[str, Any]:
         quantities = [QUANTITIES[name] for name in self.names]
-        units = ["degree" if q.period else posterior.units(q.order, q.power) for q in quantities]
+        scale = self.scale or Scale.of(posterior)
+        units = ["degree" if q.period else scale.units(q.order, q.power) for q in quantities]
         return {"quantity": list(self.names), "units": ("quantity", units)}
 
     def attrs(self, posterior: Posterior, sites: bool = True) -> dict[str, Any]:
-        attrs = {
-            k: v for k, v in source_attrs(posterior).items() if sites or not k.startswith("sites")
-        }
+        every = source_attrs(posterior, scale=self.scale)
+        attrs = {k: v for k, v in every.items() if sites or not k.startswith("sites")}
         if self.direction is not None:
             attrs["direction"] = np.array(self.direction)
         return attrs
 
 
-def source_attrs(posterior: Posterior, values: bool = False) -> dict[str, Any]:
+def source_attrs(
+    posterior: Posterior, values: bool = False, scale: Scale | None = None
+) -> dict[str, Any]:
     """What a result records of its posterior. None of the data's own attrs would be true of it.
 
     With `values`, enough of the observations to sketch the surface in a picture.
     """
     ds, layout = posterior.ds, posterior.layout
     attrs = {key: ds.attrs[key] for key in ("variable", "kernel", "seed")}
-    attrs["long_name"] = ds["observed"].attrs.get("long_name", ds.attrs["variable"])
+    long_name = ds["observed"].attrs.get("long_name", ds.attrs["variable"])
+    attrs |= (scale or Scale.of(posterior)).attrs(long_name)
     if values and not ds["observed"].chunks and not posterior.slices:
         step = math.ceil((ds["observed"].size / _MAX_SITES_SHOWN) ** (1 / len(layout.dims)))
         few = ds["observed"].isel({dim: slice(None, None, step) for dim in layout.dims})
@@ -94,7 +105,7 @@ def source_attrs(posterior: Posterior, values: bool = False) -> dict[str, Any]:
     return attrs
 
 
-def _unit_vector(direction: Sequence[float] | None) -> Direction:
+def unit_vector(direction: Sequence[float] | None) -> Direction:
     if direction is None:
         return None
     u = np.asarray(direction)

@@ -15,6 +15,7 @@ from xwomble.analysis.evaluation import GridDraws, GridMoments, PointDraws
 from xwomble.analysis.fields import Slice, slices_of, stacked
 from xwomble.analysis.posterior import Posterior
 from xwomble.analysis.request import Request
+from xwomble.analysis.scales import Scale
 from xwomble.analysis.targets import Target, masks, target_grid
 from xwomble.geo.crs import with_crs
 from xwomble.geo.points import point_coords, target_points
@@ -25,7 +26,6 @@ from xwomble.gp.metric import unwrapped
 from xwomble.gp.moments import Moments
 
 _WINDOW = 2048  # raster cells a side that one tile may span
-SCALES = ("link", "response")  # the same under the identity link
 
 
 def surfaces(
@@ -58,7 +58,9 @@ def surfaces(
     direction : (ux, uy), optional
         For the directional quantities. It is scaled to unit length.
     scale : {"link", "response"}
-        The two are the same for Gaussian data.
+        ``"response"`` takes each draw through the inverse link, to a rate or a probability, and
+        its derivatives by the chain rule. Covariates count as zero inside the inverse link. The
+        two scales are the same for Gaussian data.
     mask : "auto", None, boolean DataArray or polygon
         Cells outside the polygon, or where the array is False, are NaN. ``"auto"`` blanks a
         raster's nodata cells, or the default grid outside the points' convex hull, and leaves a
@@ -74,8 +76,7 @@ def surfaces(
         come before ``y``.
     """
     posterior = Posterior.of(post)
-    request = Request.of(posterior.family, quantities, direction)
-    check_choice("scale", scale, SCALES)
+    request = Request.of(posterior.family, quantities, direction, scale=Scale.of(posterior, scale))
     dtype = np.dtype(dtype)
     check_choice("dtype", dtype.name, ("float32", "float64"))
     target, mask = target_grid(posterior, grid, resolution, mask)
@@ -106,7 +107,7 @@ def moments(
 
     They are exact when the kernel's parameters are fixed. Otherwise the exact solver gathers the
     parameter draws into up to 16 groups and mixes their moments, and the local one takes their
-    centre.
+    centre. They are on the link's scale.
 
     Parameters
     ----------
@@ -185,8 +186,7 @@ def at(
         Computed, float64, on ``(draw, quantity, point)``, with coordinates ``x`` and ``y``.
     """
     posterior = Posterior.of(post)
-    request = Request.of(posterior.family, quantities, direction)
-    check_choice("scale", scale, SCALES)
+    request = Request.of(posterior.family, quantities, direction, scale=Scale.of(posterior, scale))
     crs = posterior.layout.crs
     x, y, labels = target_points(points, crs)
     if posterior.layout.in_degrees and np.abs(y).max() > 90:
