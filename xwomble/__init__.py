@@ -4,6 +4,7 @@ from importlib.metadata import version
 
 from xwomble import accessor as _accessor  # noqa: F401
 from xwomble import tutorial
+from xwomble.analysis.covariates import sample
 from xwomble.analysis.diagnostics import ConvergenceWarning
 from xwomble.geo.curves import bezier, borders
 from xwomble.geo.grids import grid
@@ -21,5 +22,6 @@ __all__ = [
     "grid",
     "read",
     "read_curves",
+    "sample",
     "tutorial",
 ]
