@@ -59,9 +59,10 @@ def fit(
     ----------
     variable : str, optional
         The variable to fit; needed if there are several. A DataArray needs none.
-    covariates : sequence of str
+    covariates : sequence of str or xarray.DataArray
         Variables with a linear effect. Text and categories become dummies, named like
-        ``soil[2]``, against their first level. Surfaces leave these effects out.
+        ``soil[2]``, against their first level. Surfaces leave these effects out. A raster is
+        interpolated at the observations, as by `xwomble.sample`.
     trend : {"constant", "linear", "quadratic"}
         A polynomial about the centre of the data. Surfaces include it.
     kernel : {"matern52", "matern32", "gaussian", "matern"}

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.arrays import StoredPoints, as_data, term_names
+from xwomble.analysis.covariates import with_covariates
 from xwomble.analysis.observations import gather
 from xwomble.analysis.posterior import is_posterior
 from xwomble.analysis.rasters import StoredRaster
@@ -87,9 +88,8 @@ def set_up(
     check_choice("solver", solver, SOLVERS)
     check_choice("metric", metric, METRICS)
     seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
-    stored, counts = gather(
-        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates)
-    )
+    ds, covariates = with_covariates(ds, covariates)
+    stored, counts = gather(ds, variable, covariates)
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:
         raise ValueError(
