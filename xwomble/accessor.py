@@ -13,6 +13,7 @@ from xwomble.analysis.diagnostics import diagnostics, to_arviz
 from xwomble.analysis.fit import fit
 from xwomble.analysis.functional import functional
 from xwomble.analysis.runs import runs
+from xwomble.analysis.sensitivity import sensitivity
 from xwomble.analysis.summary import summary
 from xwomble.analysis.surfaces import at, moments, surfaces
 from xwomble.analysis.validation import validate
@@ -58,6 +59,7 @@ class DatasetAccessor(_Accessor):
     to_arviz = _method(to_arviz)
     surfaces = _method(surfaces)
     moments = _method(moments)
+    sensitivity = _method(sensitivity)
     at = _method(at)
     along = _method(along)
     contours = _method(contours)

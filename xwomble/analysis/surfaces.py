@@ -83,14 +83,16 @@ def surfaces(
     each = slices_of(posterior)
 
     count, names = posterior.ds.sizes["draw"], len(request.names)
-    chosen = _chosen(chunks, {"draw": count, "quantity": names}, posterior, target)
+    chosen = chosen_chunks(chunks, {"draw": count, "quantity": names}, posterior, target)
     side = min(tiles.tile_side(count * names * dtype.itemsize), 512)
-    plane = _tiling(target, chosen, side, each[0], False)
+    plane = tiling(target, chosen, side, each[0], False)
     blocks = chosen.get("draw") or each[0].draw_blocks(plane[0][0] * plane[1][0])
     work = GridDraws(request, target, dtype)
     layout = (blocks, chosen.get("quantity", (names,)), *plane)
-    data = _tiled("surfaces", lambda _: work, layout, dtype, posterior, each, target, mask)
-    return _on_grid(data, "draw", posterior.draw_coords(), posterior, request, target, chosen)
+    data = tiled("surfaces", lambda _: work, layout, dtype, posterior, each, target, mask)
+    coords = {**posterior.draw_coords(), **request.coords(posterior)}
+    attrs = request.attrs(posterior, sites=target.into is None)
+    return on_grid(data, "draw", coords, attrs, posterior, target, chosen)
 
 
 def moments(
@@ -146,8 +148,8 @@ def _moments(
     each = slices_of(posterior)
 
     names = len(request.names)
-    chosen = _chosen(chunks, {"statistic": 2, "quantity": names}, posterior, target)
-    plane = _tiling(target, chosen, tiles.tile_side(64 * names), each[0], True)
+    chosen = chosen_chunks(chunks, {"statistic": 2, "quantity": names}, posterior, target)
+    plane = tiling(target, chosen, tiles.tile_side(64 * names), each[0], True)
 
     def work(one: Slice) -> GridMoments:
         if isinstance(one.field, LocalField):
@@ -155,12 +157,12 @@ def _moments(
         assert isinstance(one.field, ExactField)
         return GridMoments(Moments(one.field, posterior.beta_prior), request, target, sd)
 
-    data = _tiled(
+    data = tiled(
         "moments", work, ((2,), (names,), *plane), np.float64, posterior, each, target, mask
     )
-    return _on_grid(
-        data, "statistic", {"statistic": ["mean", "sd"]}, posterior, request, target, chosen
-    )
+    coords = {"statistic": ["mean", "sd"], **request.coords(posterior)}
+    attrs = request.attrs(posterior, sites=target.into is None)
+    return on_grid(data, "statistic", coords, attrs, posterior, target, chosen)
 
 
 def at(
@@ -220,7 +222,7 @@ def at(
 Chosen = dict[Hashable, tuple[int, ...]]
 
 
-def _chosen(
+def chosen_chunks(
     chunks: Any, leading: dict[Hashable, int], posterior: Posterior, target: Target
 ) -> Chosen:
     if clash := set(target.grid.dims) & {*leading, *posterior.slices}:
@@ -231,7 +233,7 @@ def _chosen(
     return tiles.parse_chunks(chunks, {**leading, **posterior.slices, **plane})
 
 
-def _tiling(target: Target, chosen: Chosen, side: int, one: Slice, solves: bool) -> tiles.Chunks:
+def tiling(target: Target, chosen: Chosen, side: int, one: Slice, solves: bool) -> tiles.Chunks:
     """Tiles of up to that `side`; smaller where each cell is costly, as it is with `solves`."""
     shape, field = target.grid.shape, one.field
     if one.raster is not None:
@@ -253,7 +255,7 @@ def _tiling(target: Target, chosen: Chosen, side: int, one: Slice, solves: bool)
     )
 
 
-def _tiled(
+def tiled(
     name: str,
     work: Callable[[Slice], Callable[..., Any]],
     chunks: tiles.Chunks,
@@ -276,12 +278,12 @@ def _tiled(
     return stacked(posterior, arrays)
 
 
-def _on_grid(
+def on_grid(
     data: da.Array,
     first: str,
     coords: dict[str, Any],
+    attrs: dict[str, Any],
     posterior: Posterior,
-    request: Request,
     target: Target,
     chosen: Chosen,
 ) -> xr.DataArray:
@@ -291,14 +293,9 @@ def _on_grid(
         data.rechunk(
             tuple(chosen.get(dim, own) for dim, own in zip(dims, data.chunks, strict=True))
         ),
-        {
-            **coords,
-            **request.coords(posterior),
-            **posterior.slice_coords(),
-            **grid.template().coords.variables,
-        },
+        {**coords, **posterior.slice_coords(), **grid.template().coords.variables},
         dims,
         posterior.ds.attrs["variable"],
-        request.attrs(posterior, sites=target.into is None),
+        attrs,
     )
     return with_crs(out, grid.crs, grid.transform)

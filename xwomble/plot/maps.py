@@ -18,6 +18,7 @@ from xwomble.geo.grids import Grid, Mesh, grid_of
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.gp.compiled import Array
 from xwomble.gp.quantities import QUANTITIES
+from xwomble.gp.sensitivity import COMPARISONS, WITHOUT_MOMENTS
 from xwomble.io.labels import UNITLESS
 from xwomble.plot.figures import panels, plain
 
@@ -106,9 +107,8 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     """Draw one quantity, and return the legend's entries for it."""
     name = str(layer["quantity"].item())
     values = (layer.sel(statistic=statistic) if statistic else layer).to_numpy()
-    signed = name in QUANTITIES and QUANTITIES[name].signed
     signs = None
-    if signed and statistic and "significance" in layer["statistic"]:
+    if _is_signed(name) and statistic and "significance" in layer["statistic"]:
         signs = layer.sel(statistic="significance").to_numpy()
     colours, extend = colour_scale(name, statistic, values)
     interval = f"{100 * layer.attrs.get('level', 0.95):g}% interval"
@@ -138,6 +138,12 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     return legend
 
 
+def _is_signed(name: str) -> bool:
+    if name in COMPARISONS:
+        return name != "angular_discrepancy"
+    return name in QUANTITIES and QUANTITIES[name].signed
+
+
 def colour_scale(name: str, statistic: str | None, values: Array) -> tuple[dict[str, Any], str]:
     """Colour arguments for a quantity, and which ends of the scale its values overrun."""
     quantity = QUANTITIES.get(name)
@@ -148,11 +154,14 @@ def colour_scale(name: str, statistic: str | None, values: Array) -> tuple[dict[
             "vmin": -1 if statistic == "significance" else 0,
             "vmax": 1,
         }, "neither"
-    if quantity is not None and statistic not in _SPREADS and finite.size:
-        if quantity.period:
+    if statistic not in _SPREADS and finite.size:
+        if name == "angular_discrepancy":
+            return {"cmap": "PuOr_r", "vmin": 0, "vmax": 2}, "neither"
+        if quantity is not None and quantity.period:
             return {"cmap": "twilight", "vmin": 0, "vmax": quantity.period}, "neither"
-        if quantity.signed:  # a few spikes must not wash out the rest
-            limit = float(np.quantile(np.abs(finite), 0.995)) or 1.0
+        if _is_signed(name):  # spikes, of which a ratio has many, must not wash out the rest
+            share = 0.95 if name in WITHOUT_MOMENTS else 0.995
+            limit = float(np.quantile(np.abs(finite), share)) or 1.0
             return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}, "both"
     return {"cmap": "viridis"}, "neither"
 
