@@ -12,6 +12,7 @@ from xwomble.analysis.arguments import check_choice
 from xwomble.geo.crs import Labelled
 from xwomble.gp.compiled import Array
 from xwomble.gp.quantities import QUANTITIES
+from xwomble.gp.sensitivity import WITHOUT_MOMENTS
 from xwomble.gp.statistics import STATISTICS, summarise
 
 
@@ -29,6 +30,7 @@ def summary(
 
     Angles are summarised on the circle. Their interval runs clockwise from ``lower`` to
     ``upper``, perhaps through north, and their significance is 0, as an angle has no sign.
+    ``mean`` and ``sd`` are NaN for ``sensitivity``, a ratio that has no moments.
 
     Parameters
     ----------
@@ -91,6 +93,9 @@ def _summarise_array(
         data = _summarise_blocks([variable.to_numpy()], periods, options)
 
     out = xr.Variable(("statistic", *variable.dims[1:]), data)
+    if (ratios := np.isin(labels, WITHOUT_MOMENTS)).any():
+        undefined = np.outer(np.isin(statistics, ("mean", "sd")), ratios)
+        out = out.where(~xr.Variable(("statistic", "quantity"), undefined))
     if "quantity" not in array.dims:
         out = out.isel(quantity=0)
     out = out.transpose(*("statistic" if dim == "draw" else dim for dim in array.dims))
