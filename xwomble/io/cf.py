@@ -7,6 +7,7 @@ from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.quantities import QUANTITIES
+from xwomble.gp.sensitivity import COMPARISONS
 from xwomble.io.labels import UNITLESS, with_loaded_labels
 
 
@@ -27,7 +28,7 @@ def _by_quantity(array: xr.DataArray) -> xr.Dataset:
     variables = {}
     for layer in array.transpose("quantity", ...) if "quantity" in array.dims else [array]:
         name = str(layer["quantity"].item())
-        title = QUANTITIES[name].long_name if name in QUANTITIES else name
+        title = QUANTITIES[name].long_name if name in QUANTITIES else COMPARISONS.get(name, name)
         own = {"long_name": f"{title} of {source}" if source else title}
         if "units" in layer.coords:
             own["units"] = str(layer["units"].item())

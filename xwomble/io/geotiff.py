@@ -20,7 +20,16 @@ from xwomble.io.staging import spool, staged
 MAX_BANDS = 65_535  # the format's own limit
 _BLOCK = 256
 _BANDS_AT_ONCE = 128
-_TAGS = ("variable", "kernel", "seed", "level", "interval", "threshold", "direction")
+_TAGS: tuple[str, ...] = (
+    "variable",
+    "kernel",
+    "seed",
+    "level",
+    "interval",
+    "threshold",
+    "direction",
+)
+_TAGS += ("scale", "link", "covariate")
 
 
 def to_geotiff(
