@@ -83,13 +83,15 @@ def set_up(
         raise ValueError(
             "this Dataset is already a posterior; call surfaces() on it, or fit the data"
         )
+    ds, covariates = with_covariates(ds, covariates)
     check_choice("trend", trend, TRENDS)
     check_choice("kernel", kernel, KERNELS)
     check_choice("solver", solver, SOLVERS)
     check_choice("metric", metric, METRICS)
     seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
-    ds, covariates = with_covariates(ds, covariates)
-    stored, counts = gather(ds, variable, covariates)
+    stored, counts = gather(
+        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates)
+    )
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:
         raise ValueError(
