@@ -14,6 +14,7 @@ from xwomble.gp.kernels import Family
 from xwomble.gp.quantities import QUANTITIES, Direction
 
 _MAX_SITES_SHOWN = 4000  # their coordinates ride along in attrs, for plots
+_RECORDED = ("variable", "kernel", "seed", "approximation")
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def source_attrs(
     With `values`, enough of the observations to sketch the surface in a picture.
     """
     ds, layout = posterior.ds, posterior.layout
-    attrs = {key: ds.attrs[key] for key in ("variable", "kernel", "seed")}
+    attrs = {key: ds.attrs[key] for key in _RECORDED if key in ds.attrs}
     long_name = ds["observed"].attrs.get("long_name", ds.attrs["variable"])
     attrs |= (scale or Scale.of(posterior)).attrs(long_name)
     if values and not ds["observed"].chunks and not posterior.slices:
