@@ -102,5 +102,10 @@ def test_errors():
     ]:
         with pytest.raises(ValueError, match=message):
             ds.womble.fit(covariates=[given], **OPTIONS)
+    in_km = raster.drop_vars("spatial_ref").assign_coords(
+        {c: (c, raster[c].to_numpy() / 1000, {"units": "km"}) for c in "xy"}
+    )
+    with pytest.raises(ValueError, match="different units"):
+        xw.sample(in_km, ds)
     with pytest.raises(ValueError, match="has no CRS"):
         xw.sample(raster.drop_vars("spatial_ref"), samples.points([1.0], [2.0], [3.0], crs=4326))

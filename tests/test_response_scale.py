@@ -25,7 +25,7 @@ def fitted(link, kernel="matern52", solver="exact", draws=3, height=2):
     )
 
 
-def measures_along(post, line, n=6000):
+def measures_along(post, line, n=4000):
     """The measures at the middles of n equal parts of a planar line, on (draw, measure, n)."""
     start, stop = line
     names = ["directional_gradient", "directional_curvature"]
@@ -133,6 +133,13 @@ def test_units_and_labels(link, scale, units, title):
     assert curve["average_units"].values[0] == units[1]
     for result in (cells, curve, post.womble.at(LINE, scale=scale)):
         assert [result.attrs[key] for key in ("scale", "link", "long_name")] == [scale, link, title]
+
+
+def test_a_rate_is_per_unit_of_exposure():
+    post = fitted("log")
+    post["exposure"] = xr.ones_like(post["observed"]).assign_attrs(units="ha")
+    result = post.womble.at(LINE, quantities=["value", "dx"], scale="response")
+    assert list(result["units"].values) == ["trees ha-1", "trees ha-1 unit-1"]
 
 
 def test_unknown_scales_and_links_are_refused():

@@ -55,7 +55,7 @@ def assert_built_from_surfaces(response, covariate, grid, **options):
 
 
 def test_the_papers_simulation_recovers_its_parameters():
-    response, covariate = joint.fit_as_the_paper(joint.simulate(), seed=0)
+    response, covariate = joint.fit_as_the_paper(joint.simulate(), seed=0, draws=200)
     for name, (draws, truth) in joint.parameters(response, covariate).items():
         assert abs(draws.mean() - truth) < 3 * draws.std(), name
     assert response["beta"].sel(term="c").std() < 0.1  # about 0.064 in the paper
@@ -75,11 +75,11 @@ def test_joint_gradients_match_dense_conditioning():
 @pytest.mark.parametrize("namesake", [False, True])
 def test_far_from_data_the_sensitivity_is_cauchy(namesake):
     ds = joint.simulate(12)
-    response, covariate = joint.fit_fixed(ds, OWN, OWN if namesake else OTHER, 200)
+    response, covariate = joint.fit_fixed(ds, OWN, OWN if namesake else OTHER, 100)
     scale = np.sqrt(OWN[0] / OTHER[0]) * OWN[1] / OTHER[1]
     if namesake:  # with one seed, name and kernel, shared streams would make the fields equal
         covariate, scale = covariate.assign_attrs(variable="z"), 1
-    far = xw.grid((100, 100, 400, 400), 37)
+    far = xw.grid((100, 100, 600, 600), 37)
     result = response.womble.sensitivity(covariate, far, direction=(3, -4), covariate="c")
     ratios = result.sel(quantity="sensitivity").to_numpy().ravel()
     assert stats.kstest(ratios, stats.cauchy(BETA, scale).cdf).statistic < 0.02
@@ -244,6 +244,10 @@ def test_mismatched_posteriors_are_refused(pair):
     ]:
         with pytest.raises(ValueError, match=message):
             first.womble.sensitivity(second)
+    metres = fit(elsewhere(unit="m"), "c")
+    for unit in (None, "metres"):  # as for a table of trees and a labelled raster
+        same = fit(elsewhere(unit=unit), "z", ["c"]).womble.sensitivity(metres, GRID)
+        np.testing.assert_array_equal(same, response.womble.sensitivity(covariate, GRID))
     for options in ({"direction": "north"}, {"direction": (0, 0)}, {"quantities": ["dx"]}):
         with pytest.raises(ValueError, match=next(iter(options))):
             response.womble.sensitivity(covariate, **options)

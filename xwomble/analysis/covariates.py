@@ -19,6 +19,7 @@ from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import Axis, Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
 from xwomble.geo.points import coordinates_in
+from xwomble.geo.units import metres_per
 from xwomble.gp.compiled import Array
 from xwomble.gp.metric import unwrapped
 
@@ -62,6 +63,11 @@ def sample(
             f"the sites are in lon/lat, but {raster.name!r} has no CRS; set it with "
             "xw.read(..., crs=)"
         )
+    if not (own.crs and layout.crs) and lengths_differ(own, layout):
+        raise ValueError(
+            f"the coordinates of {raster.name!r} and of the sites are in different units; convert "
+            "one of them, or give both a CRS"
+        )
     grid = Grid.of(own)
     raster = raster.squeeze([d for d, n in raster.sizes.items() if n == 1 and d not in grid.dims])
     cells = _decoded(raster.transpose(..., *grid.dims))
@@ -74,6 +80,14 @@ def sample(
     attrs = {key: raster.attrs[key] for key in ("units", "long_name") if key in raster.attrs}
     out = xr.DataArray(values, coords, (*others, *layout.dims), raster.name, attrs)
     return with_crs(out, layout.crs, layout.transform)
+
+
+def lengths_differ(a: Layout, b: Layout) -> bool:
+    """Whether coordinates are known to be in different units. Unlabelled ones match any."""
+    (first, one), (second, other) = a.length_unit(), b.length_unit()
+    if (m := metres_per(first)) and (n := metres_per(second)):
+        return not math.isclose(m * one, n * other, rel_tol=1e-4)
+    return first != second and "unit" not in (first, second)
 
 
 def with_covariates(ds: xr.Dataset, covariates: Any) -> tuple[xr.Dataset, list[Hashable]]:
@@ -105,7 +119,9 @@ def _attached(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
     except ValueError:  # without coordinates of its own, it can only lie on the data's dimensions
         own = layout
     pairs = (own.x, layout.x), (own.y, layout.y)
-    if own.crs not in (None, layout.crs) or not all(a.variable.equals(b.variable) for a, b in pairs):
+    if own.crs not in (None, layout.crs) or not all(
+        a.variable.equals(b.variable) for a, b in pairs
+    ):
         array = sample(array, ds)
     for dim in set(array.dims) & set(ds.dims) - set(layout.dims):
         if dim in array.indexes and dim in ds.indexes:

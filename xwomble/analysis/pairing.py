@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.covariates import lengths_differ
 from xwomble.analysis.posterior import Posterior, is_posterior
 from xwomble.geo.crs import same_crs
 from xwomble.gp import streams
@@ -64,7 +65,7 @@ def _check_axes(response: Posterior, other: Posterior) -> None:
             f"the response's CRS is {a.name if a else 'unset'} and the covariate's "
             f"{b.name if b else 'unset'}; put both in one CRS, or fit both with metric='geodesic'"
         )
-    if first["length_unit"] != second["length_unit"]:
+    if lengths_differ(response.layout, other.layout):
         raise ValueError(
             f"the response's unit of length is {first['length_unit']!r} and the covariate's "
             f"{second['length_unit']!r}; give both fits coordinates with the same units"
