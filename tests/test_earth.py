@@ -341,3 +341,10 @@ def test_a_very_long_straight_line_is_warned_of():
     post = z.womble.fit(priors={"sigma2": 1, "phi": 0.1, "tau2": 0.1}, draws=4, seed=0)
     with pytest.warns(UserWarning, match="one bearing"):
         post.womble.along([(EAST + 10, NORTH + 10), (EAST + 20_900, NORTH + 10)])
+
+
+def test_an_evenly_sheared_mesh_in_lonlat():
+    j, i = np.indices((8, 9)) / 10
+    coords = {"lon": (("j", "i"), 10 + i + j / 2), "lat": (("j", "i"), j - i / 3)}
+    z = xr.DataArray(1000 * coords["lat"][1], coords, ("j", "i"))
+    np.testing.assert_allclose(means(z.womble.fit(**SMOOTH))[1], 9.04e-3, rtol=0.01)

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xwomble.analysis import tiles
 from xwomble.analysis.arguments import check_choice
-from xwomble.analysis.observations import _decoded
+from xwomble.analysis.observations import decoded
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import Axis, Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
@@ -70,7 +70,7 @@ def sample(
         )
     grid = Grid.of(own)
     raster = raster.squeeze([d for d, n in raster.sizes.items() if n == 1 and d not in grid.dims])
-    cells = _decoded(raster.transpose(..., *grid.dims))
+    cells = decoded(raster.transpose(..., *grid.dims))
     sampler = _Sampler(grid, layout.crs, method == "nearest")
     values = (_on_cells if layout.is_grid else _at_points)(sampler, cells.data, layout)
 

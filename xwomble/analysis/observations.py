@@ -47,7 +47,7 @@ def gather(
     response = ds[variable].transpose(..., *layout.dims)
     slices = _slice_dims(response, layout)
     rectilinear = layout.is_grid and not layout.is_mesh
-    values = _decoded(response if rectilinear else response.compute())
+    values = decoded(response if rectilinear else response.compute())
     columns = {name: _covariate(ds, name, response, layout, rectilinear) for name in covariates}
     if len(columns) < len(covariates):
         raise ValueError("a covariate is named twice; name each once")
@@ -178,7 +178,7 @@ def _covariate(
             f"have; choose one with ds.isel({extra[0]}=0)"
         )
     if isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiubmMc":
-        column = _decoded(array if lazy else array.compute())
+        column = decoded(array if lazy else array.compute())
     else:
         column = _categories(array)
     return column.set_dims(dict(response.sizes)).transpose(*response.dims)
@@ -189,7 +189,7 @@ def _series(array: xr.DataArray) -> pd.Series:
     return pd.Series(cells, name=array.name)
 
 
-def _decoded(array: xr.DataArray) -> xr.Variable:
+def decoded(array: xr.DataArray) -> xr.Variable:
     """Floats, with any packing and nodata marks still in the attributes applied."""
     if not (isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiub"):
         return xr.Variable(array.dims, numbers(_series(array)).reshape(array.shape))
@@ -227,7 +227,7 @@ def _categories(array: xr.DataArray) -> xr.Variable:
     numeric = pd.to_numeric(levels, errors="coerce").notna()
     if numeric.sum() > 20 and not isinstance(array.dtype, pd.CategoricalDtype):
         # So many distinct numbers are measurements that were read as text, not categories.
-        return _decoded(array)
+        return decoded(array)
     codes = np.where(column.isna(), np.nan, column.cat.codes).reshape(array.shape)
     return xr.Variable(array.dims, codes, {"levels": list(levels)})
 

@@ -129,12 +129,13 @@ def layout_of(obj: xr.Dataset | xr.DataArray) -> Layout:
     pair = _pair({name: v for name, v in variables.items() if v.ndim == 1})
     planes = {name: v for name, v in variables.items() if v.ndim == 2}
     crs = crs_of(obj)
-    if transform is not None and (transform[2] or transform[4]):
+    rotated = transform is not None and (transform[2] or transform[4])
+    if transform is not None and rotated and ("xc" in planes or not _pair(planes)):
         return Layout(*_rotated(obj, planes, transform), crs, transform)
     # Beside two-dimensional lon/lat, x and y count only if something says what they measure.
     if (curved := _pair(planes)) and set(planes[curved[0]].dims) == set(planes[curved[1]].dims):
         units = str(variables[pair[0]].attrs.get("units", "")) if pair else ""
-        if not (pair and ((crs and crs.source_crs) or metres_per(units))):
+        if rotated or not (pair and ((crs and crs.source_crs) or metres_per(units))):
             pair = curved
             if looks_geographic(obj[pair[0]], obj[pair[1]]) and crs and crs.source_crs:
                 crs = crs.source_crs
