@@ -8,8 +8,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xwomble.analysis.along import along
+from xwomble.analysis.boundaries import boundaries
 from xwomble.analysis.contours import contours
 from xwomble.analysis.diagnostics import diagnostics, to_arviz
+from xwomble.analysis.error_control import credible_band, significance
 from xwomble.analysis.fit import fit
 from xwomble.analysis.runs import runs
 from xwomble.analysis.summary import summary
@@ -39,6 +41,8 @@ class _Accessor:
         self._obj = obj
 
     summary = _method(summary)
+    significance = _method(significance)
+    credible_band = _method(credible_band)
     plot = _method(plot)
     to_geotiff = _method(to_geotiff)
     to_netcdf = _method(to_netcdf)
@@ -60,6 +64,7 @@ class DatasetAccessor(_Accessor):
     at = _method(at)
     along = _method(along)
     contours = _method(contours)
+    boundaries = _method(boundaries)
     runs = _method(runs)
 
 
