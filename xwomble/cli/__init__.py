@@ -6,7 +6,10 @@ from collections.abc import Sequence
 
 import click
 
+from xwomble.cli.boundaries import boundaries
 from xwomble.cli.commands import commands
+
+commands.add_command(boundaries)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
