@@ -39,6 +39,9 @@ _UNITS = (
 @click.option("-o", "--output", type=FILE, required=True, help="The lines, as .gpkg.")
 @plot_option
 @click.option("--resolution", type=float, help="Cell size to trace on, in the coordinates' units.")
+@click.option(
+    "--stop-at-gaps", is_flag=True, help="Keep lines off a raster's nodata cells, such as land."
+)
 @level_option
 @data_options
 def boundaries(
@@ -48,6 +51,7 @@ def boundaries(
     output: Path,
     plot: Path | None,
     resolution: float | None,
+    stop_at_gaps: bool,
     level: float,
     quiet: bool,
     **options: Any,
@@ -64,11 +68,12 @@ def boundaries(
     if resolution is not None:
         checked_resolution(resolution)
     post = posterior_of(read_input(source, options), options, quiet)
+    posterior = Posterior.of(post)
+    mask = post["observed"].notnull() if stop_at_gaps and posterior.layout.is_grid else "auto"
     with dask_progress(not quiet, "tracing"):
         lines = post.womble.boundaries(
-            threshold, probability=probability, resolution=resolution, level=level
+            threshold, probability=probability, resolution=resolution, mask=mask, level=level
         )
-    posterior = Posterior.of(post)
     claim = f"steeper than {threshold:g} {posterior.units(1)} with probability {probability:g}"
     total = lines["length"].sum()
     length = f"{total:,.{0 if total >= 100 else 3}f} {post.attrs['length_unit']}"

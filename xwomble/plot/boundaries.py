@@ -47,7 +47,7 @@ def save_boundaries(lines: gpd.GeoDataFrame, post: xr.Dataset, title: str, path:
     ax.set(xlim=(west, east), ylim=(south, north), aspect=_aspect(layout))
     ax.set_title(plain(title), fontsize=10)
     with staged(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+        figure.savefig(scratch, dpi=130, bbox_inches="tight")
 
 
 def _on_plain_grid(post: xr.Dataset) -> xr.DataArray:
