@@ -111,7 +111,7 @@ def _controlled(result: Labelled, rule: Rule, dim: Dims, attrs: dict[str, Any]) 
     return result.drop_dims("draw").assign(done).assign_attrs(attrs)
 
 
-def _map_dims(array: xr.DataArray, dim: Dims) -> list[Hashable]:
+def _map_dims(array: xr.DataArray, dim: Dims) -> Sequence[Hashable]:
     others = [d for d in array.dims if d not in ("draw", "quantity")]
     if dim is not None:
         named = [dim] if isinstance(dim, str) else list(dict.fromkeys(dim))
@@ -130,7 +130,7 @@ def _map_dims(array: xr.DataArray, dim: Dims) -> list[Hashable]:
 
 
 def _of_array(
-    array: xr.DataArray, rule: Rule, within: list[Hashable], attrs: dict[str, Any]
+    array: xr.DataArray, rule: Rule, within: Sequence[Hashable], attrs: dict[str, Any]
 ) -> xr.DataArray:
     apart = [d for d in array.dims if d != "draw" and d not in within]
     names = array["quantity"] if "quantity" in array.coords else xr.DataArray(str(array.name))

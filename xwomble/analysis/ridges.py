@@ -104,7 +104,7 @@ class _Tracer:
         x = np.unwrap(x, period=self.period)
         run, step = np.abs(x - x[0]), np.abs(np.diff(x)).max()
         count = np.count_nonzero(run < self.period - step / 100)  # the first column may be repeated
-        return count if run[count - 1] > self.period - 1.5 * step else None
+        return int(count) if run[count - 1] > self.period - 1.5 * step else None
 
     def lines(self, surface: da.Array, floor: float) -> list[Array]:
         """The ridges above `floor` of the value, dx and dy (3, y, x), as rows and columns."""

@@ -198,7 +198,7 @@ def _smoothed(values: Array, axis: int) -> Array:
 def _steps(x: Array, y: Array, metric: Metric, axis: int) -> Array:
     """How far one cell along an axis leads east and north, shape (2, rows, columns)."""
     (x0, x1, cells), (y0, y1, _) = _beside(x, axis), _beside(y, axis)
-    ends = [[unwrapped(x0, x, metric.period), y0], [unwrapped(x1, x, metric.period), y1]]
+    ends = [[x + unwrapped(u - x, 0, metric.period), v] for u, v in ((x0, y0), (x1, y1))]
     known, out = np.isfinite(cells), np.full((2, *x.shape), np.nan)
     out[:, known] = metric.extents(np.array(ends)[..., known]) / cells[known]
     return out
