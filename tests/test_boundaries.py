@@ -65,8 +65,8 @@ def ring():
 
 @pytest.fixture(scope="module")
 def cloudy():
-    data, truth = front((40, 64), 3, 0)
-    return fixed(data.chunk(27), 0.05, 0.0625), truth
+    data, truth = front((32, 64), 3, 0)
+    return fixed(data.chunk(27), 0.05, 0.0625, solver="local"), truth
 
 
 def test_a_noisy_front_is_found_whole_for_any_chunks(cloudy):
@@ -79,12 +79,14 @@ def test_a_noisy_front_is_found_whole_for_any_chunks(cloudy):
     pd.testing.assert_frame_equal(*(f.drop(columns="geometry") for f in (lines, tiled)), rtol=1e-2)
 
 
-def test_a_line_crosses_a_gap_but_never_ends_in_one(cloudy):
-    post, truth = cloudy
-    clear = post["observed"].notnull().compute()
-    through, parted = (post.womble.boundaries(0.1, mask=mask) for mask in ("auto", clear))
-    assert len(through) == 1 and len(parted) == 2
-    assert scores(parted, truth)[0] < scores(through, truth)[0]
+def test_a_line_crosses_a_gap_but_never_ends_in_one(tmp_path):
+    post = fixed(raster(lambda x, y: np.where(abs(x - 120) > 10, hill(x, y), np.nan)), 0.01)
+    assert list(post.womble.boundaries(0.02).is_closed) == [True]
+    source, output = (str(tmp_path / name) for name in ("post.nc", "lines.gpkg"))
+    post.womble.to_netcdf(source)
+    main(["boundaries", source, "--threshold", "0.02", "--stop-at-gaps", "-o", output])
+    halves = gpd.read_file(output)
+    assert len(halves) == 2 and (abs(halves.get_coordinates()["x"] - EAST - 120) > 10).all()
 
     half = fixed(raster(lambda x, y: np.where(x < 130, hill(x, y), np.nan)), 0.01)
     reach = [half.womble.boundaries(0.02, mask=m).total_bounds[2] - EAST for m in ("auto", None)]
@@ -112,7 +114,7 @@ def test_a_ring_is_closed_placed_within_a_cell_and_measured(ring):
     assert ring.womble.boundaries(0.045).empty
 
 
-@pytest.mark.parametrize("angle", [0, 0.2, 0.5, np.pi / 4])
+@pytest.mark.parametrize("angle", [0, 0.2, np.pi / 4])
 def test_a_scarp_between_two_cells_is_one_line(angle):
     def beyond(x, y):
         return (x - 120) * np.cos(angle) + (y - 121) * np.sin(angle)

@@ -65,8 +65,8 @@ def normal(*shape, seed=0):
 
 
 def test_errors_are_as_stated_on_fields_from_the_model():
-    fields = 60
-    table = errors(10, fields, 50, 0).mean()
+    fields = 30
+    table = errors(10, fields, 100, 0).mean()
     assert 0.025 < table["wrong signs at 0.05"] < 0.06
     assert 0.025 < table["wrong exceedances at 0.05"] < 0.06
     for level in (0.8, 0.95):

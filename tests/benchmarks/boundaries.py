@@ -3,6 +3,8 @@
 Name some of ``front``, ``wide``, ``noise`` and ``large`` to run only those.
 """
 
+import itertools
+import resource
 import sys
 import time
 
@@ -14,7 +16,7 @@ import xarray as xr
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from tests.benchmarks.timing import report, run_measured
+from tests.benchmarks.timing import report
 from tests.test_boundaries import NEAR, front, scores
 
 SHAPE = 128, 192
@@ -23,15 +25,26 @@ SIDES = 1024, 4096
 
 
 def sobel(z, smoothing):
-    """The gradient's magnitude per cell, after a Gaussian blur that steps over gaps."""
+    """The gradient (2, rows, columns) per cell, after a Gaussian blur that steps over gaps."""
     present = np.isfinite(z)
     blur = [ndimage.gaussian_filter(a, smoothing) for a in (np.nan_to_num(z), 1.0 * present)]
     smooth = np.where(present, blur[0] / np.maximum(blur[1], 1e-12), np.nan)
-    return np.hypot(*(ndimage.sobel(smooth, axis) / 8 for axis in (0, 1)))
+    return np.array([ndimage.sobel(smooth, axis) / 8 for axis in (0, 1)])
 
 
-def sobel_scores(data, truth, threshold, smoothing):
-    marked = sobel(data.to_numpy(), smoothing) > threshold
+def edges(z, threshold, smoothing, thinned=False):
+    """The cells above the threshold; if `thinned`, only the peaks along the gradient."""
+    gradient = sobel(z, smoothing)
+    magnitude = np.nan_to_num(np.hypot(*gradient))
+    marked = magnitude > threshold
+    for sign in (-1, 1) if thinned else ():
+        beside = np.indices(z.shape) + sign * np.where(marked, gradient, 0) / magnitude.clip(1e-12)
+        marked &= magnitude >= ndimage.map_coordinates(magnitude, beside, order=1)
+    return marked
+
+
+def sobel_scores(data, truth, threshold, smoothing, thinned):
+    marked = edges(data.to_numpy(), threshold, smoothing, thinned)
     row, column = np.nonzero(marked)
     cells = np.column_stack([data["x"][column], data["y"][row]])
     course = shapely.get_coordinates(truth)
@@ -53,10 +66,10 @@ def fronts(width, tilings, **options):
         report(f"{label}: pieces", pieces, at_most=5)
         offsets = shapely.distance(shapely.points(lines.get_coordinates()), truth)
         report(f"{label}: rms offset", np.mean(offsets**2) ** 0.5, "cells")
-    for blur in BLURS:
-        figures = sobel_scores(data, truth, threshold, blur)
+    for blur, thinned in itertools.product(BLURS, (False, True)):
+        figures = sobel_scores(data, truth, threshold, blur, thinned)
         for name, figure in zip(("found", "on it", "pieces"), figures, strict=True):
-            report(f"tanh(d / {width}), Sobel, blur {blur}: {name}", figure)
+            report(f"tanh(d / {width}), Sobel, blur {blur}{', thinned' * thinned}: {name}", figure)
 
 
 def noise():
@@ -67,7 +80,7 @@ def noise():
         label = f"noise alone, threshold {threshold}"
         report(f"{label}: lines", len(post.womble.boundaries(threshold)), at_most=0)
         for blur in BLURS:
-            marked = sobel(data.to_numpy(), blur) > threshold
+            marked = edges(data.to_numpy(), threshold, blur)
             report(f"{label}: Sobel, blur {blur}", ndimage.label(marked, np.ones((3, 3)))[1])
 
 
@@ -83,24 +96,17 @@ def lazy_front(side):
     report(f"{side} x {side}: time", time.process_time() - start, "s")
     report(f"{side} x {side}: lines", len(lines))
     report(f"{side} x {side}: width spanned by the first", np.ptp(lines.geometry[0].xy[0]) / side)
-
-
-def large():
-    for side in SIDES:
-        peak = run_measured("tests.benchmarks.boundaries", side)[1]
-        report(f"{side} x {side}: peak memory", peak, "GB")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # from Linux's kB
+    report(f"{side} x {side}: peak memory so far", peak, "GB")
 
 
 if __name__ == "__main__":
     studies = {
+        "large": lambda: [lazy_front(side) for side in SIDES],
         "front": lambda: fronts(3, ["auto", {"y": 37, "x": 50}]),
         "wide": lambda: fronts(6, ["auto"], components=1, anisotropy=False),
         "noise": noise,
-        "large": large,
     }
     with dask.config.set(scheduler="synchronous"):
         for study in sys.argv[1:] or studies:
-            if study.isdigit():
-                lazy_front(int(study))
-            else:
-                studies[study]()
+            studies[study]()

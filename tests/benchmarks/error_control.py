@@ -12,8 +12,8 @@ from tests.test_error_control import errors
 # The side in cells, fields in each fit, fits, draws, and whether the parameters are known
 CASES = {
     "16 x 16, exact": (16, 50, 6, 100, True),
-    "96 x 96, local": (96, 20, 6, 100, True),
-    "12 x 12, fitted": (12, 1, 60, 200, False),
+    "48 x 48, local": (48, 40, 1, 100, True),
+    "12 x 12, fitted": (12, 1, 60, 100, False),
 }
 
 if __name__ == "__main__":
