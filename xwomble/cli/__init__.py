@@ -6,10 +6,13 @@ from collections.abc import Sequence
 
 import click
 
+from xwomble.cli.boundaries import boundaries
 from xwomble.cli.commands import commands
 from xwomble.cli.functional import functional
 
 commands.add_command(functional)
+
+commands.add_command(boundaries)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
