@@ -13,7 +13,7 @@ from scipy import ndimage
 from xwomble.analysis import tiles
 from xwomble.analysis.posterior import Posterior
 from xwomble.analysis.request import Request
-from xwomble.analysis.surfaces import _moments
+from xwomble.analysis.surfaces import moments_of
 from xwomble.analysis.targets import Target, masks, target_grid
 from xwomble.gp.compiled import Array
 from xwomble.gp.metric import Metric, unwrapped
@@ -54,7 +54,7 @@ def ridges(
     gappy = isinstance(mask, str) and isinstance(kept, xr.DataArray)
     request = Request(("value", "dx", "dy"), None)
     cover = _widened(kept) if gappy else kept
-    surface = _moments(posterior, request, grid, resolution, cover, chunks, sd=False).data[0]
+    surface = moments_of(posterior, request, grid, resolution, cover, chunks, sd=False).data[0]
     tracer = _Tracer(target, posterior.metric)
     if not (lines := tracer.lines(surface, floor)):
         return []

@@ -126,16 +126,16 @@ def moments(
     """
     posterior = Posterior.of(post)
     request = Request.of(posterior.family, quantities, direction, linear=True)
-    return _moments(posterior, request, grid, resolution, mask, chunks, sd=True)
+    return moments_of(posterior, request, grid, resolution, mask, chunks, sd=True)
 
 
 def mean_surface(post: xr.Dataset, grid: Any, resolution: Any, mask: Any) -> xr.DataArray:
     """The posterior mean of the value, lazy on any slices, y and x, without the cost of its sd."""
     request = Request(("value",), None)
-    return _moments(Posterior.of(post), request, grid, resolution, mask, "auto", sd=False)[0, 0]
+    return moments_of(Posterior.of(post), request, grid, resolution, mask, "auto", sd=False)[0, 0]
 
 
-def _moments(
+def moments_of(
     posterior: Posterior,
     request: Request,
     grid: Any,
@@ -144,6 +144,7 @@ def _moments(
     chunks: Any,
     sd: bool,
 ) -> xr.DataArray:
+    """`moments` of a checked request; without `sd`, which costs the most, that is zero."""
     target, mask = target_grid(posterior, grid, resolution, mask)
     each = slices_of(posterior)
 

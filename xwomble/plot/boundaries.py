@@ -8,13 +8,12 @@ import shapely
 import xarray as xr
 from matplotlib.collections import LineCollection
 
-from xwomble.analysis.surfaces import mean_surface
-from xwomble.geo.grids import Grid
+from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.io.staging import staged
-from xwomble.plot.curves import _background, _draw_background
+from xwomble.plot.curves import background_of, draw_background
 from xwomble.plot.figures import panels, plain
-from xwomble.plot.maps import _aspect, dress_map
+from xwomble.plot.maps import dress_map, map_aspect
 
 _GAPS = "#cfe0ee"  # white would pass for the lowest values
 
@@ -22,14 +21,13 @@ _GAPS = "#cfe0ee"  # white would pass for the lowest values
 def save_boundaries(lines: gpd.GeoDataFrame, post: xr.Dataset, title: str, path: Path) -> None:
     """Draw the lines of one slice, which are in the fit's CRS."""
     layout = layout_of(post)
-    # A mesh's cells cannot be shaded as they are, so its mean is taken on a plain grid.
-    surface = _background(post) if not layout.is_mesh else _on_plain_grid(post)
+    surface, aspect = background_of(post), map_aspect(layout.y, layout.in_degrees)
     assert surface is not None
-    west, south, east, north = Grid.of(layout_of(surface)).bounds
-    shape = np.clip((north - south) * _aspect(layout) / (east - west), 0.4, 1.3)
+    west, south, east, north = grid_of(layout_of(surface)).bounds
+    shape = np.clip((north - south) * aspect / (east - west), 0.4, 1.3)
     figure, (ax,) = panels(1, (8.0, 6.6 * shape + 0.5), False)
     ax.set_facecolor(_GAPS)
-    _draw_background(ax, surface, {})
+    draw_background(ax, surface, {})
     if len(lines):
         paths = [shapely.get_coordinates(line) for line in lines.geometry]
         # A line that leaves a global map at one side comes back at the other.
@@ -43,14 +41,8 @@ def save_boundaries(lines: gpd.GeoDataFrame, post: xr.Dataset, title: str, path:
         bar.set_label(plain(f"average gradient across the line, {units}"), fontsize=8)
         bar.ax.tick_params(labelsize=7)
         bar.ax.xaxis.get_offset_text().set_fontsize(7)
-    dress_map(ax)
-    ax.set(xlim=(west, east), ylim=(south, north), aspect=_aspect(layout))
+    dress_map(ax, aspect)
+    ax.set(xlim=(west, east), ylim=(south, north))
     ax.set_title(plain(title), fontsize=10)
     with staged(path) as scratch:
         figure.savefig(scratch, dpi=130, bbox_inches="tight")
-
-
-def _on_plain_grid(post: xr.Dataset) -> xr.DataArray:
-    step = Grid.default(layout_of(post), None).x.step
-    mean = mean_surface(post, None, step, "auto").compute()
-    return mean.assign_attrs(units=mean["units"].item(), long_name="posterior mean")
