@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.arguments import check_choice, check_probability
 from xwomble.geo.crs import Labelled
 from xwomble.gp.compiled import Array
 from xwomble.gp.quantities import QUANTITIES
@@ -41,8 +41,7 @@ def summary(
     threshold : float, optional
         Adds ``prob_exceeds``, the probability of a value above this, in the quantity's units.
     """
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+    check_probability("level", level)
     check_choice("interval", interval, ("equal", "hpd"))
     if threshold is not None and not (isinstance(threshold, Real) and math.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite number, not {threshold!r}")

@@ -118,8 +118,8 @@ def _without_cuts(segments: Segments, ring: NDArray[np.bool_], period: float) ->
 
 def nearest_copy(segments: Segments, centre: float, period: float) -> Segments:
     """Each part moved by whole periods to where it is nearest to the centre in x."""
-    middle = np.bincount(segments.part, segments.ends[0, 0])[segments.part]
-    middle /= np.bincount(segments.part)[segments.part]
+    part = segments.part
+    middle = (np.bincount(part, segments.ends[0, 0]) / np.maximum(np.bincount(part), 1))[part]
     ends = segments.ends.copy()
     ends[:, 0] -= period * np.round((middle - centre) / period)
     return Segments(ends, segments.curve, segments.part)

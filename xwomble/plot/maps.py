@@ -40,7 +40,7 @@ def draw_maps(
     sites = _sites(array, observations) if layout.is_grid else None
     width, height = (float(np.nanmax(c) - np.nanmin(c)) or 1 for c in layout.coordinates())
     shape = np.clip(height * map_aspect(layout.y, layout.in_degrees) / width, 0.4, 1.5)
-    figure, axes = panels(array.sizes["quantity"], (4.3, 3.1 * shape + 0.5), shown)
+    figure, axes = panels(array.sizes["quantity"], (4.3, 2.8 * shape + 0.5), shown)
     legend: dict[str, Any] = {}
     for ax, layer in zip(axes, array, strict=True):
         legend.update(_panel(ax, layer, statistic, layout))
