@@ -108,3 +108,22 @@ def test_along_to_a_geopackage_and_a_table(folder):
     assert list(curves["name"]) == ["=1+1", "Aa"] and list(table["name"]) == ["'=1+1", "Aa"]
     assert list(gpd.list_layers("a.gpkg")["name"]) == ["curves", "segments", "runs"]
     assert curves.crs.to_epsg() == UTM and (folder / "a.png").stat().st_size > 10_000
+
+
+def test_a_big_job_is_announced_and_a_mistyped_one_refused(folder, capsys, monkeypatch):
+    monkeypatch.setattr("xwomble.cli.commands.write", lambda *arguments: None)
+    main(f"surfaces in.csv --crs {UTM} --resolution 1 --quantities dx -o a.tif".split())
+    said = capsys.readouterr().out
+    assert said.startswith("work ahead: 400 draws") and "--moments" in said
+    with pytest.raises(SystemExit):
+        main(f"surfaces in.csv --crs {UTM} --resolution 0.0001 -o a.tif".split())
+    assert "larger cells" in capsys.readouterr().err
+
+
+def test_at_points_in_another_crs(folder, post):
+    sites = gpd.GeoSeries(shapely.points(EAST + np.array([300, 600]), NORTH + 500), crs=UTM)
+    sites.to_crs(4326).to_file("sites.gpkg")
+    post.womble.to_netcdf("post.nc")
+    main(["at", "post.nc", "sites.gpkg", "--quantities", "dx", "-o", "a.csv"])
+    table, expected = pd.read_csv("a.csv"), post.womble.at(sites, quantities="dx")
+    np.testing.assert_allclose(table[["x", "dx_mean"]].T, [sites.x, expected.mean("draw")[0]], 1e-6)

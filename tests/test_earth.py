@@ -11,6 +11,7 @@ import sympy as sp
 import xarray as xr
 
 import xwomble as xw
+from tests.benchmarks.terrain import compared
 from tests.samples import EAST, LINEAR, NORTH, UTM, points, raster, scatter
 
 GEOD = pyproj.Geod(ellps="WGS84")
@@ -348,3 +349,31 @@ def test_an_evenly_sheared_mesh_in_lonlat():
     coords = {"lon": (("j", "i"), 10 + i + j / 2), "lat": (("j", "i"), j - i / 3)}
     z = xr.DataArray(1000 * coords["lat"][1], coords, ("j", "i"))
     np.testing.assert_allclose(means(z.womble.fit(**SMOOTH))[1], 9.04e-3, rtol=0.01)
+
+
+@pytest.mark.parametrize("name", ["srtm.tif", "olinda_dem_utm25s.tif"])
+def test_real_terrain_agrees_with_finite_differences(data, name):
+    priors = {"sigma2": 2e4, "phi": 2e-3, "tau2": 10}
+    slope, aspect = compared(data / "wild" / name, priors=priors, draws=4)
+    assert abs(slope - 1) < 0.1 and aspect < 5
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "marks"),
+    [
+        ("Longitude", "Latitude", None),
+        ("easting", "northing", None),
+        ("X", "Y", None),
+        ("a", "b", ({"axis": "X"}, {"axis": "Y"})),
+        ("a", "b", ({"standard_name": "longitude"}, {"standard_name": "latitude"})),
+        ("a", "b", ({"units": "degrees_east"}, {"units": "degrees_north"})),
+    ],
+)
+def test_spatial_dimensions_are_found(x, y, marks):
+    steps, marks = np.arange(5.0), marks or ({}, {})
+    coords = {x: (x, steps, marks[0]), y: (y, steps, marks[1])}
+    z = xr.DataArray(np.add.outer(steps, 0 * steps), coords, (x, y))
+    priors = {"sigma2": 1e3, "phi": 0.02, "tau2": 1e-6}
+    result = means(z.womble.fit(metric="planar", priors=priors, draws=4))
+    assert result.dims == ("quantity", y, x)
+    np.testing.assert_allclose(result[:, 2, 2], [1, 0], atol=0.01)

@@ -57,7 +57,7 @@ def test_against_the_dense_posterior(kind, phi, tau2, limit):
     draws = post.womble.surfaces(grid, quantities=LINEAR).to_numpy().reshape(200, 6, -1)
     gaps = np.sqrt(np.mean(((moments[0] - mean) / sd) ** 2, axis=1))
     spread = np.sqrt(np.mean((draws.std(axis=0, ddof=1) / sd) ** 2, axis=1))
-    print(kind, tau2, gaps.max().round(3), np.abs(spread - 1).max().round(3))
+    print(f"gap of the mean {gaps.max():.3f} sd; error of the sd {np.abs(spread - 1).max():.1%}")
     assert gaps.max() < limit
     np.testing.assert_allclose(moments[1], sd, rtol=0.06)
     np.testing.assert_allclose(spread, 1, atol=0.06)

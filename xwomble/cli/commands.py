@@ -21,7 +21,7 @@ from xwomble.cli.options import (
     given,
     level_option,
     plot_option,
-    split_names,
+    quantities_option,
 )
 from xwomble.cli.steps import (
     announce,
@@ -68,9 +68,7 @@ def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
 @click.option("-o", "--output", type=FILE, required=True, help="The result, as .tif, .nc or .zarr.")
 @plot_option
 @click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
-@click.option(
-    "--quantities", metavar="A,B", multiple=True, callback=split_names, help="[default: all]"
-)
+@quantities_option
 @click.option(
     "--direction", type=(float, float), metavar="UX UY", help="For directional quantities."
 )
@@ -144,6 +142,39 @@ def surfaces(
         first = result.isel(dict.fromkeys(result.dims[2:-2], 0))
         first.womble.plot(plot, quantities=quantities or panels)
     say(quiet, f"wrote {plot}" + ", of the first slice" * (first.size < result.size))
+
+
+@commands.command()
+@data_options
+@click.argument("points", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="The result, as .gpkg or .csv.")
+@quantities_option
+@level_option
+def at(
+    source: Path,
+    points: Path,
+    output: Path,
+    quantities: list[str],
+    level: float,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Give gradient and curvature at points, with intervals.
+
+    IN is a data file or a saved posterior. POINTS is a table or a vector file; without a CRS it is
+    taken to be in that of IN.
+    """
+    check_output(output, (".gpkg", ".csv"), source, points)
+    ds, sites = read_input(source, options), xw.read(points)
+    post = posterior_of(ds, options, quiet)
+    with dask_progress(not quiet, "computing"):
+        draws = post.womble.at(sites, quantities=quantities or None)
+    table = draws.womble.summary(level).womble.to_geopandas()
+    if output.suffix.lower() == ".csv":
+        write_csv(table.get_coordinates().join(table), output)
+    else:
+        write_geopackage({"points": table}, output)
+    say(quiet, f"wrote {output}: {len(table):,} points")
 
 
 @commands.command()

@@ -57,6 +57,9 @@ def _connect(context: click.Context, parameter: Any, address: str | None) -> Non
 
 
 plot_option = click.option("--plot", type=FILE, help="Also draw maps, as .png, .jpg, .pdf or .svg.")
+quantities_option = click.option(
+    "--quantities", metavar="A,B", multiple=True, callback=split_names, help="[default: all]"
+)
 level_option = click.option(
     "--level",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
