@@ -53,6 +53,13 @@ class StoredPoints:
         numbers = np.flatnonzero(~np.isnan(self._channels[0, index, self._order]))
         return self._order[numbers], numbers
 
+    def values(self, name: str, index: int = 0) -> Array:
+        """Another variable at a slice's observations, with any draws first."""
+        dims = self._stored["observed"].transpose(..., *self._layout.dims).dims
+        cells = self._stored[name].transpose(..., *dims).to_numpy()
+        cells = cells.reshape(*cells.shape[: -len(dims)], -1, self.x.size)
+        return cells[..., index, self.rows(index)[0]].astype(float)
+
     def observations(self, index: int = 0) -> tuple[Array, Array, Array, Array]:
         """A slice's x, y, channels and numbers."""
         rows, numbers = self.rows(index)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.posterior import Posterior
+from xwomble.analysis.posterior import LATENT, Posterior
 from xwomble.gp import convergence
 from xwomble.gp.compiled import Array
 from xwomble.gp.metric import unwrapped
@@ -80,7 +80,7 @@ def warn_unless_converged(post: xr.Dataset) -> None:
     # Slices' coefficients are drawn exactly, and among many some would look unmixed by chance.
     table = diagnostics(post.isel(dict.fromkeys(Posterior.of(post).slices, 0)))
     rhat, ess = table["rhat"].fillna(np.inf), table["ess_bulk"].fillna(0)
-    if rhat.max() <= _MAX_RHAT and ess.min() >= _MIN_ESS:
+    if not rhat.size or (rhat.max() <= _MAX_RHAT and ess.min() >= _MIN_ESS):
         return
     worst = table.isel(
         parameter=np.argmax(rhat.data) if rhat.max() > _MAX_RHAT else np.argmin(ess.data)
@@ -102,7 +102,7 @@ def _by_chain(post: xr.Dataset) -> xr.Dataset:
     rows = np.array([np.flatnonzero(chain == label)[: counts.min()] for label in labels])
     out = xr.Dataset(coords={"chain": labels, "draw": np.arange(counts.min())})
     for name, array in posterior.ds.data_vars.items():
-        if "draw" in array.dims and name != "latent":
+        if "draw" in array.dims and name not in LATENT:
             array = array.transpose("draw", ...)
             out[name] = ("chain", *array.dims), array.to_numpy()[rows], array.attrs
             out.coords.update({dim: array[dim].to_numpy() for dim in array.dims[1:]})

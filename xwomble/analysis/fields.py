@@ -31,7 +31,8 @@ from xwomble.gp.trend import TRENDS
 def is_tiled(posterior: Posterior) -> bool:
     """Whether the observations are read a window at a time."""
     layout = posterior.layout
-    return posterior.ds.attrs["solver"] == "local" and layout.is_grid and not layout.is_mesh
+    local = posterior.ds.attrs["solver"] == "local" and posterior.link == "identity"
+    return local and layout.is_grid and not layout.is_mesh
 
 
 def with_local_settings(post: xr.Dataset) -> xr.Dataset:
@@ -141,16 +142,21 @@ def _field(
             )
         else:
             assert points is not None
-            source = Cloud(kriging, *points.observations(index))
+            x, y, channels, numbers = points.observations(index)
+            variances = None
+            if posterior.link != "identity":
+                channels[0] = points.values("pseudo_observed", index)
+                variances = points.values("pseudo_variance", index)
+            source = Cloud(kriging, x, y, channels, numbers, variances)
         return LocalField(source, parameters, spacing, len(TRENDS[trend]))
     assert points is not None
-    latent = None
-    if "latent" in ds:
-        latent = ds["latent"].transpose("draw", ..., *posterior.layout.dims).to_numpy()
-        latent = latent.reshape(len(latent), -1, points.x.size)[:, index, points.rows(index)[0]]
-    return ExactField(
-        as_data(metric, trend, *points.observations(index)), parameters, metric, spacing, latent
-    )
+    data = as_data(metric, trend, *points.observations(index))
+    if posterior.link != "identity":
+        means = np.array([p.beta @ data.design for p in parameters])
+        residuals = points.values("linear_predictor", index) - means
+        return ExactField(data, parameters, metric, spacing, residuals, noisy=True)
+    latent = points.values("latent", index) if "latent" in ds else None
+    return ExactField(data, parameters, metric, spacing, latent)
 
 
 def _overview(posterior: Posterior, index: int, raster: StoredRaster) -> Overview | None:

@@ -13,8 +13,10 @@ import dask.system
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.arguments import check_choice, check_integer
+from xwomble.analysis.arguments import check_integer
+from xwomble.analysis.count_fit import APPROXIMATION, CountFit, with_default_nugget
 from xwomble.analysis.diagnostics import warn_unless_converged
+from xwomble.analysis.families import Response
 from xwomble.analysis.fields import with_local_settings
 from xwomble.analysis.posterior import assemble
 from xwomble.analysis.preparation import Setup, check_identified, set_up
@@ -55,6 +57,8 @@ def fit(
 ) -> xr.Dataset:
     """Fit a Gaussian process, ``y = trend + covariates @ beta + Z + noise``.
 
+    For counts, that sum is the link of the rate or the proportion, and the noise is overdispersion.
+
     Parameters
     ----------
     variable : str, optional
@@ -75,21 +79,29 @@ def fit(
         Whether ranges are longer along one axis, shared by the components. A pair fixes the axis,
         in degrees clockwise from north, and the longest range over the shortest. ``"auto"`` is
         as for `components`.
-    family, link, trials, exposure
-        The noise is Gaussian, with the identity link.
+    family : {"gaussian", "poisson", "binomial"}
+        The distribution of an observation. Counts must be whole and not negative.
+    link : str, optional
+        ``"logit"``, the default, or ``"probit"`` for the binomial family. The Poisson's is
+        ``"log"``, and the Gaussian's ``"identity"``.
+    trials, exposure : str, number or DataArray, optional
+        The binomial's number of trials, and what the Poisson's rate is multiplied by, such as an
+        area; 1 by default. Where they are zero, nothing is observed.
     priors : dict, optional
         For ``"sigma2"``, ``"phi"``, ``"tau2"``, ``"nu"`` or ``"beta"``: a frozen
         ``scipy.stats`` distribution, or a number that fixes the parameter. ``phi`` is per metre
         if there is a CRS. ``"sigma2"`` and ``"phi"`` also take a list with an entry for each
         component; ``"beta"`` one for each term, or a multivariate normal. The defaults follow the
-        data's scale, and are flat for beta.
+        data's scale, and are flat for beta. For counts, ``{"tau2": 0}`` rules overdispersion out,
+        and is the default where every observation is of one trial.
     draws : int
         The number of draws kept, over all chains.
     chains : int
         The number of chains.
     solver : {"auto", "exact", "local"}
         ``"auto"`` is exact up to 2,000 observations in a slice. The local solver takes any number:
-        it fits a sample of about 10,000, and predicts from all.
+        it fits a sample of about 10,000, and predicts from all. For counts the exact solver samples
+        the true posterior, and the local one an approximation, named in ``attrs["approximation"]``.
     metric : {"auto", "planar", "geodesic"}
         Geodesic derivatives are per metre along true east and north; ``"auto"`` takes them for
         lon/lat. Planar ones follow the coordinates, and on lon/lat are per degree.
@@ -105,6 +117,8 @@ def fit(
         coordinate, and the observations as ``observed``, lazy if a large raster was. Several
         components add the dimension ``component``; anisotropy adds ``anisotropy_angle`` and
         ``anisotropy_ratio``. Other dimensions of the data are slices, each with its own ``beta``.
+        Counts add their ``trials`` or ``exposure`` and, on the link scale, either draws of the
+        ``linear_predictor`` or the local solver's ``pseudo_observed`` and ``pseudo_variance``.
 
     Warns
     -----
@@ -112,18 +126,16 @@ def fit(
         If the chains disagree, or hold too few effective draws.
     """
     structure = Structure.of(components, anisotropy, priors)
-    check_choice("family", family, ("gaussian",))
-    check_choice("link", link, (None, "identity"))
-    if trials is not None or exposure is not None:
-        raise ValueError("trials and exposure do not apply to the Gaussian family; leave them out")
+    response = Response.of(family, link, trials, exposure)
     draws = check_integer("draws", draws, 1, MAX_DRAWS)
     chains = min(check_integer("chains", chains, 1, 1000), draws)
-    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed)
+    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed, response)
     structure = structure.for_data(setup)
 
     def priors_of(parts: int, anisotropic: bool) -> Priors:
-        return parse_priors(
-            priors, kernel, setup.terms, parts, None if anisotropic else structure.elongation
+        elongation = None if anisotropic else structure.elongation
+        return with_default_nugget(
+            parse_priors(priors, kernel, setup.terms, parts, elongation), setup
         )
 
     first = priors_of(structure.components or 1, False)
@@ -146,26 +158,27 @@ def fit(
             bar.set_description(name, refresh=False)
             bar.total = None if total is None else bar.n + total
 
-        likelihood, starts = likelihood_of(setup), None
+        counts = CountFit(setup, mapper, stage) if response.is_counted else None
+        if counts is not None:
+            counts.check_bounded(first)
+            _warn_if_slow(setup)
+            model, sampled = counts.draw(structure, priors_of, (chains, length), rng)
+        else:
+            likelihood, starts = likelihood_of(setup), None
 
-        def model_of(parts: int, anisotropic: bool) -> Model:
-            return Model(likelihood, priors_of(parts, anisotropic), mapper)
+            def model_of(parts: int, anisotropic: bool) -> Model:
+                return Model(likelihood, priors_of(parts, anisotropic), mapper)
 
-        model = model_of(structure.components or 1, bool(structure.anisotropic))
-        if model.unknowns and setup.settings["solver"] == "exact" and setup.most > _COMFORTABLE:
-            warnings.warn(
-                f"an exact fit of {setup.most:,} observations takes about "
-                f"{(setup.most / 2000) ** 3:.0f} times as long as one of 2,000; to be quick, "
-                "use solver='local'",
-                stacklevel=3,
-            )
-        if structure.is_searched:
-            stage("choosing the kernel", None)
-            model, starts = select(model_of, structure.components, structure.anisotropic)
-        sampled = model.draw(chains, length, rng, stage, starts)
-        if setup.slice_count > 1:
-            stage("fitting each slice", len(setup.slices))
-            sampled = replace(sampled, beta=coefficients(setup, sampled, beta_prior, mapper))
+            model = model_of(structure.components or 1, bool(structure.anisotropic))
+            if model.unknowns:
+                _warn_if_slow(setup)
+            if structure.is_searched:
+                stage("choosing the kernel", None)
+                model, starts = select(model_of, structure.components, structure.anisotropic)
+            sampled = model.draw(chains, length, rng, stage, starts)
+            if setup.slice_count > 1:
+                stage("fitting each slice", len(setup.slices))
+                sampled = replace(sampled, beta=coefficients(setup, sampled, beta_prior, mapper))
 
     # Where the draws do not divide evenly, the last chains are one shorter.
     kept = np.arange(length) * chains + np.arange(chains)[:, None] < draws
@@ -180,12 +193,28 @@ def fit(
         {
             **setup.settings,
             "fixed": "\n".join(fixed_names(model.priors, setup.terms)),
-            "likelihood_size": likelihood.size,
+            "likelihood_size": model.likelihood.size,
         },
     )
-    if model.unknowns:
+    if counts is not None:
+        post = post.assign(counts.variables(rows))
+        if "linear_predictor" in post:
+            post.attrs["parameters"] += " linear_predictor"
+        else:
+            post.attrs["approximation"] = APPROXIMATION
+    if model.unknowns or "linear_predictor" in post:
         warn_unless_converged(post)
     return with_local_settings(post)
+
+
+def _warn_if_slow(setup: Setup) -> None:
+    if setup.settings["solver"] == "exact" and setup.most > _COMFORTABLE:
+        warnings.warn(
+            f"an exact fit of {setup.most:,} observations takes about "
+            f"{(setup.most / 2000) ** 3:.0f} times as long as one of 2,000; to be quick, "
+            "use solver='local'",
+            stacklevel=4,
+        )
 
 
 @contextmanager

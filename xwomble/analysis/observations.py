@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xwomble.analysis.families import Response
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
@@ -18,6 +19,7 @@ from xwomble.geo.points import numbers, point_coords
 from xwomble.gp.compiled import Array
 
 MAX_SLICES = 10_000
+MAX_LOADED = 50_000_000  # cells, observed or not
 _RESERVED = (
     "draw",
     "chain",
@@ -34,24 +36,39 @@ _RESERVED = (
 
 
 def gather(
-    ds: xr.Dataset, variable: Hashable | None, covariates: Sequence[Hashable]
+    ds: xr.Dataset, variable: Hashable | None, covariates: Sequence[Hashable], kind: Response
 ) -> tuple[xr.Dataset, Array]:
     """``observed`` and any ``covariates``, NaN where unusable; and each slice's count of them.
 
     Points without a value are dropped. A raster keeps its shape, and a lazy one stays lazy.
+    Counts are read whole, and come with their ``trials`` or ``exposure``.
     """
     ds = with_cell_coordinates(ds, variable)
     layout = layout_of(ds)
-    variable = _choose(ds, layout, variable)
+    variable = _choose(ds, layout, variable, kind.size_name)
     layout = layout_of(ds[variable].assign_coords(_needed_coords(ds, layout)))
     response = ds[variable].transpose(..., *layout.dims)
     slices = _slice_dims(response, layout)
     rectilinear = layout.is_grid and not layout.is_mesh
-    values = _decoded(response if rectilinear else response.compute())
-    columns = {name: _covariate(ds, name, response, layout, rectilinear) for name in covariates}
+    lazy = rectilinear and not kind.is_counted
+    if kind.is_counted and response.size > MAX_LOADED:
+        raise ValueError(
+            f"counts are held in memory, up to {MAX_LOADED:,} cells, and {variable!r} has "
+            f"{response.size:,}; add them up in larger cells, as with ds.coarsen(...).sum()"
+        )
+    values = _decoded(response if lazy else response.compute())
+    columns = {name: _covariate(ds, name, response, layout, lazy) for name in covariates}
     if len(columns) < len(covariates):
         raise ValueError("a covariate is named twice; name each once")
+    if kind.is_counted:
+        given = kind.sizes(ds, response, layout)
+        sizes = _decoded(given.compute()).set_dims(dict(response.sizes)).transpose(*response.dims)
+        values = kind.checked(variable, values, sizes)
     usable = complete = values.notnull()
+    if kind.is_counted:
+        complete = complete & sizes.notnull()
+        if usable.any() and not complete.any():
+            raise ValueError(f"{kind.role} is missing wherever {variable!r} has a value")
     for column in columns.values():
         complete = complete & column.notnull()
     if not rectilinear:
@@ -76,8 +93,8 @@ def gather(
         raise ValueError(f"{variable!r} has no usable observation: every value is missing (NaN)")
     if dropped := int((total if layout.is_grid or slices else values.size) - counts.sum()):
         warnings.warn(
-            f"dropped {dropped} of {values.size} observations that lack a value, a covariate "
-            "or a position",
+            f"dropped {dropped} of {values.size} observations that lack a value, a covariate"
+            f"{f', {kind.role}' if kind.is_counted else ''} or a position",
             stacklevel=5,
         )
         values = values.where(complete)
@@ -93,6 +110,9 @@ def gather(
     for label in labels.values():  # their bounds are left behind
         label.attrs, label.encoding = {k: v for k, v in label.attrs.items() if k != "bounds"}, {}
     stored = xr.Dataset({"observed": values}, labels, {"variable": str(variable)})
+    if kind.is_counted:
+        unit = {"units": str(given.attrs["units"])} if "units" in given.attrs else {}
+        stored[kind.role] = sizes.dims, sizes.where(complete).data, unit
     if slices:  # it keys a slice's draws, whatever is selected later
         stored.coords["slice_number"] = slices, np.arange(counts.size).reshape(counts.shape)
     if terms := [
@@ -126,8 +146,12 @@ def _placed(
     return with_crs(stored, layout.crs)
 
 
-def _choose(ds: xr.Dataset, layout: Layout, variable: Hashable | None) -> Hashable:
+def _choose(
+    ds: xr.Dataset, layout: Layout, variable: Hashable | None, sizes: Hashable | None
+) -> Hashable:
     names = data_names(ds, layout)
+    if variable is None and len(names) > 1:
+        names = [name for name in names if name != sizes]
     listed = ", ".join(map(str, names))
     if variable is not None:
         if variable not in names:

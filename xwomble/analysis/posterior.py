@@ -23,6 +23,8 @@ from xwomble.gp.model import Sample
 
 FORMAT = 1
 FORMAT_KEY = "xwomble_format"
+#: Variables that have a value for each draw at each observation.
+LATENT = ("latent", "linear_predictor")
 
 
 def assemble(
@@ -35,7 +37,7 @@ def assemble(
     settings: Mapping[str, Any],
 ) -> xr.Dataset:
     """The posterior Dataset, from observations and draws; beta is (draws, terms, slices)."""
-    data_unit, length = stored["observed"].attrs.get("units", ""), settings["length_unit"]
+    data_unit, length = _surface_unit(stored, settings["link"]), settings["length_unit"]
     variance = units.product((data_unit, 2))
     kernels = sample.kernels
     sigma2, phi = np.array([k.sigma2 for k in kernels]), np.array([k.phi for k in kernels])
@@ -79,6 +81,10 @@ def assemble(
     return post
 
 
+def _surface_unit(stored: xr.Dataset, link: str) -> str:
+    return stored["observed"].attrs.get("units", "") if link == "identity" else ""
+
+
 def is_posterior(ds: xr.Dataset) -> bool:
     return FORMAT_KEY in ds.attrs
 
@@ -101,7 +107,8 @@ class Posterior:
                 f"this posterior has format {ds.attrs[FORMAT_KEY]}, and this version of xwomble "
                 f"reads up to {FORMAT}; upgrade xwomble"
             )
-        for name in (*str(ds.attrs["parameters"]).split(), "observed", "draw"):
+        pseudo = ("pseudo_observed", "pseudo_variance") * ("approximation" in ds.attrs)
+        for name in (*str(ds.attrs["parameters"]).split(), *pseudo, "observed", "draw"):
             if name not in ds.variables:
                 raise ValueError(
                     f"the posterior has lost {name!r}; keep all its variables, and select draws "
@@ -117,6 +124,11 @@ class Posterior:
     @cached_property
     def layout(self) -> Layout:
         return layout_of(self.ds)
+
+    @property
+    def link(self) -> str:
+        """The function of the data's mean that the surface is."""
+        return str(self.ds.attrs.get("link", "identity"))
 
     @property
     def family(self) -> Family:
@@ -142,8 +154,8 @@ class Posterior:
         return None
 
     def units(self, per_length: int, power: int = 1) -> str:
-        """The units of ``(data / length**per_length) ** power``."""
-        data = self.ds["observed"].attrs.get("units", "")
+        """The units of ``(data / length**per_length) ** power``, on the link scale."""
+        data = _surface_unit(self.ds, self.link)
         return units.product((data, power), (self.ds.attrs["length_unit"], -per_length * power))
 
     def draw_coords(self) -> dict[str, xr.Variable]:

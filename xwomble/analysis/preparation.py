@@ -13,7 +13,8 @@ import xarray as xr
 
 from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.arrays import StoredPoints, as_data, term_names
-from xwomble.analysis.observations import gather
+from xwomble.analysis.families import Response
+from xwomble.analysis.observations import MAX_LOADED, gather
 from xwomble.analysis.posterior import is_posterior
 from xwomble.analysis.rasters import StoredRaster
 from xwomble.geo.layout import layout_of
@@ -33,7 +34,6 @@ SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one
 MAX_EXACT = 10_000
 #: Observations in the local solver's likelihood, over all slices and at least for each.
 SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
-_MAX_LOADED = 50_000_000  # cells, observed or not
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,7 @@ def set_up(
     solver: str,
     metric: str,
     seed: int | None,
+    response: Response,
 ) -> Setup:
     """Check the data and the choices that every posterior records."""
     if is_posterior(ds):
@@ -88,7 +89,7 @@ def set_up(
     check_choice("metric", metric, METRICS)
     seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
     stored, counts = gather(
-        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates)
+        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates), response
     )
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:
@@ -98,7 +99,7 @@ def set_up(
     distance, unit = metric_for(layout, metric)
     solver = _solver(solver, int(counts.max()), stored["observed"].size)
     budget = max(SAMPLE // counts.size, _LEAST_SAMPLE)
-    if solver == "local" and layout.is_grid and not layout.is_mesh:
+    if solver == "local" and layout.is_grid and not layout.is_mesh and not response.is_counted:
         slices = _sampled_raster(stored, counts, distance, trend, budget)
     else:
         stored = stored.compute()
@@ -119,7 +120,7 @@ def set_up(
     settings = {
         "kernel": kernel,
         "trend": trend,
-        "family": "gaussian",
+        **response.attrs,
         "solver": solver,
         "seed": seed,
     }
@@ -129,10 +130,10 @@ def set_up(
 
 def _solver(asked: str, most: int, cells: int) -> str:
     if asked == "auto":
-        return "exact" if most <= SMALL and cells <= _MAX_LOADED else "local"
-    if asked == "exact" and (most > MAX_EXACT or cells > _MAX_LOADED):
+        return "exact" if most <= SMALL and cells <= MAX_LOADED else "local"
+    if asked == "exact" and (most > MAX_EXACT or cells > MAX_LOADED):
         raise ValueError(
-            f"the exact solver takes up to {MAX_EXACT:,} observations among {_MAX_LOADED:,} cells, "
+            f"the exact solver takes up to {MAX_EXACT:,} observations among {MAX_LOADED:,} cells, "
             f"and {most:,} would need {8 * most**2 / 1e9:,.1f} GB of memory for each covariance "
             "matrix; use solver='local', which takes any number"
         )
@@ -214,6 +215,8 @@ def check_duplicates(setup: Setup) -> None:
 def check_identified(setup: Setup, priors: Priors) -> None:
     data, name = setup.data, setup.stored.attrs["variable"]
     check_design(data, setup.terms)
+    if setup.settings["family"] != "gaussian":  # counts bring their own noise
+        return
     flat = all(one.is_constant for one in setup.slices.values())
     if flat and None in (*priors.sigma2, priors.tau2):
         raise ValueError(

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.arrays import StoredPoints
+from xwomble.analysis.families import Response
 from xwomble.analysis.fields import with_local_settings
 from xwomble.analysis.foreign import CONVENTIONS, Draws
 from xwomble.analysis.posterior import assemble
@@ -38,7 +39,7 @@ def with_draws(
     metric: str = "auto",
     seed: int | None = None,
 ) -> xr.Dataset:
-    """Build a posterior from another sampler's draws of the same model on the same data.
+    """Build a posterior from another sampler's draws of the Gaussian model on the same data.
 
     Parameters
     ----------
@@ -68,7 +69,7 @@ def with_draws(
     if not matches:
         raise ValueError(f"convention={convention!r} is not one of {', '.join(CONVENTIONS)}")
     convention = matches[0]
-    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed)
+    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed, Response())
     if setup.slice_count > 1:
         raise ValueError("another sampler's draws are of one slice; choose it with ds.isel")
     if (

@@ -6,6 +6,7 @@ draw = trend + prior draw + kriging of (data - X beta - prior draw - simulated n
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,15 +17,13 @@ from xwomble.gp.covariance import weighted_sum
 from xwomble.gp.farfield import grid_sum
 from xwomble.gp.field import Field, Parameters
 from xwomble.gp.kernels import Kernel
-from xwomble.gp.likelihood import Data, factorise, noise_variance
-from xwomble.gp.linalg import solve_lower
+from xwomble.gp.likelihood import LATENT_JITTER, Data, factorise, noise_variance
+from xwomble.gp.linalg import solve_factored, solve_lower
 from xwomble.gp.memo import Memo
 from xwomble.gp.metric import Metric, Places, Planar
 from xwomble.gp.trend import add_trend
 from xwomble.gp.waves import Waves
 
-# A latent field has no noise, but other samplers add about this share to their covariances.
-_LATENT_JITTER = 1e-10
 _KEPT = 4000
 
 
@@ -36,6 +35,8 @@ class _Draw:
 
 class ExactField(Field):
     """Draws conditioned on all the `data`, or on each draw's own `latent` field at the sites.
+
+    A `noisy` latent field includes the nugget, as the linear predictor of counts does.
 
     Tiles share a draw's Cholesky solve through this object and not through Dask's graph. As
     graph nodes, the solves would make the threaded scheduler finish one block of draws over
@@ -49,15 +50,25 @@ class ExactField(Field):
         metric: Metric,
         spacing: float,
         latent: Array | None = None,
+        noisy: bool = False,
     ) -> None:
         super().__init__(parameters, metric, spacing, data.trend_terms)
-        self.data, self.latent = data, latent
+        self.data, self.latent, self.noisy = data, latent, noisy
         self._fixed = len({(p.kernel, p.tau2) for p in parameters}) == 1
         self._memo = Memo()
 
     def nugget(self, kernel: Kernel, tau2: float) -> float:
         """The variance of the noise on what is conditioned on."""
-        return tau2 if self.latent is None else _LATENT_JITTER * kernel.variance
+        return tau2 if self.latent is None else self.noisy * tau2 + LATENT_JITTER * kernel.variance
+
+    def expected(self, index: int, places: Places, count: int) -> Array:
+        """The mean (count, n) of a draw's derivatives, given its parameters and latent field."""
+
+        def solved() -> Array:
+            assert self.latent is not None
+            return solve_factored(self._factor(index), self.latent[index])
+
+        return self._predicted(index, self._memo.get(("mean", index), solved), places, count)
 
     def clearance(self, x: Array, y: Array) -> Array:
         tree = self._memo.get("tree", lambda: KDTree(self.data.sites.T))
@@ -69,10 +80,8 @@ class ExactField(Field):
 
     def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
         for index in indices:
-            draw, parameters = self._draw(index), self.parameters[index]
-            out = weighted_sum(parameters.kernel, self.data.sites, draw.weights, places.positions)
-            add_trend(self.trend(index), places.positions[0], places.positions[1], out)
-            yield draw.waves, places.project(out, count)
+            draw = self._draw(index)
+            yield draw.waves, self._predicted(index, draw.weights, places, count)
 
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
@@ -93,6 +102,17 @@ class ExactField(Field):
             add_trend(self.trend(index), x, y[:, None], out)
             yield out
 
+    def _predicted(self, index: int, weights: Array, places: Places, count: int) -> Array:
+        kernel = self.parameters[index].kernel
+        out = weighted_sum(kernel, self.data.sites, weights, places.positions)
+        add_trend(self.trend(index), places.positions[0], places.positions[1], out)
+        return places.project(out, count)
+
+    def _factor(self, index: int) -> Array:
+        kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
+        compute = partial(factorise, kernel, self.nugget(kernel, tau2), self.data.sites)
+        return self._memo.get("factor", compute) if self._fixed else compute()
+
     def _draw(self, index: int) -> _Draw:
         # Each takes some 60 kB, so a very long run keeps only its first draws.
         return (
@@ -104,10 +124,7 @@ class ExactField(Field):
     def _condition(self, index: int) -> _Draw:
         data, parameters, waves = self.data, self.parameters[index], self.waves(index)
         kernel, nugget = parameters.kernel, self.nugget(parameters.kernel, parameters.tau2)
-        if self._fixed:
-            factor = self._memo.get("factor", lambda: factorise(kernel, nugget, data.sites))
-        else:
-            factor = factorise(kernel, nugget, data.sites)
+        factor = self._factor(index)
         noise = streams.normal(parameters.noise_stream, data.places)
         noise *= math.sqrt(noise_variance(kernel, nugget, data.values.size))
         if self.latent is None:

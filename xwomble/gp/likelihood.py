@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from xwomble.gp.linalg import cholesky_in_place, solve_lower, triangular_root
 #: Takes rows (k, n) on the sites to half their covariance's log determinant, and to rows whose
 #: entries are independent with unit variance.
 Whiten = Callable[[Array], tuple[float, Array]]
-#: Gives the `Whiten` of a kernel and tau2.
-Whitening = Callable[[Kernel, float], Whiten]
+#: Gives the `Whiten` of a kernel and tau2, which may differ by site.
+Whitening = Callable[[Kernel, float | Array], Whiten]
+#: The share of a latent field's variance that samplers add as noise, to keep it regular.
+LATENT_JITTER = 1e-10
 
 
 @dataclass(frozen=True)
@@ -56,20 +59,24 @@ class Coefficients:
         return cls(np.zeros(terms), np.zeros((0, terms)))
 
 
-def noise_variance(kernel: Kernel, tau2: float, n: int) -> float:
+def noise_variance(kernel: Kernel, tau2: Any, n: int) -> Any:
     """The nugget, plus the least that keeps the covariance of `n` sites positive definite."""
     return tau2 + 1e-14 * max(n, 100) * kernel.variance
 
 
-def factorise(kernel: Kernel, tau2: float, sites: Array) -> Array:
+def factorise(kernel: Kernel, tau2: float | Array, sites: Array) -> Array:
     """The lower Cholesky factor of the observations' covariance."""
-    n = sites.shape[1]
-    matrix = covariance_matrix(kernel, sites)
+    return factorised(covariance_matrix(kernel, sites), kernel, tau2)
+
+
+def factorised(matrix: Array, kernel: Kernel, tau2: float | Array) -> Array:
+    """The same, in the place of the kernel's covariance `matrix`."""
+    n = len(matrix)
     matrix.T.reshape(-1)[:: n + 1] += noise_variance(kernel, tau2, n)
     if not cholesky_in_place(matrix):
         raise FloatingPointError(
             f"the covariance is not positive definite at sigma2={kernel.sigma2}, "
-            f"phi={kernel.phi}, tau2={tau2}; allow a larger tau2"
+            f"phi={kernel.phi}, tau2={np.min(tau2)}; allow a larger tau2"
         )
     return matrix
 
@@ -79,7 +86,7 @@ def whiten(factor: Array, rows: Array) -> tuple[float, Array]:
     return float(np.log(factor.diagonal()).sum()), solve_lower(factor, rows)
 
 
-def dense(sites: Array, kernel: Kernel, tau2: float) -> Whiten:
+def dense(sites: Array, kernel: Kernel, tau2: float | Array) -> Whiten:
     """Whitening by the exact covariance of the sites."""
     return partial(whiten, factorise(kernel, tau2, sites))
 

@@ -22,6 +22,9 @@ def _routine(module: str, name: str, arguments: int) -> Any:
 
 _potrf = _routine("cython_lapack", "dpotrf", 5)
 _trsm = _routine("cython_blas", "dtrsm", 11)
+_trtri = _routine("cython_lapack", "dtrtri", 6)
+_trmv = _routine("cython_blas", "dtrmv", 8)
+_trsv = _routine("cython_blas", "dtrsv", 8)
 
 
 def cholesky_in_place(matrix: Array) -> bool:
@@ -42,6 +45,33 @@ def solve_lower(factor: Array, rows: Array, *, transpose: bool = False) -> Array
     mode = b"T" if transpose else b"N"
     _trsm(b"L", b"L", mode, b"N", n, count, one, factor.ctypes.data, n, out.ctypes.data, n)
     return out
+
+
+def multiply_lower(factor: Array, vector: Array, *, transpose: bool = False) -> Array:
+    """`cholesky_in_place`'s factor times one vector."""
+    return _in_turn(_trmv, [b"T" if transpose else b"N"], factor, vector)
+
+
+def solve_factored(factor: Array, vector: Array) -> Array:
+    """Apply the inverse of ``factor @ factor.T`` to one vector."""
+    return _in_turn(_trsv, [b"N", b"T"], factor, vector)
+
+
+def _in_turn(routine: Any, modes: list[bytes], factor: Array, vector: Array) -> Array:
+    assert factor.flags.f_contiguous and vector.shape == (len(factor),)
+    out = np.array(vector, dtype=np.float64)
+    n, one = ctypes.byref(ctypes.c_int(len(factor))), ctypes.byref(ctypes.c_int(1))
+    for mode in modes:
+        routine(b"L", mode, b"N", n, factor.ctypes.data, n, out.ctypes.data, one)
+    return out
+
+
+def inverse_diagonal(factor: Array) -> Array:
+    """The diagonal of the inverse of ``factor @ factor.T``."""
+    inverse = np.asfortranarray(np.tril(factor))
+    n, info = ctypes.byref(ctypes.c_int(len(factor))), ctypes.c_int()
+    _trtri(b"L", b"N", n, inverse.ctypes.data, n, ctypes.byref(info))
+    return np.einsum("ij,ij->j", inverse, inverse)
 
 
 def triangular_root(matrix: Array) -> Array:

@@ -122,7 +122,7 @@ class Model:
         if self.unknowns:
             starts = self.starts() if starts is None else starts
             points, conditionals = sample(
-                self.evaluate, starts, self._reported, (chains, length), rng, stage
+                self.evaluate, starts, self.reported, (chains, length), rng, stage
             )
             rows = self._constrain(points.reshape(chains * length, -1))[0]
         else:
@@ -131,14 +131,31 @@ class Model:
         beta = rows[:, self._beta]
         if isinstance(self.priors.beta, Coefficients):
             beta = draw_coefficients(list(conditionals.ravel()), rng)
+        return self.sample_of(rows, beta)
+
+    def sample_of(self, rows: Array, beta: Array) -> Sample:
         return Sample([self._kernel(row) for row in rows], rows[:, 2 * self.parts], beta)
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The log posterior at each point, and beta's conditional posterior there."""
+    def parameters(self, row: Array) -> tuple[Kernel, float, Coefficients | Array]:
+        """A row's kernel, tau2 and beta, or beta's prior if it is integrated out."""
+        beta = self.priors.beta if isinstance(self.priors.beta, Coefficients) else row[self._beta]
+        return self._kernel(row), float(row[2 * self.parts]), beta
+
+    def prior(self, points: Array) -> tuple[Array, Array]:
+        """The full row at each point, and the log prior there."""
         rows, heights = self._constrain(np.clip(points, -_BOUND, _BOUND))
         heights[(np.abs(points) > _BOUND).any(axis=1) | ~np.isfinite(heights)] = -np.inf
         if self._ordered:
             heights[(np.diff(rows[:, self.parts : 2 * self.parts]) <= 0).any(axis=1)] = -np.inf
+        heights[rows[:, 2 * self.parts + 1] <= 1] = -np.inf  # rounding can carry nu to its limit
+        return rows, heights
+
+    def log_density(self, points: Array) -> Array:
+        return self.evaluate(points)[0]
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """The log posterior at each point, and beta's conditional posterior there."""
+        rows, heights = self.prior(points)
         conditionals = np.full(len(points), None)
         possible = np.flatnonzero(np.isfinite(heights))
         for i, result in zip(possible, self.mapper(self._attempt, rows[possible]), strict=True):
@@ -183,7 +200,8 @@ class Model:
                 log_prior += density
         return rows, log_prior
 
-    def _reported(self, points: Array) -> Array:
+    def reported(self, points: Array) -> Array:
+        """The unknowns at each point, on their own scales."""
         return self._constrain(points)[0][:, self.free]
 
     def _kernel(self, row: Array) -> Kernel:

@@ -51,10 +51,13 @@ class Moments:
 
         Without `sd`, the second is zero and the first costs far less.
         """
+        return (self._of_counts if field.noisy else self._mixed)(places, combinations, sd)
+
+    def _mixed(self, places: Places, combinations: Array, sd: bool) -> Array:
         groups = self._memo.get("groups", self._groups)
         weights = np.array([group.weight for group in groups])
         out = np.empty((2, len(combinations), places.x.size))
-        step = max(64, _BATCH // field.data.values.size)
+        step = max(64, _BATCH // self._field.data.values.size)
         for start in range(0, places.x.size, step):
             batch = slice(start, start + step)
             parts = [self._krige(group, places[batch], combinations, sd) for group in groups]
@@ -63,6 +66,22 @@ class Moments:
             variance = np.tensordot(weights, variances + (means - mean) ** 2, 1)
             out[:, :, batch] = mean, sd * np.sqrt(variance)
         return out
+
+    def _of_counts(self, places: Places, combinations: Array, sd: bool) -> Array:
+        """Each draw's own mean, and the groups' variance about it.
+
+        A group's kernel cannot krige its members' latent fields: one with a smaller nugget than
+        theirs would take their noise for curvature.
+        """
+        field, (mean, squares) = self._field, np.zeros((2, len(combinations), places.x.size))
+        for index in range(len(field.parameters)):
+            change = combinations @ field.expected(index, places, combinations.shape[1]) - mean
+            mean += change / (index + 1)
+            squares += change**2 * index / (index + 1)
+        if not sd:
+            return np.array([mean, 0 * mean])
+        within = self._mixed(places, combinations, sd)[1]
+        return np.array([mean, np.sqrt(squares / len(field.parameters) + within**2)])
 
     def on_grid(
         self,
@@ -105,7 +124,9 @@ class Moments:
         count = int(np.clip(6400 // data.values.size, 4, 16))
         for members, kernel, tau2 in representatives(field.parameters, count):
             factor = factorise(kernel, field.nugget(kernel, tau2), data.sites)
-            if field.latent is not None:
+            if field.noisy:  # only the variance is wanted
+                beta, residuals = np.zeros((1, len(data.design))), np.zeros((1, data.values.size))
+            elif field.latent is not None:
                 rows = mean_and_spread(np.hstack([all_beta[members], field.latent[members]]))
                 beta, residuals = np.split(rows, [len(data.design)], axis=1)
             else:

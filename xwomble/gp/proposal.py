@@ -42,6 +42,15 @@ class Mixture:
             np.concatenate([self.scales, 6 * self.scales]),
         )
 
+    def widened(self, points: Array) -> "Mixture":
+        """This mixture beside a copy that is refitted to draws from another target."""
+        fit = self.refitted(points, np.full(len(points), 1 / len(points))).defended()
+        return Mixture(
+            np.concatenate([0.25 * self.weights, 0.75 * fit.weights]),
+            np.concatenate([self.centres, fit.centres]),
+            np.concatenate([self.scales, fit.scales]),
+        )
+
     def refitted(self, points: Array, weights: Array) -> "Mixture":
         """Weighted EM, shrunk towards this mixture so that no component collapses."""
         d = points.shape[1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from xwomble.gp import convergence
 from xwomble.gp.compiled import Array
-from xwomble.gp.modes import find_modes
+from xwomble.gp.modes import LogDensity, find_modes
 from xwomble.gp.proposal import Mixture, adapt
 
 #: Maps points (m, d) to their log densities (m,) and an object array (m,) of by-products.
@@ -36,24 +36,14 @@ def sample(
     def log_density(points: Array) -> Array:
         return target(points)[0]
 
-    stage("finding modes", None)
-    modes = find_modes(log_density, starts)
-    if not modes:
-        raise ValueError(
-            "the posterior is zero at every starting point; check that the priors suit the "
-            "scale of the data, or leave them at their defaults"
-        )
-    stage("adapting", None)
-    batch = max(40 * starts.shape[1], min(chains * length // 4, 1000))
-    proposal, efficiency = adapt(log_density, modes, batch, rng)
-
-    state = _Chains(target, proposal, modes[0].centre, chains, rng)
+    proposal, efficiency, mode = adapted(log_density, starts, chains * length, rng, stage)
+    state = _Chains(target, proposal, mode, chains, rng)
     state.run(_WARM_UP, 1)
     thin = 2 if efficiency > 0.6 else 4
     stage("sampling", _cost(chains, length * thin))
     points, extras = state.run(length, thin)
     for _ in range(_MAX_DOUBLINGS):
-        if length < 25 or _mixed(reported(np.concatenate(points)).reshape(points.shape)):
+        if length < 25 or mixed(reported(np.concatenate(points)).reshape(points.shape)):
             break
         stage("sampling longer", _cost(chains, length * thin))
         more_points, more_extras = state.run(length, thin)
@@ -63,11 +53,28 @@ def sample(
     return points, extras
 
 
+def adapted(
+    log_density: LogDensity, starts: Array, draws: int, rng: np.random.Generator, stage: Stage
+) -> tuple[Mixture, float, Array]:
+    """A proposal worth its cost for so many draws, its efficiency, and the heaviest mode."""
+    stage("finding modes", None)
+    modes = find_modes(log_density, starts)
+    if not modes:
+        raise ValueError(
+            "the posterior is zero at every starting point; check that the priors suit the "
+            "scale of the data, or leave them at their defaults"
+        )
+    stage("adapting", None)
+    batch = max(40 * starts.shape[1], min(draws // 4, 1000))
+    return *adapt(log_density, modes, batch, rng), modes[0].centre
+
+
 def _cost(chains: int, steps: int) -> int:
     return chains * (steps + steps // _WALK_EVERY)
 
 
-def _mixed(points: Array) -> bool:
+def mixed(points: Array) -> bool:
+    """Whether chains (chains, length, d) agree, and are nearly as good as independent draws."""
     enough = 0.4 * points.shape[0] * points.shape[1]
     return all(
         convergence.rhat(chains) < 1.04 and convergence.ess_bulk(chains) > enough

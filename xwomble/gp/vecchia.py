@@ -32,7 +32,7 @@ class Vecchia:
             distance, index = KDTree(sites[:, order[:stop]].T).query(
                 sites[:, order[done:stop]].T, _SEARCHED
             )
-            for group in _compact(sites[:, order[done:stop]], np.arange(stop - done)):
+            for group in compact(sites[:, order[done:stop]], np.arange(stop - done), _GROUP):
                 # Every member's nearest come before anyone's next nearest.
                 near = order[index[group]]
                 earlier = rank[near] < n
@@ -49,8 +49,9 @@ class Vecchia:
         self._starts = np.cumsum([0, *map(len, members)])
         self._sites = sites[:, self._members]
 
-    def __call__(self, kernel: Kernel, tau2: float) -> Whiten:
+    def __call__(self, kernel: Kernel, tau2: float | Array) -> Whiten:
         noise = noise_variance(kernel, tau2, _GROUP + _GIVEN)
+        noise = noise[self._members] if np.ndim(noise) else np.full(self._members.size, noise)
         fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._starts, self._given
 
         def whiten(rows: Array) -> tuple[float, Array]:
@@ -60,15 +61,15 @@ class Vecchia:
         return whiten
 
 
-def _compact(sites: Array, index: Array) -> list[Array]:
-    """Groups of up to `_GROUP`, by cutting across the widest axis."""
-    parts = -(-index.size // _GROUP)
+def compact(sites: Array, index: Array, size: int) -> list[Array]:
+    """Groups of up to `size`, by cutting across the widest axis."""
+    parts = -(-index.size // size)
     if parts == 1:
         return [index]
     own = sites[:, index]
     index = index[np.argsort(own[np.ptp(own, axis=1).argmax()], kind="stable")]
     cut = index.size * (parts // 2) // parts
-    return _compact(sites, index[:cut]) + _compact(sites, index[cut:])
+    return compact(sites, index[:cut], size) + compact(sites, index[cut:], size)
 
 
 @compiled
@@ -77,7 +78,7 @@ def _whiten(
     table: Array,
     sigma2: Array,
     rates2: Array,
-    noise: float,
+    noise: Array,
     sites: Array,
     starts: Array,
     given: Array,
@@ -101,7 +102,7 @@ def _whiten(
         for i in range(m):
             for j in range(i + 1):
                 matrix[i, j] = work[3, packed + j]
-            matrix[i, i] += noise
+            matrix[i, i] += noise[first + i]
             packed += i + 1
         factor = np.linalg.cholesky(matrix)
         for k in range(len(rows)):

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -26,20 +28,29 @@ Box = tuple[float, float, float, float]
 class Cloud(Source):
     """Points at `x`, `y` with `channels` of data and covariates, and `numbers` for their noise.
 
-    They are kept in Morton's order, so each cell of the quadtree is a run of them.
+    They are kept in Morton's order, so each cell of the quadtree is a run of them. Points with
+    their own noise `variances`, beyond tau2, are averaged by precision.
     """
 
     def __init__(
-        self, kriging: Kriging, x: Array, y: Array, channels: Array, numbers: Array
+        self,
+        kriging: Kriging,
+        x: Array,
+        y: Array,
+        channels: Array,
+        numbers: Array,
+        variances: Array | None = None,
     ) -> None:
-        super().__init__(kriging)
+        super().__init__(kriging if variances is None else replace(kriging, tau2=1.0))
         x = unwrapped(x, self.metric.origin[0], self.metric.period)
         sx, sy = self.metric.steps(*np.array(self.metric.origin)[:, None])
         codes = morton_codes(x * np.maximum(sx, sy / 50), y * sy)
         order = np.argsort(codes, kind="stable")
         self.codes, self.x, self.y, self.numbers = codes[order], x[order], y[order], numbers[order]
         self.channels = channels[:, order]
-        self._name = fingerprint(self.x, self.y)
+        self.variances = None if variances is None else variances[order]
+        self.weights = np.empty(0) if variances is None else 1 / (kriging.tau2 + variances[order])
+        self._name = fingerprint(self.x, self.y, self.weights)
         self._memo = Memo()
 
     def neighbourhoods(self, x: Array, y: Array) -> Iterator[tuple[Window, list[Block]]]:
@@ -63,11 +74,13 @@ class Cloud(Source):
                 boxes, (start, stop) = stencil.terms.boxes[~far], stencil.terms.boxes[far, 2:4].T
                 boxes[:, 2:4] = np.searchsorted(members, boxes[:, 2:4])
                 totals = self._memo.get("totals", self._totals)
-                means = self.channels[:, :1] + (totals[:, stop] - totals[:, start]) / (stop - start)
+                sums = totals[:, stop] - totals[:, start]
+                means = self.channels[:, :1] + sums / stencil.terms.weight[far]
                 blocks.append(Block(targets, stencil, boxes, far, means, -(start << 32) - stop))
             row = members[None]
             cells = self.channels[:, row], np.ones(row.shape, bool), self.x[row], self.y[row]
-            yield Window(*cells, (self.numbers[row], 0), self.metric), blocks
+            noise = () if self.variances is None else (self.variances[row], self.weights[row])
+            yield Window(*cells, (self.numbers[row], 0), self.metric, *noise), blocks
 
     def groups(self, x: Array, y: Array) -> list[Array]:
         return np.array_split(morton_order(x, y), math.ceil(x.size / _GROUP))
@@ -94,17 +107,19 @@ class Cloud(Source):
 
     def shapes(self, boxes: Array) -> Array:
         runs = np.ascontiguousarray(boxes[:, 2:4])
-        out, large = np.empty((8, len(runs))), runs[:, 1] - runs[:, 0] >= _LARGE
-        out[:, ~large] = _shapes(self.x, self.y, runs[~large])
+        out, large = np.empty((9, len(runs))), runs[:, 1] - runs[:, 0] >= _LARGE
+        shapes = partial(_shapes, self.x, self.y, self.weights)
+        out[:, ~large] = shapes(runs[~large])
         for i in np.flatnonzero(large):
             run = runs[i : i + 1]
-            out[:, i] = self._memo.get(
-                tuple(run[0].tolist()), lambda run=run: _shapes(self.x, self.y, run)[:, 0]
-            )
+            out[:, i] = self._memo.get(tuple(run[0].tolist()), lambda run=run: shapes(run)[:, 0])
         return out
 
     def _totals(self) -> Array:
-        return np.pad(np.cumsum(self.channels - self.channels[:, :1], axis=1), ((0, 0), (1, 0)))
+        centred = self.channels - self.channels[:, :1]
+        if self.weights.size:
+            centred *= self.weights
+        return np.pad(np.cumsum(centred, axis=1), ((0, 0), (1, 0)))
 
     def _tree(self) -> KDTree:
         return self._memo.get("tree", lambda: KDTree(self.metric.positions(self.x, self.y).T))
@@ -160,18 +175,26 @@ def _lattice(box: Box, side: int) -> tuple[Array, Array]:
 
 
 @compiled
-def _shapes(x: Array, y: Array, runs: Array) -> Array:
-    out = np.empty((8, len(runs)))
+def _shapes(x: Array, y: Array, weights: Array, runs: Array) -> Array:
+    out = np.empty((9, len(runs)))
     for i in range(len(runs)):
         start, stop = runs[i]
-        sx = sy = xx = xy = yy = west = east = south = north = 0.0
+        n = sx = sy = xx = xy = yy = west = east = south = north = 0.0
         for j in range(start, stop):
             dx, dy = x[j] - x[start], y[j] - y[start]
-            sx, sy, xx, xy, yy = sx + dx, sy + dy, xx + dx * dx, xy + dx * dy, yy + dy * dy
+            w = weights[j] if weights.size else 1.0
+            wx, wy = w * dx, w * dy
+            n, sx, sy, xx, xy, yy = (
+                n + w,
+                sx + wx,
+                sy + wy,
+                xx + wx * dx,
+                xy + wx * dy,
+                yy + wy * dy,
+            )
             west, east, south, north = min(west, dx), max(east, dx), min(south, dy), max(north, dy)
-        n = stop - start
         sx, sy = sx / n, sy / n
-        out[0, i], out[1, i], out[2, i] = n, x[start] + sx, y[start] + sy
+        out[0, i], out[1, i], out[2, i] = stop - start, x[start] + sx, y[start] + sy
         out[3, i], out[4, i], out[5, i] = xx / n - sx * sx, xy / n - sx * sy, yy / n - sy * sy
-        out[6, i], out[7, i] = east - west, north - south
+        out[6, i], out[7, i], out[8, i] = east - west, north - south, n
     return out

@@ -144,7 +144,7 @@ class LocalField(Field):
             cuts = np.cumsum([len(block.boxes) for block in blocks])[:-1]
             for block, near in zip(blocks, np.split(sums, cuts, axis=1), strict=True):
                 terms = np.empty((len(residuals), block.far.size))
-                terms[:, ~block.far] = near / block.stencil.terms.count[~block.far]
+                terms[:, ~block.far] = near / block.stencil.terms.weight[~block.far]
                 if block.far.any():
                     terms[:, block.far] = [block.far_terms(residual) for residual in residuals]
                 self._krige_block(block, terms, places, used, out, covariance)

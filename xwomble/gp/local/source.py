@@ -59,7 +59,8 @@ class Window:
     """Observations as rows and columns; points make one row.
 
     `channels` stacks the data and the covariates. `x` and `y` broadcast to a channel's shape, and
-    so do the two `numbers`, whose sum keys the simulated noise.
+    so do the two `numbers`, whose sum keys the simulated noise. Observations may have their own
+    noise `variances` beyond tau2, and then have `weights` in averages.
     """
 
     channels: Array
@@ -68,6 +69,8 @@ class Window:
     y: Array
     numbers: tuple[Array, Array | int]
     metric: Metric
+    variances: Array | None = None
+    weights: Array | None = None
 
     @cached_property
     def positions(self) -> Array:
@@ -80,8 +83,10 @@ class Window:
         )
         if residual.waves is not None and cells.size:
             cells -= self._values(residual.waves, single).reshape(cells.shape)
-            cells -= residual.noise * streams.normal(residual.stream, np.add(*self.numbers))
-        return summed(cells, self.present)
+            own = self.variances
+            sd = residual.noise if own is None else np.sqrt(residual.noise**2 + own)
+            cells -= sd * streams.normal(residual.stream, np.add(*self.numbers))
+        return summed(cells if self.weights is None else cells * self.weights, self.present)
 
     def _values(self, waves: Waves, single: bool) -> Array:
         if isinstance(self.metric, Planar) and self.y.shape[1] == 1:

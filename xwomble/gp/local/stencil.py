@@ -30,7 +30,10 @@ _BATCH = 32  # targets at a time, which keeps their covariances with the nodes i
 
 @dataclass(frozen=True)
 class Kriging:
-    """The one set of parameters whose weights serve all draws."""
+    """The one set of parameters whose weights serve all draws.
+
+    `tau2` is the noise variance of an observation whose weight is 1.
+    """
 
     kernel: Kernel
     tau2: float
@@ -65,18 +68,23 @@ class Kriging:
 class Terms:
     """Averages of `count` observations in `boxes`, with `nodes` (n, 4, dimensions).
 
-    `radius` is their rms distance from the centroid, or more where a few lie far out.
+    `radius` is their rms distance from the centroid, or more where a few lie far out. `weight`
+    is the sum of theirs: the count, unless their noise differs.
     """
 
     boxes: Array
     count: Array
     nodes: Array
     radius: Array
+    weight: Array
 
     @classmethod
     def of(cls, boxes: Array, shapes: Array, metric: Metric) -> "Terms":
-        """From `shapes` (8, n): the `central` moments, then the width and height they span."""
-        boxes, (count, x, y, xx, xy, yy, width, height) = (
+        """From `shapes` (8, n): the `central` moments, then the width and height they span.
+
+        Weighted moments have their weight as a ninth row.
+        """
+        boxes, (count, x, y, xx, xy, yy, width, height, *weight) = (
             boxes[shapes[0] > 0],
             shapes[:, shapes[0] > 0],
         )
@@ -89,7 +97,7 @@ class Terms:
         north = (xy * _CORNERS[0] + (yy + det) * _CORNERS[1]) / norm
         nodes = metric.positions(x + east / sx, y + north / sy).reshape(-1, 4, x.size).T
         radius = np.maximum(np.sqrt(xx + yy), np.hypot(width * sx, height * sy) / 4)
-        return cls(boxes, count, nodes, radius * (count > 1))
+        return cls(boxes, count, nodes, radius * (count > 1), weight[0] if weight else count)
 
     def __getitem__(self, index: Array) -> "Terms":
         return Terms(*(getattr(self, f.name)[index] for f in fields(self)))
@@ -123,7 +131,7 @@ class Stencil:
             [terms.nodes[:singles, 0].T, terms.nodes[singles:].T.reshape(len(terms.nodes.T), -1)]
         )
         rows = _node_covariances(*unpacked(kernel), stretched(kernel, sites), singles)
-        noise = kriging.tau2 / terms.count + kriging.misfit(terms.radius * math.sqrt(kernel.ratio))
+        noise = kriging.tau2 / terms.weight + kriging.misfit(terms.radius * math.sqrt(kernel.ratio))
         floor = noise_variance(kernel, 0.0, MAX_TERMS)
         while True:
             matrix = np.empty((n, n))
