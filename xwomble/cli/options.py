@@ -8,6 +8,7 @@ import click
 from click.core import ParameterSource
 from scipy import stats
 
+from xwomble.analysis.families import LINKS
 from xwomble.analysis.preparation import SOLVERS
 from xwomble.geo.metrics import METRICS
 from xwomble.gp.kernels import KERNELS
@@ -97,6 +98,17 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
         "callback": _anisotropy,
         "help": "Whether ranges are longer along one axis.",
     },
+    "family": {
+        "type": click.Choice(list(LINKS)),
+        "default": "gaussian",
+        "help": "Poisson for counts, binomial for successes out of trials.",
+    },
+    "link": {
+        "type": click.Choice([link for links in LINKS.values() for link in links]),
+        "help": "For --family binomial: logit, the default, or probit.",
+    },
+    "trials": {"metavar": "NAME|N", "help": "For --family binomial: a variable, or a number."},
+    "exposure": {"metavar": "NAME|N", "help": "For --family poisson: a variable, or a number."},
     "solver": {
         "type": click.Choice(SOLVERS),
         "default": "auto",

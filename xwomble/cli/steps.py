@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 import xwomble as xw
-from xwomble.analysis.posterior import is_posterior
+from xwomble.analysis.families import SIZES
+from xwomble.analysis.posterior import LATENT, is_posterior
 from xwomble.analysis.progress import dask_progress
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.crs import Labelled
@@ -75,6 +77,10 @@ def announce(layout: Layout, slices: int, draws: int, quiet: bool) -> None:
 
 def fitted(ds: xr.Dataset, options: dict[str, Any], quiet: bool) -> xr.Dataset:
     arguments = {name: options[name] for name in FIT_OPTIONS}
+    for name in SIZES.values():
+        if arguments[name] is not None and arguments[name] not in ds.variables:
+            with suppress(ValueError):  # the fit lists the variables
+                arguments[name] = float(arguments[name])
     post = ds.womble.fit(priors={"nu": arguments.pop("nu")}, progress=not quiet, **arguments)
     report(post, quiet)
     return post
@@ -103,7 +109,10 @@ def report(post: xr.Dataset, quiet: bool) -> None:
         f"{post.attrs['seed']}: R-hat {float(table['rhat'].max()):.3f}, "
         f"{float(table['ess_bulk'].min()):.0f} effective draws of {post.sizes['draw']}",
     )
-    for name in [n for n in post.attrs["parameters"].split() if n not in ("beta", "latent")]:
+    if post.attrs["family"] in SIZES:
+        how = f", by a {post.attrs['approximation']}" if "approximation" in post.attrs else ""
+        say(quiet, f"  {post.attrs['family']} counts, on the {post.attrs['link']} scale{how}")
+    for name in [n for n in post.attrs["parameters"].split() if n not in ("beta", *LATENT)]:
         columns = post[name].transpose("draw", ...).to_numpy().reshape(post.sizes["draw"], -1).T
         for i, draws in enumerate(columns):
             if name == "anisotropy_angle":
