@@ -1,0 +1,174 @@
+"""Point patterns as counts in the cells of a grid."""
+
+import itertools
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import ndimage
+from shapely.affinity import translate
+
+from xwomble.geo.crs import same_crs, with_crs
+from xwomble.geo.grids import Grid
+from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.metrics import geodesic
+from xwomble.geo.points import target_points
+from xwomble.geo.units import product
+from xwomble.gp.metric import unwrapped
+
+Floats = NDArray[np.float64]
+
+_ROUNDING = 1e-9  # of a cell's side or area
+
+
+def count_points(points: Any, grid: xr.Dataset | xr.DataArray, *, window: Any = None) -> xr.Dataset:
+    """Count points in the cells of a grid, for a log-Gaussian Cox process.
+
+    Fit the result with ``family="poisson", exposure="area"``. A point on an edge between cells
+    counts once, to the east or north of it unless that cell is outside the window.
+
+    Parameters
+    ----------
+    points : GeoPandas object, shapely points, DataFrame, Dataset of points, or array (n, 2)
+        Those with a CRS are moved into the grid's; a grid without one takes theirs.
+    grid : xarray object
+        Anything with x and y axes, such as ``xw.grid(bounds, resolution)`` or a raster.
+    window : polygon, GeoPandas object or (west, south, east, north), optional
+        Where points were looked for; the whole grid by default. Cells are clipped to it.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``count`` and ``area`` on the grid's ``(y, x)``. With a CRS the area is in square metres:
+        on the ellipsoid for lon/lat, and on the map for a projection. Without one it is in the
+        coordinates' units, squared. Cells of zero area are unobserved, so their count is NaN.
+
+    Warns
+    -----
+    UserWarning
+        If points lie outside the grid or the window. They are left out.
+    """
+    if not isinstance(grid, xr.Dataset | xr.DataArray):
+        raise TypeError(
+            f"grid must be an xarray object with x and y coordinates, not {type(grid).__name__}; "
+            "make one with xw.grid(bounds, resolution)"
+        )
+    layout = layout_of(grid)
+    layout = replace(layout, crs=layout.crs or _crs_of(points))
+    cells = Grid.of(layout)
+    if layout.in_degrees and np.abs(cells.y.values).max() > 90:
+        raise ValueError(
+            f"the grid's y reaches {np.abs(cells.y.values).max():g}, which is no latitude; give "
+            "the grid its CRS, as with xw.grid(..., crs=)"
+        )
+    if not all(np.ptp(axis.edges()) for axis in (cells.x, cells.y)):
+        raise ValueError("a lone row or column has no known width; make the grid with xw.grid")
+    x, y, _ = target_points(points, layout.crs)
+    x = unwrapped(x, sum(cells.bounds[::2]) / 2, layout.period)
+    region = _region(window, cells, layout.period)
+    area = _areas(layout, cells, region)
+    count = _counts(x, y, cells, region, area > 0)
+    if not count.any():
+        raise ValueError(
+            f"none of the {x.size:,} points is in the grid and the window; check their "
+            "coordinates and CRS"
+        )
+    if lost := x.size - count.sum():
+        warnings.warn(
+            f"left out {lost:,} of {x.size:,} points that lie outside the grid or the window",
+            stacklevel=2,
+        )
+    unit = "m" if layout.crs else layout.length_unit()[0]
+    out = cells.template().assign(
+        count=(cells.dims, count if area.all() else np.where(area > 0, count, np.nan)),
+        area=(cells.dims, area, {"long_name": "area surveyed", "units": product((unit, 2))}),
+    )
+    return with_crs(out, cells.crs, cells.transform)
+
+
+def _crs_of(points: Any) -> pyproj.CRS | None:
+    if isinstance(points, gpd.GeoDataFrame | gpd.GeoSeries):
+        return points.crs
+    return layout_of(points).crs if isinstance(points, xr.Dataset) else None
+
+
+def _region(window: Any, cells: Grid, period: float | None) -> shapely.Geometry:
+    """The part of the window that is on the grid, in the grid's coordinates."""
+    extent = shapely.box(*cells.bounds)
+    if window is None:
+        return extent
+    if isinstance(window, gpd.GeoDataFrame | gpd.GeoSeries):
+        shapes = window.geometry.make_valid()
+        if shapes.crs and cells.crs and not same_crs(shapes.crs, cells.crs):
+            # Straight edges bend in another CRS.
+            size = np.ptp(shapes.total_bounds.reshape(2, 2), axis=0).max()
+            shapes = shapes.segmentize(size / 500 or 1).to_crs(cells.crs).make_valid()
+        window = shapes.union_all()
+    elif np.shape(window) == (4,) and np.asarray(window).dtype.kind in "fiu":
+        window = shapely.box(*window)
+    if not isinstance(window, shapely.Geometry) or not (window := shapely.make_valid(window)).area:
+        raise ValueError("window must be a polygon with some area, or (west, south, east, north)")
+    turns = (-period, 0, period) if period else (0,)
+    region = shapely.union_all([translate(window, turn) & extent for turn in turns])
+    if not region.area:
+        raise ValueError("the window does not overlap the grid; check its coordinates and CRS")
+    return shapely.union_all([part for part in shapely.get_parts(region) if part.area])
+
+
+def _areas(layout: Layout, cells: Grid, region: shapely.Geometry) -> Floats:
+    def level(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Coordinates in which area is true, and cells are still rectangles."""
+        if layout.in_degrees:
+            return np.radians(x), _zone(layout.crs, y)
+        scale = layout.length_unit()[1]
+        return (x - cells.bounds[0]) * scale, (y - cells.bounds[1]) * scale
+
+    x, y = cells.x.edges(), cells.y.edges()
+    across, down = level(x, y)
+    whole = np.abs(np.outer(np.diff(down), np.diff(across)))
+    shapely.prepare(region)
+    area = whole * shapely.contains_xy(region, *cells.cells(slice(None), slice(None)))
+    # Only cells that the outline passes through, or beside, need clipping.
+    side = min(np.abs(np.diff(x)).min(), np.abs(np.diff(y)).min())
+    outline = shapely.get_coordinates(shapely.segmentize(region, side / 2))
+    crossed = np.zeros(cells.shape, bool)
+    crossed[cells.y.locate(outline[:, 1])[0], cells.x.locate(outline[:, 0])[0]] = True
+    i, j = np.nonzero(ndimage.binary_dilation(crossed, np.ones((3, 3))))
+    pieces = shapely.intersection(shapely.box(x[j], y[i], x[j + 1], y[i + 1]), region)
+    if layout.in_degrees:
+        pieces = shapely.segmentize(pieces, max(side / 64, 0.01))
+    share = shapely.area(shapely.transform(pieces, lambda p: np.column_stack(level(*p.T))))
+    share /= np.maximum(whole[i, j], 1e-300)
+    area[i, j] = whole[i, j] * np.where(share > 1 - _ROUNDING, 1, share * (share > _ROUNDING))
+    return area
+
+
+def _zone(crs: pyproj.CRS | None, latitude: Floats) -> Floats:
+    """The ellipsoid's area between the equator and a latitude, for each radian of longitude."""
+    earth = geodesic(crs, (0.0, 0.0))
+    squared = earth.flattening * (2 - earth.flattening)
+    sin, e = np.sin(np.radians(np.clip(latitude, -90, 90))), squared**0.5
+    stretched = np.arctanh(e * sin) / e if e else sin
+    return earth.radius**2 * (1 - squared) / 2 * (sin / (1 - squared * sin**2) + stretched)
+
+
+def _counts(
+    x: Floats, y: Floats, cells: Grid, region: shapely.Geometry, surveyed: NDArray[np.bool_]
+) -> NDArray[np.int64]:
+    # A point on an edge may be off it by rounding, and its own side of it may have no area.
+    nudge = 100 * _ROUNDING * min(np.abs(np.diff(a.edges())).min() for a in (cells.x, cells.y))
+    inside = shapely.intersects_xy(region, x, y)
+    inside[~inside] = shapely.dwithin(region, shapely.points(x[~inside], y[~inside]), nudge)
+    x, y, count = x[inside], y[inside], np.zeros(cells.shape, np.int64)
+    for dx, dy in itertools.product((nudge, -2 * nudge), repeat=2):
+        i, j = cells.y.locate(y + dy)[0], cells.x.locate(x + dx)[0]
+        found = surveyed[i, j]
+        np.add.at(count, (i[found], j[found]), 1)
+        x, y = x[~found], y[~found]
+    return count
