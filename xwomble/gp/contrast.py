@@ -52,10 +52,12 @@ def least_contrast(distance: Array, correlation: Array, family: Family) -> tuple
     def root(values: Array) -> Array:
         return np.cumsum(values)[within] ** 0.25
 
-    def misfit(logs: Array) -> Array:
+    def covariance(logs: Array) -> Array:
         sigma2, phi = np.exp(logs).tolist()
-        covariance = cross_covariance(Kernel(family, (sigma2,), (phi,)), sites, np.zeros((2, 1)))
-        return root(np.exp(covariance[0, 0])[which]) - observed
+        return cross_covariance(Kernel(family, (sigma2,), (phi,)), sites, np.zeros((2, 1)))[0, 0]
+
+    def misfit(logs: Array) -> Array:
+        return root(np.exp(covariance(logs))[which]) - observed
 
     observed = root(correlation)
     low, high = np.log([[1e-3, 0.05], [30, 3 / lengths[0]]])
@@ -66,7 +68,7 @@ def least_contrast(distance: Array, correlation: Array, family: Family) -> tuple
         ),
         key=lambda result: result.cost,
     )
-    if np.minimum(found.x - low, high - found.x).min() < 0.05:
+    if np.minimum(found.x - low, high - found.x).min() < 0.05 or covariance(found.x)[0] < 0.01:
         raise ValueError(
             "the counts show no clustering with a range between one cell and max_distance, so phi "
             "has no estimate; try other cells or another max_distance, or let fit estimate phi"
