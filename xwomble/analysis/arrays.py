@@ -7,6 +7,7 @@ import xarray as xr
 
 from xwomble.geo.layout import layout_of
 from xwomble.gp.compiled import Array
+from xwomble.gp.counts import Counts
 from xwomble.gp.likelihood import Data
 from xwomble.gp.metric import Metric
 from xwomble.gp.trend import TRENDS, trend_design
@@ -59,6 +60,11 @@ class StoredPoints:
         cells = self._stored[name].transpose(..., *dims).to_numpy()
         cells = cells.reshape(*cells.shape[: -len(dims)], -1, self.x.size)
         return cells[..., index, self.rows(index)[0]].astype(float)
+
+    def counts(self, link: str, index: int, data: Data) -> Counts:
+        """Those of a slice's `data`, which may be only some of its observations."""
+        sizes = self.values("exposure" if link == "log" else "trials", index)
+        return Counts(link, data.values, sizes[np.searchsorted(self.rows(index)[1], data.places)])
 
     def observations(self, index: int = 0) -> tuple[Array, Array, Array, Array]:
         """A slice's x, y, channels and numbers."""

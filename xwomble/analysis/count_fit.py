@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.arrays import StoredPoints, as_data
-from xwomble.analysis.families import SIZES
 from xwomble.analysis.preparation import Setup
 from xwomble.analysis.slicing import coefficients, groups_of, informing
 from xwomble.analysis.structure import Structure
@@ -172,10 +171,7 @@ class CountFit:
         return Pseudo(data, self._counts(index, data), whitening, self._local)
 
     def _counts(self, index: int, data: Data) -> Counts:
-        """Those of a slice's `data`, which may be a sample of it."""
-        settings, numbers = self._setup.settings, self._points.rows(index)[1]
-        sizes = self._points.values(SIZES[settings["family"]], index)
-        return Counts(settings["link"], data.values, sizes[np.searchsorted(numbers, data.places)])
+        return self._points.counts(self._setup.settings["link"], index, data)
 
 
 def with_default_nugget(priors: Priors, setup: Setup) -> Priors:

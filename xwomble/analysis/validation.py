@@ -15,10 +15,11 @@ from xwomble.analysis.posterior import Posterior
 from xwomble.analysis.preparation import SMALL
 from xwomble.gp import streams
 from xwomble.gp.compiled import Array
-from xwomble.gp.holdout import crps, leave_one_out
+from xwomble.gp.holdout import count_scores, crps, leave_one_out
 from xwomble.gp.likelihood import Data
 from xwomble.gp.local.field import LocalField
 from xwomble.gp.local.raster import Raster
+from xwomble.gp.pseudo import Pseudo
 from xwomble.gp.subsets import sample_cells
 
 _PATCHES, _REACH, _HELD, _SLICES = 480, 6, 9, 8
@@ -31,6 +32,9 @@ def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
     again. Of more than 2,000, some 4,000 are held out in turn, each with its 168 neighbours. If
     coverage falls from the smoothest quartile to the roughest, one stationary model does not suit
     the scene: intervals are too wide in some places and too narrow in others.
+
+    Counts are scored as counts, by 400 simulations of each, and ties with an interval's limit are
+    broken at random.
 
     Parameters
     ----------
@@ -48,21 +52,29 @@ def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
     posterior = Posterior.of(post)
     (kernel, tau2), each = central(posterior), slices_of(posterior)
     each, found = each[:: math.ceil(len(each) / _SLICES)], []
+    points = None if posterior.link == "identity" else StoredPoints(posterior.ds)
+    rng = np.random.default_rng(int(post.attrs["seed"]))
     for one in each:
         beta = np.mean([p.beta for p in one.field.parameters], axis=0)
         for data, held in _patches(posterior, one, _PATCHES // len(each)):
-            found.append(
-                leave_one_out(kernel, tau2, data.sites, data.values - beta @ data.design, held)
-            )
-    error, sd, roughness = np.hstack(found)
+            if points is None:
+                residuals = data.values - beta @ data.design
+                error, sd, roughness = leave_one_out(kernel, tau2, data.sites, residuals, held)
+                found.append(
+                    np.array([error, crps(error, sd), special.ndtr(error / sd), roughness])
+                )
+            else:
+                pseudo = Pseudo(data, points.counts(posterior.link, one.index, data), None, False)
+                found.append(count_scores(pseudo, kernel, tau2, beta, held, rng))
+    error, score, rank, roughness = np.hstack(found)
     if error.size < 4:
         raise ValueError(f"{error.size} observations are too few to sort into quartiles")
     groups = [np.arange(error.size), *np.array_split(np.argsort(roughness), 4)]
-    covered = np.abs(error) <= sd * special.ndtri((1 + float(level)) / 2)
+    covered = np.abs(2 * rank - 1) <= float(level)
     units = {"units": posterior.units(0)}
     scores = {
         "rmse": ([np.sqrt(np.mean(error[g] ** 2)) for g in groups], units),
-        "crps": ([crps(error[g], sd[g]).mean() for g in groups], units),
+        "crps": ([score[g].mean() for g in groups], units),
         "coverage": ([covered[g].mean() for g in groups], {"level": level}),
         "roughness": ([np.median(roughness[g]) for g in groups], units),
         "count": ([g.size for g in groups], {}),

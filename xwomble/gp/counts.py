@@ -48,6 +48,13 @@ class Counts:
         up, down = _hazard(-eta), _hazard(eta)
         return self.events * up * (up + eta) + (self.sizes - self.events) * down * (down - eta)
 
+    def simulated(self, eta: Array, rng: np.random.Generator) -> Array:
+        """New counts of the same sizes."""
+        if self.link == "log":
+            return rng.poisson(np.minimum(self.sizes * np.exp(eta), 1e15))
+        chance = (special.expit if self.link == "logit" else special.ndtr)(eta)
+        return rng.binomial(np.rint(self.sizes).astype(np.int64), chance)
+
     def overall(self) -> float:
         """The pooled rate or proportion on the link scale; finite even without an event."""
         events, size = self.events.sum() + 0.5, self.sizes.sum()

@@ -8,8 +8,10 @@ from xwomble.gp.compiled import Array
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.likelihood import factorise
 from xwomble.gp.linalg import solve_lower
+from xwomble.gp.pseudo import Pseudo
 
 _SKIPPED, _AROUND = 12, 60
+_SIMULATED = 400
 
 
 def leave_one_out(
@@ -24,11 +26,34 @@ def leave_one_out(
     root = solve_lower(factorise(kernel, tau2, sites), np.eye(n))
     precision = np.einsum("ij,ij->i", root, root)
     errors = root @ (residuals @ root) / precision
+    return np.array([errors[held], precision[held] ** -0.5, _roughness(sites, errors, held)])
+
+
+def count_scores(
+    pseudo: Pseudo, kernel: Kernel, tau2: float, beta: Array, held: Array, rng: np.random.Generator
+) -> Array:
+    """The error, CRPS, predictive rank and roughness of each `held` count; shape (4, held).
+
+    A count is left out by leaving out its pseudo-observation. Its rank, from 0 to 1, breaks ties
+    at random: intervals between whole numbers would cover too often.
+    """
+    pseudo.match(kernel, tau2, beta)
+    mean, variance = pseudo.held_out(kernel, tau2, beta)
+    normal = special.ndtri((np.arange(_SIMULATED) + 0.5) / _SIMULATED)[:, None]
+    new = pseudo.counts.simulated(mean + np.sqrt(variance) * normal, rng).astype(float)
+    errors = pseudo.counts.events - new.mean(axis=0)
+    misses = np.sort(new[:, held], axis=0) - pseudo.counts.events[held]
+    spread = (2 * np.arange(_SIMULATED) + 1 - _SIMULATED) @ misses / _SIMULATED**2
+    rank = (misses < 0).sum(axis=0) + rng.random(held.size) * (1 + (misses == 0).sum(axis=0))
+    scores = np.abs(misses).mean(axis=0) - spread, rank / (_SIMULATED + 1)
+    return np.array([errors[held], *scores, _roughness(pseudo.data.sites, errors, held)])
+
+
+def _roughness(sites: Array, errors: Array, held: Array) -> Array:
+    n = errors.size
     ranks = np.arange(min(_SKIPPED + 1, n // 3), min(_AROUND + 1, n)) + 1
     around = KDTree(sites.T).query(sites.T[held], ranks)[1]
-    return np.array(
-        [errors[held], precision[held] ** -0.5, np.sqrt(np.mean(errors[around] ** 2, axis=1))]
-    )
+    return np.sqrt(np.mean(errors[around] ** 2, axis=1))
 
 
 def crps(error: Array, sd: Array) -> Array:

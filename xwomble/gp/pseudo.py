@@ -16,7 +16,7 @@ from xwomble.gp.compiled import Array
 from xwomble.gp.counts import Counts
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.likelihood import Coefficients, Data, Whiten, Whitening, factorise, marginalise
-from xwomble.gp.linalg import inverse_diagonal, solve_lower
+from xwomble.gp.linalg import inverse_diagonal, solve_factored
 from xwomble.gp.model import Mapper, Model
 from xwomble.gp.modes import summit
 from xwomble.gp.vecchia import compact
@@ -64,24 +64,31 @@ class Pseudo:
         data = self.data
         if isinstance(beta, Coefficients):
             beta = marginalise(self.whitening(kernel, tau2), data, beta)[1].mean
+        values, precision = self._stand_ins(*self.held_out(kernel, tau2, beta, mapper), moments)
+        new, old = _DAMPING * precision, (1 - _DAMPING) / self.variance
+        change = np.sqrt(np.mean(np.log(precision * self.variance) ** 2))
+        self.variance = 1 / (new + old)
+        self.data = replace(data, values=(new * values + old * data.values) * self.variance)
+        return float(change)
+
+    def held_out(
+        self, kernel: Kernel, tau2: float, beta: Array, mapper: Mapper = map
+    ) -> tuple[Array, Array]:
+        """The mean and variance of each linear predictor, given the other pseudo-observations."""
+        data = self.data
         residuals, noise = data.values - beta @ data.design, tau2 + self.variance
         mean, variance = np.empty((2, noise.size))
 
         def predict(neighbourhood: tuple[Array, int]) -> None:
             members, count = neighbourhood
             factor = factorise(kernel, noise[members], data.sites[:, members])
-            weights = solve_lower(factor, solve_lower(factor, residuals[members]), transpose=True)
+            weights = solve_factored(factor, residuals[members])
             own, spread = members[:count], 1 / inverse_diagonal(factor)[:count]
             mean[own] = data.values[own] - weights[:count] * spread
             variance[own] = np.maximum(spread - self.variance[own], 1e-8)
 
         list(mapper(predict, self._neighbourhoods))
-        values, precision = self._stand_ins(mean, variance, moments)
-        new, old = _DAMPING * precision, (1 - _DAMPING) / self.variance
-        change = np.sqrt(np.mean(np.log(precision * self.variance) ** 2))
-        self.variance = 1 / (new + old)
-        self.data = replace(data, values=(new * values + old * data.values) * self.variance)
-        return float(change)
+        return mean, variance
 
     def _stand_ins(self, mean: Array, variance: Array, moments: bool) -> Array:
         batches = (slice(start, start + _BATCH) for start in range(0, mean.size, _BATCH))
