@@ -67,7 +67,7 @@ def sample_latent(
     edges = np.cumsum([mode.size, 1, *(terms + one.variance.size for one in slices)])
     kept = run("sampling", length, thin)
     # Small problems are cheap, and the likeliest to be far from Gaussian.
-    for _ in range(6 if sum(one.variance.size**3 for one in slices) < 300**3 else 3):
+    for _ in range(4 if sum(one.variance.size**3 for one in slices) < 300**3 else 3):
         points = np.concatenate(kept[..., : mode.size])
         watched = [model.reported(points).reshape(count, length, -1), kept[..., [mode.size]]]
         if isinstance(model.priors.beta, Coefficients):
