@@ -5,6 +5,7 @@ from importlib.metadata import version
 from xwomble import accessor as _accessor  # noqa: F401
 from xwomble import tutorial
 from xwomble.analysis.contrast import minimum_contrast
+from xwomble.analysis.covariates import sample
 from xwomble.analysis.diagnostics import ConvergenceWarning
 from xwomble.geo.curves import bezier, borders
 from xwomble.geo.grids import grid
@@ -25,5 +26,6 @@ __all__ = [
     "minimum_contrast",
     "read",
     "read_curves",
+    "sample",
     "tutorial",
 ]

@@ -56,13 +56,13 @@ def gather(
             f"counts are held in memory, up to {MAX_LOADED:,} cells, and {variable!r} has "
             f"{response.size:,}; add them up in larger cells, as with ds.coarsen(...).sum()"
         )
-    values = _decoded(response if lazy else response.compute())
+    values = decoded(response if lazy else response.compute())
     columns = {name: _covariate(ds, name, response, layout, lazy) for name in covariates}
     if len(columns) < len(covariates):
         raise ValueError("a covariate is named twice; name each once")
     if kind.is_counted:
         given = kind.sizes(ds, response, layout)
-        sizes = _decoded(given.compute()).set_dims(dict(response.sizes)).transpose(*response.dims)
+        sizes = decoded(given.compute()).set_dims(dict(response.sizes)).transpose(*response.dims)
         values = kind.checked(variable, values, sizes)
     usable = complete = values.notnull()
     if kind.is_counted:
@@ -141,7 +141,8 @@ def _placed(
         stored = stored.rename_dims({layout.dims[0]: "point"})
     x, y = (c.to_numpy()[complete].astype(np.float64) for c in (layout.x, layout.y))
     stored = stored.assign_coords(point_coords(x, y, layout.crs))
-    if layout.crs is None and (unit := layout.length_unit()[0]) != "unit":
+    unit = layout.length_unit()[0]  # refuses coordinates whose units contradict the CRS
+    if layout.crs is None and unit != "unit":
         stored["x"].attrs["units"] = stored["y"].attrs["units"] = unit
     return with_crs(stored, layout.crs)
 
@@ -201,7 +202,7 @@ def _covariate(
             f"have; choose one with ds.isel({extra[0]}=0)"
         )
     if isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiubmMc":
-        column = _decoded(array if lazy else array.compute())
+        column = decoded(array if lazy else array.compute())
     else:
         column = _categories(array)
     return column.set_dims(dict(response.sizes)).transpose(*response.dims)
@@ -212,7 +213,7 @@ def _series(array: xr.DataArray) -> pd.Series:
     return pd.Series(cells, name=array.name)
 
 
-def _decoded(array: xr.DataArray) -> xr.Variable:
+def decoded(array: xr.DataArray) -> xr.Variable:
     """Floats, with any packing and nodata marks still in the attributes applied."""
     if not (isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiub"):
         return xr.Variable(array.dims, numbers(_series(array)).reshape(array.shape))
@@ -234,6 +235,12 @@ def _decode(raw: Array, marks: list[Array], packing: tuple[float, float], into: 
     for mark in marks:
         with np.errstate(over="ignore"):  # a mark such as 1e31 has no exact float32
             values[np.isin(raw, mark.astype(raw.dtype) if raw.dtype.kind == "f" else mark)] = np.nan
+    # Arithmetic keeps attributes, so numbers that were unpacked by hand still carry them.
+    if packing != (1, 0) and raw.dtype.kind == "f" and (values % 1 > 0).any():
+        raise ValueError(
+            "the values have a scale_factor or add_offset attribute, but are not whole numbers; "
+            "if they are unpacked already, delete those attributes, and if not, use xr.decode_cf"
+        )
     return values if packing == (1, 0) else values * float(packing[0]) + float(packing[1])
 
 
@@ -244,7 +251,7 @@ def _categories(array: xr.DataArray) -> xr.Variable:
     numeric = pd.to_numeric(levels, errors="coerce").notna()
     if numeric.sum() > 20 and not isinstance(array.dtype, pd.CategoricalDtype):
         # So many distinct numbers are measurements that were read as text, not categories.
-        return _decoded(array)
+        return decoded(array)
     codes = np.where(column.isna(), np.nan, column.cat.codes).reshape(array.shape)
     return xr.Variable(array.dims, codes, {"levels": list(levels)})
 

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.arrays import StoredPoints, as_data, term_names
+from xwomble.analysis.covariates import with_covariates
 from xwomble.analysis.families import Response
 from xwomble.analysis.observations import MAX_LOADED, gather
 from xwomble.analysis.posterior import is_posterior
@@ -83,6 +84,7 @@ def set_up(
         raise ValueError(
             "this Dataset is already a posterior; call surfaces() on it, or fit the data"
         )
+    ds, covariates = with_covariates(ds, covariates)
     check_choice("trend", trend, TRENDS)
     check_choice("kernel", kernel, KERNELS)
     check_choice("solver", solver, SOLVERS)

@@ -75,6 +75,12 @@ class Layout:
         if self.crs is None:
             return stated[0] or "unit", 1.0
         axis = self.crs.axis_info[0]
+        if stated[0].lower() in ("rad", "radian", "radians"):
+            raise ValueError(
+                f"{self.x.name} and {self.y.name} are in radians but the CRS is in "
+                f"{axis.unit_name}; multiply a geostationary satellite's scan angles by its "
+                "perspective_point_height, and set their units to m"
+            )
         if factors[0] is not None and abs(factors[0] / axis.unit_conversion_factor - 1) > 1e-4:
             raise ValueError(
                 f"{self.x.name} and {self.y.name} say they are in {stated[0]} but the CRS is in "
@@ -123,12 +129,13 @@ def layout_of(obj: xr.Dataset | xr.DataArray) -> Layout:
     pair = _pair({name: v for name, v in variables.items() if v.ndim == 1})
     planes = {name: v for name, v in variables.items() if v.ndim == 2}
     crs = crs_of(obj)
-    if transform is not None and (transform[2] or transform[4]):
+    rotated = transform is not None and (transform[2] or transform[4])
+    if transform is not None and rotated and ("xc" in planes or not _pair(planes)):
         return Layout(*_rotated(obj, planes, transform), crs, transform)
     # Beside two-dimensional lon/lat, x and y count only if something says what they measure.
     if (curved := _pair(planes)) and set(planes[curved[0]].dims) == set(planes[curved[1]].dims):
         units = str(variables[pair[0]].attrs.get("units", "")) if pair else ""
-        if not (pair and ((crs and crs.source_crs) or metres_per(units))):
+        if rotated or not (pair and ((crs and crs.source_crs) or metres_per(units))):
             pair = curved
             if looks_geographic(obj[pair[0]], obj[pair[1]]) and crs and crs.source_crs:
                 crs = crs.source_crs

@@ -1,5 +1,6 @@
 """Curves from files; and results as tables with geometry, in memory and in files."""
 
+import math
 import warnings
 from collections.abc import Hashable, Mapping
 from os import PathLike
@@ -14,6 +15,7 @@ import xarray as xr
 
 from xwomble.analysis.along import ENDS, segment_ends, with_own_segments
 from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.functional.result import DIM_KEY, by_curve, is_functional
 from xwomble.analysis.posterior import is_posterior
 from xwomble.analysis.summary import summary
 from xwomble.geo.crs import crs_of, parse_crs
@@ -126,17 +128,21 @@ def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> g
 
     Parameters
     ----------
-    per : {"curve", "segment"}, optional
-        What a row is, for the result of `along`; by default a curve. Other results have a row
-        for each run, point or unmasked cell.
+    per : {"curve", "segment", "measure"}, optional
+        What a row is; by default a curve. The result of `along` also has segments, and that of
+        `functional` a measure for each curve and step of its axis. Other results have a row for
+        each run, point or unmasked cell.
 
     Returns
     -------
     geopandas.GeoDataFrame
-        Columns are named like ``gradient_average_median`` or ``laplacian_lower``.
+        Columns are named like ``gradient_average_median`` or ``laplacian_lower``. Curves have a
+        row in each slice.
     """
     if isinstance(result, xr.Dataset) and is_posterior(result):
         raise ValueError("a posterior has no geometry; use the result of at() or along()")
+    if is_functional(result):
+        return _of_functional(by_curve(result), per)
     if per is not None:
         check_choice("per", per, ("curve", "segment"))
     if "geometry" in result.coords or ENDS[0][0] in result.coords:
@@ -158,11 +164,17 @@ def _of_curves(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
     dim = per or have[0]
     part = ds[[name for name, array in ds.items() if dim in array.dims]]
     part = (summary(part) if "draw" in part.dims else part).compute()
+    slices = {d: n for d, n in part.sizes.items() if d not in (dim, "measure", "statistic")}
+    rows = {**slices, dim: part.sizes[dim]}
+
+    def column(array: xr.DataArray) -> Any:
+        return array.variable.to_base_variable().set_dims(rows).to_numpy().ravel()
+
     hidden = (dim, "geometry", "segment_part", *ENDS[0], *ENDS[1])
-    columns = {dim: part[dim].to_numpy()}
+    columns = {str(d): column(part[d]) for d in rows}
     for name, coordinate in part.coords.items():
         if coordinate.dims == (dim,) and name not in hidden:
-            columns[_short(name, dim)] = coordinate.to_numpy()
+            columns[_short(name, dim)] = column(coordinate)
     if dim == "segment":
         geometry = shapely.linestrings(segment_ends(part).transpose(2, 0, 1))
         for name, coordinate in ds.coords.items():
@@ -170,13 +182,14 @@ def _of_curves(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
                 columns[str(name)] = coordinate.sel(curve=columns["curve"]).to_numpy()
     else:
         geometry = shapely.from_wkt(part["geometry"].to_numpy())
+    geometry = np.tile(geometry, math.prod(slices.values()))
     for name, array in sorted(part.items(), key=lambda item: item[1].ndim):
         others = [d for d in ("measure", "statistic") if d in array.dims]
-        array = array.transpose(*others, dim)
-        for index in np.ndindex(array.shape[:-1]):
+        array = array.transpose(*others, ...)
+        for index in np.ndindex(array.shape[: len(others)]):
             words = {d: str(array[d].data[i]) for d, i in zip(others, index, strict=True)}
             label = filter(None, [words.get("measure"), _short(name, dim), words.get("statistic")])
-            columns["_".join(label)] = array.data[index]
+            columns["_".join(label)] = column(array[index])
     if "measure" in part.dims:
         for name in {"total_units", "average_units"} & set(part.coords):
             each = zip(part["measure"].data, part[name].data, strict=True)
@@ -186,6 +199,39 @@ def _of_curves(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(
         {name: columns[name] for name in order}, geometry=geometry, crs=crs_of(ds)
     )
+
+
+def _of_functional(ds: xr.Dataset, per: str | None) -> gpd.GeoDataFrame:
+    dim = ds.attrs[DIM_KEY]
+    groups = {
+        kind: [n for n, a in ds.items() if "curve" in a.dims and (dim in a.dims) == along]
+        for kind, along in (("curve", False), ("measure", True))
+    }
+    have = [kind for kind, names in groups.items() if names]
+    per = per or next(iter(have), "curve")
+    check_choice("per", per, have)
+    part = ds[groups[per]]
+    part = summary(part) if "draw" in part.dims else part
+    sizes = {d: part.sizes[d] for d in ("curve", dim) if d in part.dims}
+
+    def flat(array: xr.DataArray) -> Any:
+        return array.variable.to_base_variable().set_dims(sizes).to_numpy().ravel()
+
+    columns = {name: flat(part[name]) for name in sizes}
+    columns |= {str(n): flat(c) for n, c in part.coords.items() if c.dims == ("curve",)}
+    for name, array in part.items():
+        if "statistic" not in array.dims:
+            columns[str(name)] = flat(array)
+        for statistic in array["statistic"].data if "statistic" in array.dims else ():
+            # A squared norm is positive whether or not there is a boundary.
+            if name != "squared_norm" or statistic not in ("prob_positive", "significance"):
+                columns[f"{name}_{statistic}"] = flat(array.sel(statistic=statistic))
+    for name in ("measure", "squared_norm"):
+        if name in part:
+            columns[f"{name}_units"] = part[name].attrs["units"]
+    lines = shapely.from_wkt(part["geometry"].to_numpy())  # parsed once, however many steps
+    del columns["geometry"]
+    return gpd.GeoDataFrame(columns, geometry=np.repeat(lines, sizes.get(dim, 1)), crs=crs_of(ds))
 
 
 def _short(name: Any, dim: str) -> str:
