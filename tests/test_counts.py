@@ -107,6 +107,8 @@ def test_a_draw_is_one_function_that_survives_saving(chains, tmp_path):
     nodes, weights = np.polynomial.legendre.leggauss(60)
     dx = few.womble.at(np.column_stack([0.4 + 0 * nodes, 0.4 + 0.2 * nodes]), quantities="dx")
     np.testing.assert_allclose(total[:, 0, 0], 0.2 * dx[:, 0].to_numpy() @ weights, atol=1e-3)
+    rate = saved.womble.at([(0.25, 0.75)], quantities="value", scale="response")
+    np.testing.assert_allclose(rate[0, 0], np.exp(at[0, 0]))
     assert len(chains.womble.contours(0.5, resolution=0.1))
     assert chains.womble.diagnostics().sizes["parameter"] == 7
     assert "linear_predictor" not in chains.womble.to_arviz()["posterior"]

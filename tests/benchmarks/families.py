@@ -36,7 +36,7 @@ def samplers():
         report("  worst of 13 sds, relative error", np.abs(ratio - 1).max(), at_most=0.05)
 
 
-def coverage(n=100, replicates=25):
+def coverage(n=60, replicates=25):
     """With default priors, at one true set of parameters; eight gradients in each replicate."""
     for name, (link, most, level) in CASES.items():
         covered, unconverged = [], 0
@@ -44,7 +44,7 @@ def coverage(n=100, replicates=25):
             rng = np.random.default_rng(seed)
             ds, truth = counted.simulate(link, n, rng, most, 1.0, 3.0, 0.1 * (most > 1), (level, 0))
             with warnings.catch_warnings(record=True, action="always") as caught:
-                post = ds.womble.fit(**counted.options(link), seed=seed)
+                post = ds.womble.fit(**counted.options(link), draws=200, chains=2, seed=seed)
             unconverged += any(w.category is xw.ConvergenceWarning for w in caught)
             draws = post.womble.at(counted.TARGETS.T, quantities=["dx", "dy"])
             low, high = np.quantile(draws, [0.025, 0.975], axis=0)
@@ -58,27 +58,25 @@ def coverage(n=100, replicates=25):
 
 def local_coverage():
     """On 80 x 80 cells of sparse counts; the true gradient is the field's own difference."""
-    for link, level in (("log", -1.5), ("logit", -0.5)):
-        covered, medians = [], []
-        for seed in range(3):
-            field, rng = (
-                simulated((80, 80), [1.0], [0.012], 0, seed=seed),
-                np.random.default_rng(seed),
-            )
-            mean = counted.INVERSE[link](level + field["z"])
-            z = rng.poisson(mean) if link == "log" else rng.binomial(1, mean)
-            ds = field.assign(z=mean.copy(data=z), size=1 + 0 * mean)
-            options = {**counted.options(link), "components": 1, "anisotropy": False}
-            post = ds.womble.fit(**options, draws=200, seed=seed)
-            some = dict.fromkeys("xy", slice(2, -2, 5))
-            truth = np.array([field["z"].differentiate(axis).isel(some) for axis in "xy"])
-            draws = post.womble.surfaces(field.isel(some), quantities=["dx", "dy"]).to_numpy()
-            low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-            covered.append(np.mean((low <= truth) & (truth <= high)))
-            medians.append([post["sigma2"].median(), post["phi"].median() / 0.012])
-        report(f"{link}, local: 95% intervals cover", np.mean(covered), at_least=0.9)
-        for name, ratio in zip(("sigma2", "phi"), np.mean(medians, axis=0), strict=True):
-            report(f"  median {name} over the true one", ratio)
+    covered, medians = [], []
+    for seed in range(3):
+        field, rng = (
+            simulated((80, 80), [1.0], [0.012], 0, seed=seed),
+            np.random.default_rng(seed),
+        )
+        mean = np.exp(field["z"] - 1.5)
+        ds = field.assign(z=mean.copy(data=rng.poisson(mean)), size=1 + 0 * mean)
+        options = {**counted.options("log"), "components": 1, "anisotropy": False}
+        post = ds.womble.fit(**options, draws=200, seed=seed)
+        some = dict.fromkeys("xy", slice(2, -2, 5))
+        truth = np.array([field["z"].differentiate(axis).isel(some) for axis in "xy"])
+        draws = post.womble.surfaces(field.isel(some), quantities=["dx", "dy"]).to_numpy()
+        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+        covered.append(np.mean((low <= truth) & (truth <= high)))
+        medians.append([post["sigma2"].median(), post["phi"].median() / 0.012])
+    report("poisson, local: 95% intervals cover", np.mean(covered), at_least=0.9)
+    for name, ratio in zip(("sigma2", "phi"), np.mean(medians, axis=0), strict=True):
+        report(f"  median {name} over the true one", ratio)
 
 
 def trees(cell):

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.covariates import with_covariates
 from xwomble.analysis.families import Response
 from xwomble.analysis.observations import gather
 from xwomble.geo.grids import Grid
@@ -22,7 +23,7 @@ def minimum_contrast(
     variable: Hashable | None = None,
     *,
     exposure: Any = "area",
-    covariates: Sequence[Hashable] = (),
+    covariates: Sequence[Hashable | xr.DataArray] = (),
     kernel: str = "matern52",
     max_distance: float | None = None,
 ) -> dict[str, float]:
@@ -51,7 +52,7 @@ def minimum_contrast(
     check_choice("kernel", kernel, [name for name, nu in KERNELS.items() if nu])
     if not isinstance(counts, xr.Dataset) or not layout_of(counts).is_grid:
         raise ValueError("counts must be a Dataset on a grid; make one with xw.count_points")
-    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    counts, names = with_covariates(counts, covariates)
     variable = "count" if variable is None and "count" in counts else variable
     stored = gather(counts, variable, names, Response.of("poisson", None, None, exposure))[0]
     layout = layout_of(stored)
