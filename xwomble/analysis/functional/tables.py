@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xwomble.analysis.observations import _decoded
+from xwomble.analysis.observations import decoded
 from xwomble.geo.layout import Layout, data_names
 
 _YEAR_FIRST = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y_%m_%d")
@@ -122,7 +122,7 @@ def _wide(ds: xr.Dataset, variable: Any, dim: Hashable, names: list[Hashable]) -
 
 def _numeric(array: xr.DataArray) -> xr.DataArray:
     """Floats, with only the attributes that stay true of them."""
-    out = array.copy(deep=False, data=_decoded(array).data)
+    out = array.copy(deep=False, data=decoded(array).data)
     out.attrs = {key: array.attrs[key] for key in ("units", "long_name") if key in array.attrs}
     return out
 
