@@ -31,7 +31,7 @@ from xwomble.gp.trend import TRENDS
 def is_tiled(posterior: Posterior) -> bool:
     """Whether the observations are read a window at a time."""
     layout = posterior.layout
-    local = posterior.ds.attrs["solver"] == "local" and posterior.link == "identity"
+    local = posterior.ds.attrs["solver"] == "local" and "pseudo_observed" not in posterior.ds
     return local and layout.is_grid and not layout.is_mesh
 
 
@@ -144,14 +144,14 @@ def _field(
             assert points is not None
             x, y, channels, numbers = points.observations(index)
             variances = None
-            if posterior.link != "identity":
+            if "pseudo_observed" in ds:
                 channels[0] = points.values("pseudo_observed", index)
                 variances = points.values("pseudo_variance", index)
             source = Cloud(kriging, x, y, channels, numbers, variances)
         return LocalField(source, parameters, spacing, len(TRENDS[trend]))
     assert points is not None
     data = as_data(metric, trend, *points.observations(index))
-    if posterior.link != "identity":
+    if "linear_predictor" in ds:
         means = np.array([p.beta @ data.design for p in parameters])
         residuals = points.values("linear_predictor", index) - means
         return ExactField(data, parameters, metric, spacing, residuals, noisy=True)
