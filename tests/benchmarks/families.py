@@ -9,6 +9,7 @@ import warnings
 
 import dask
 import numpy as np
+import xarray as xr
 
 import xwomble as xw
 from tests import counted
@@ -115,7 +116,7 @@ def local():
     """The approximation against the exact chains, at the observations."""
     for name, (ds, variable, options) in list(real_cases().items())[:3]:
         fits = [ds.womble.fit(variable, **options, solver=s, seed=1) for s in ("local", "exact")]
-        sites = np.reshape(np.broadcast_arrays(*(ds[c] + 0 * ds[variable] for c in "xy")), (2, -1))
+        sites = np.reshape(xr.broadcast(ds["x"], ds["y"]), (2, -1))
         slopes = [post.womble.at(sites.T, quantities=["dx", "dy"]).to_numpy() for post in fits]
         error, ratio = counted.agreement(*slopes)
         report(f"{name}: rms error of the mean gradient, in sds", np.sqrt(np.mean(error**2)))
