@@ -14,7 +14,8 @@ import xarray as xr
 from xwomble.analysis.arguments import check_choice, check_integer
 from xwomble.analysis.arrays import StoredPoints, as_data, term_names
 from xwomble.analysis.covariates import with_covariates
-from xwomble.analysis.observations import gather
+from xwomble.analysis.families import Response
+from xwomble.analysis.observations import MAX_LOADED, gather
 from xwomble.analysis.posterior import is_posterior
 from xwomble.analysis.rasters import StoredRaster
 from xwomble.geo.layout import layout_of
@@ -34,7 +35,6 @@ SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one
 MAX_EXACT = 10_000
 #: Observations in the local solver's likelihood, over all slices and at least for each.
 SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
-_MAX_LOADED = 50_000_000  # cells, observed or not
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ def set_up(
     solver: str,
     metric: str,
     seed: int | None,
+    response: Response,
 ) -> Setup:
     """Check the data and the choices that every posterior records."""
     if is_posterior(ds):
@@ -90,7 +91,7 @@ def set_up(
     check_choice("metric", metric, METRICS)
     seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
     stored, counts = gather(
-        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates)
+        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates), response
     )
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:
@@ -100,7 +101,7 @@ def set_up(
     distance, unit = metric_for(layout, metric)
     solver = _solver(solver, int(counts.max()), stored["observed"].size)
     budget = max(SAMPLE // counts.size, _LEAST_SAMPLE)
-    if solver == "local" and layout.is_grid and not layout.is_mesh:
+    if solver == "local" and layout.is_grid and not layout.is_mesh and not response.is_counted:
         slices = _sampled_raster(stored, counts, distance, trend, budget)
     else:
         stored = stored.compute()
@@ -121,7 +122,7 @@ def set_up(
     settings = {
         "kernel": kernel,
         "trend": trend,
-        "family": "gaussian",
+        **response.attrs,
         "solver": solver,
         "seed": seed,
     }
@@ -131,10 +132,10 @@ def set_up(
 
 def _solver(asked: str, most: int, cells: int) -> str:
     if asked == "auto":
-        return "exact" if most <= SMALL and cells <= _MAX_LOADED else "local"
-    if asked == "exact" and (most > MAX_EXACT or cells > _MAX_LOADED):
+        return "exact" if most <= SMALL and cells <= MAX_LOADED else "local"
+    if asked == "exact" and (most > MAX_EXACT or cells > MAX_LOADED):
         raise ValueError(
-            f"the exact solver takes up to {MAX_EXACT:,} observations among {_MAX_LOADED:,} cells, "
+            f"the exact solver takes up to {MAX_EXACT:,} observations among {MAX_LOADED:,} cells, "
             f"and {most:,} would need {8 * most**2 / 1e9:,.1f} GB of memory for each covariance "
             "matrix; use solver='local', which takes any number"
         )
@@ -216,6 +217,8 @@ def check_duplicates(setup: Setup) -> None:
 def check_identified(setup: Setup, priors: Priors) -> None:
     data, name = setup.data, setup.stored.attrs["variable"]
     check_design(data, setup.terms)
+    if setup.settings["family"] != "gaussian":  # counts bring their own noise
+        return
     flat = all(one.is_constant for one in setup.slices.values())
     if flat and None in (*priors.sigma2, priors.tau2):
         raise ValueError(

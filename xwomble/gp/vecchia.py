@@ -37,7 +37,7 @@ class Vecchia:
             distance, index = KDTree(sites[:, order[:stop]].T).query(
                 sites[:, order[done:stop]].T, _SEARCHED
             )
-            for group in _compact(sites[:, order[done:stop]], np.arange(stop - done)):
+            for group in compact(sites[:, order[done:stop]], np.arange(stop - done), _GROUP):
                 # Every member's nearest come before anyone's next nearest.
                 near = order[index[group]]
                 earlier = rank[near] < n
@@ -61,7 +61,7 @@ class Vecchia:
         )
         self._sites = sites
 
-    def __call__(self, kernel: Kernel, tau2: float) -> Whiten:
+    def __call__(self, kernel: Kernel, tau2: float | Array) -> Whiten:
         noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _FLOOR))
         fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._members, self._own
 
@@ -75,15 +75,15 @@ class Vecchia:
         return whiten
 
 
-def _compact(sites: Array, index: Array) -> list[Array]:
-    """Groups of up to `_GROUP`, by cutting across the widest axis."""
-    parts = -(-index.size // _GROUP)
+def compact(sites: Array, index: Array, size: int) -> list[Array]:
+    """Groups of up to `size`, by cutting across the widest axis."""
+    parts = -(-index.size // size)
     if parts == 1:
         return [index]
     own = sites[:, index]
     index = index[np.argsort(own[np.ptp(own, axis=1).argmax()], kind="stable")]
     cut = index.size * (parts // 2) // parts
-    return _compact(sites, index[:cut]) + _compact(sites, index[cut:])
+    return compact(sites, index[:cut], size) + compact(sites, index[cut:], size)
 
 
 @compiled
