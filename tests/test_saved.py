@@ -31,12 +31,13 @@ def test_a_saved_posterior_gives_the_same_draws(post, kind, tmp_path):
             xr.testing.assert_equal(back.womble.diagnostics(), post.womble.diagnostics())
 
 
-def test_format_1():
-    post = xw.read(FILES / "format1.nc")
+@pytest.mark.parametrize(("kind", "rtol"), [("exact", 1e-7), ("local", 1e-3), ("counts", 1e-5)])
+def test_format_1(kind, rtol):
+    post = xw.read(FILES / f"format1_{kind}.nc")
     assert post.attrs["xwomble_format"] == 1
-    expected = np.loadtxt(FILES / "format1_draws.txt")
+    expected = np.loadtxt(FILES / f"format1_{kind}.txt")
     found = post.womble.at(PLACES, quantities=LINEAR)
-    np.testing.assert_allclose(found.to_numpy().reshape(expected.shape), expected, rtol=1e-7)
+    np.testing.assert_allclose(found.to_numpy().reshape(expected.shape), expected, rtol=rtol)
 
 
 def test_a_later_format_is_refused(post):

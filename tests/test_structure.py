@@ -34,6 +34,8 @@ def test_bic_finds_two_scales_and_their_axis():
     assert post.sizes["component"] == 2
     assert_recovered(post["phi"].sel(component=1), 0.04, 0.15)
     assert_recovered(post["anisotropy_ratio"], 2.0, 0.1)
+    with pytest.raises(ValueError, match="lost a component"):
+        post.isel(component=0).womble.surfaces()
     angle = post["anisotropy_angle"].womble.summary().sel(statistic="median")
     assert abs((angle - 175 + 90) % 180 - 90) < 4
 

@@ -333,6 +333,8 @@ def test_real_tables(name, count, first, epsg, data):
 
 def test_walker_lake_has_its_gaps_and_units(data):
     ds = xw.read(data / "wild/walker.dat")
+    post = ds.womble.fit("V", priors={"sigma2": 1e4, "phi": 0.1, "tau2": 1e4}, draws=4)
+    assert post.attrs["variable"] == "V variable, concentration in ppm"
     assert ds["U variable, concentration in ppm"].count() == 275 and ds["y"].attrs["units"] == "m"
 
 

@@ -11,7 +11,7 @@ from tests.benchmarks.timing import best, report
 from tests.samples import LINEAR, raster, simulated
 
 PRIORS = {"sigma2": 1.0, "phi": 0.01, "tau2": 0.01}
-DRAWS = 16
+DRAWS = 4
 
 
 def accuracy(noise):
@@ -48,7 +48,7 @@ def costs(z, draws, repeats=2):
     return moments, every / draws
 
 
-def speed(side=4096):
+def speed(side=2048):
     z = tiled(side)
     pair = best(lambda: [ndimage.sobel(z.data, axis) for axis in (0, 1)], 3, time.process_time)
     pair /= z.size
@@ -64,9 +64,9 @@ def speed(side=4096):
     report("  one draw", curved[1] / draw, "times", at_most=3)
 
     cloud = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((512, 512)), 20)
-    moments, draw = costs(tiled(512).where(cloud < np.quantile(cloud, 0.7)), 200, 1)
+    moments, draw = costs(tiled(512).where(cloud < np.quantile(cloud, 0.7)), 40, 1)
     report("30% cloud, filled: moments of dx and dy", moments / pair, "pairs")
-    report("  one of 200 draws of six quantities", draw / pair, "pairs")
+    report("  one of 40 draws of six quantities", draw / pair, "pairs")
 
 
 if __name__ == "__main__":

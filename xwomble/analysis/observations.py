@@ -155,9 +155,11 @@ def _choose(
         names = [name for name in names if name != sizes]
     listed = ", ".join(map(str, names))
     if variable is not None:
-        if variable not in names:
+        # Headers often run on past the name, as in "V variable, in ppm".
+        begun = [name for name in names if str(name).startswith(f"{variable} ")]
+        if variable not in names and len(begun) != 1:
             raise ValueError(f"there is no variable {variable!r} to fit; choose from: {listed}")
-        return variable
+        return variable if variable in names else begun[0]
     numeric = [name for name in names if ds[name].dtype.kind in "fiub"]
     if len(names) == 1 or len(numeric) == 1:
         return (numeric or names)[0]

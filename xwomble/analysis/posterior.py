@@ -72,6 +72,7 @@ def assemble(
         "metric": "geodesic" if isinstance(metric, Geodesic) else "planar",
         "origin": np.array(metric.origin),
         "length_scale": metric.scale,
+        "components": sigma2.shape[1],
     }
     if beta_prior is not None:
         post.attrs["beta_prior"] = "normal" if beta_prior.root.size else "flat"
@@ -114,6 +115,11 @@ class Posterior:
                     f"the posterior has lost {name!r}; keep all its variables, and select draws "
                     "with isel or sel"
                 )
+        if ds.sizes.get("component", 1) != ds.attrs["components"]:
+            raise ValueError(
+                "the posterior has lost a component, and the rest were not fitted without it; "
+                "keep them all, or fit again with fewer components"
+            )
         if "draw" not in ds.dims:
             scalars = {n: ds[n].expand_dims("draw") for n in ds.attrs["parameters"].split()}
             ds = ds.drop_vars([*scalars, "draw"]).assign(scalars)

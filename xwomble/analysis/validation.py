@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from numbers import Real
 
 import numpy as np
 import xarray as xr
 from scipy import special
 from scipy.spatial import KDTree
 
+from xwomble.analysis.arguments import check_probability
 from xwomble.analysis.arrays import StoredPoints, as_data
 from xwomble.analysis.fields import Slice, central, slices_of
 from xwomble.analysis.posterior import Posterior
@@ -47,8 +47,7 @@ def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
         ``rmse``, ``crps`` and the median ``roughness``, in the data's units, ``coverage`` and
         ``count``, on ``quartile``: ``all``, then ``q1`` (smoothest) to ``q4``.
     """
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+    check_probability("level", level)
     posterior = Posterior.of(post)
     (kernel, tau2), each = central(posterior), slices_of(posterior)
     each, found = each[:: math.ceil(len(each) / _SLICES)], []
