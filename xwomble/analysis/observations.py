@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from xwomble.analysis.families import Response
+from xwomble.geo.columns import numbers
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
-from xwomble.geo.points import numbers, point_coords
+from xwomble.geo.points import point_coords
 from xwomble.gp.compiled import Array
 
 MAX_SLICES = 10_000

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from xwomble.geo.points import column_pairs, missing_columns
+from xwomble.geo.columns import column_pairs, missing_columns
 from xwomble.io.columns import is_number
 
 Row = list[Any]  # stripped text, empty for a blank cell, or a workbook's own values
