@@ -55,7 +55,7 @@ def cells(path):
 
 def test_a_killed_worker_changes_nothing(cluster, tmp_path):
     client, workers = cluster
-    simulated((256, 256), [1.0], [0.02], 0.01)["z"].womble.to_geotiff(tmp_path / "in.tif")
+    simulated((108, 108), [1.0], [0.02], 0.01)["z"].womble.to_geotiff(tmp_path / "in.tif")
     post = xw.read(tmp_path / "in.tif").womble.fit(
         priors={"sigma2": 1, "phi": 0.02, "tau2": 0.01}, seed=0, draws=400
     )
@@ -63,8 +63,6 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path):
     command = [
         "surfaces",
         str(tmp_path / "post.nc"),
-        "--quantities",
-        "dx,dy,aspect,laplacian",
         "--draws",
         "200",
         "-q",

@@ -20,7 +20,9 @@ def reference(post):
 
 
 def assert_same(found, reference):
-    gap = abs(found - reference.sel(draw=found["draw"])) / reference.std("draw")
+    # The last bit of a float32 near 280 K is itself a thousandth of an sd.
+    last_bit = np.spacing(abs(reference))
+    gap = (abs(found - reference.sel(draw=found["draw"])) - last_bit) / reference.std("draw")
     assert gap.notnull().all() and gap.max() < 1e-3
 
 

@@ -21,8 +21,10 @@ def with_laplacian(mean, covariance):
     return [*LINEAR, "laplacian"][: len(combine)], combine @ mean.T, np.sqrt(variance)
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize(("n", "tau2"), [(40, 0.2), (300, 1e-4)])
+# The study "conditioning" in the benchmarks takes every kernel at both sizes.
+@pytest.mark.parametrize(
+    ("name", "n", "tau2"), [("matern32", 40, 0.2), ("matern52", 300, 1e-4), ("gaussian", 40, 0.2)]
+)
 def test_draws_match_dense_conditioning(name, n, tau2):
     x, y, z = scatter(n, noise=tau2**0.5)
     fixed = {**FIXED, "tau2": tau2}

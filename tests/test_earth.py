@@ -351,9 +351,14 @@ def test_an_evenly_sheared_mesh_in_lonlat():
     np.testing.assert_allclose(means(z.womble.fit(**SMOOTH))[1], 9.04e-3, rtol=0.01)
 
 
-@pytest.mark.parametrize("name", ["srtm.tif", "olinda_dem_utm25s.tif"])
-def test_real_terrain_agrees_with_finite_differences(data, name):
-    priors = {"sigma2": 2e4, "phi": 2e-3, "tau2": 10}
+@pytest.mark.parametrize(
+    ("name", "priors"),
+    [
+        ("srtm.tif", {"sigma2": 2e4, "phi": 2e-3, "tau2": 10}),
+        ("olinda_dem_utm25s.tif", {"sigma2": 150, "phi": 6e-3, "tau2": 0.2}),
+    ],
+)
+def test_real_terrain_agrees_with_finite_differences(data, name, priors):
     slope, aspect = compared(data / "wild" / name, priors=priors, draws=4)
     assert abs(slope - 1) < 0.1 and aspect < 5
 

@@ -42,7 +42,7 @@ def _quadrature_quantiles(log_density, grid):
 
 
 @pytest.mark.parametrize(
-    "prior", [stats.uniform(0.5, 20), stats.gamma(2, scale=3), stats.norm(2, 3)], ids=str
+    "prior", [stats.uniform(0.5, 20), stats.gamma(2, scale=3), stats.norm(2, 3)]
 )
 @pytest.mark.parametrize("beta", [0.3, stats.norm(1, 0.2), None], ids=["fixed", "normal", "flat"])
 def test_one_free_parameter_matches_quadrature(prior, beta):

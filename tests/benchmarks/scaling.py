@@ -57,8 +57,9 @@ def million():
 
 
 def workers():
-    post = tiled(1024).chunk(512).womble.fit(priors=PRIORS, draws=100, seed=0)
-    summary = post.womble.surfaces(quantities=["dx", "dy", "laplacian"]).womble.summary()
+    post = tiled(768).chunk(256).womble.fit(priors=PRIORS, draws=40, seed=0)
+    rates = post.womble.surfaces(quantities=["dx", "dy", "laplacian"], chunks={"x": 192, "y": 192})
+    summary = rates.womble.summary()
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     times = []
     for count in (1, 2):

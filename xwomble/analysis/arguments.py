@@ -21,7 +21,7 @@ def check_integer(name: str, value: Any, low: int, high: int) -> int:
 
 def check_probability(name: str, value: Any) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}")
+        raise ValueError(f"{name} must lie strictly between 0 and 1, as 0.95 does, not {value!r}")
 
 
 def one_slice(obj: Any, own: Collection[Any], what: str, subject: str = "result") -> Any:
