@@ -67,7 +67,7 @@ def test_cells_that_are_not_square():
     found = medians(raster(plane, cell=(10, 1)))
     np.testing.assert_allclose(found.sel(quantity="aspect"), 206.57, rtol=0.01)
     bowl = raster(lambda x, y: x**2 + 3 * y**2, cell=(10, 1))
-    found = medians(bowl, None, every=4)
+    found = medians(bowl, None, every=1)
     for name, truth in (("dxx", 2), ("dxy", 0), ("dyy", 6)):
         np.testing.assert_allclose(found.sel(quantity=name), truth, atol=0.01 * max(truth, 2))
 
