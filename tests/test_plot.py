@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.collections import PathCollection, QuadMesh
 from matplotlib.contour import ContourSet
 
+import xwomble as xw
 from tests.samples import EAST, NORTH
 
 
@@ -46,3 +48,13 @@ def test_names_are_not_taken_for_mathematics(post, tmp_path):
 def test_an_absent_quantity_is_named(post):
     with pytest.raises(ValueError, match="choose from dx"):
         post.womble.surfaces(quantities=["dx"]).womble.plot(quantities=["dy"])
+
+
+def test_a_busy_map_is_veiled_and_not_hatched(tmp_path):
+    grid = xw.grid((0, 0, 100, 100), 1)
+    rng = np.random.default_rng(0)
+    draws = 3 * rng.normal(size=(100, 100)) + rng.normal(size=(20, 100, 100))
+    figure = xr.DataArray(draws, grid.coords, ("draw", "y", "x"), "dx").womble.plot(
+        tmp_path / "a.png"
+    )
+    assert [text.get_text() for text in figure.legends[0].texts] == ["95% interval holds zero"]

@@ -104,7 +104,7 @@ def _check_directions(crs: pyproj.CRS, choice: str) -> None:
         warnings.warn(
             f"the axes of {crs.name} point west and south, and dx, dy and aspect follow them; pass "
             'metric="geodesic" for true east and north',
-            stacklevel=5,
+            stacklevel=6,
         )
     elif directions in (["south", "west"], ["east", "south"], ["west", "north"]):
         raise ValueError(
@@ -128,5 +128,5 @@ def _warn_if_distorted(crs: pyproj.CRS, x: Array, y: Array, scale: float) -> Non
             f"the projection ({crs.name}) distorts scale by up to {worst:.0%} over the data, and "
             'derivatives with it; pass metric="geodesic" for true metres along true east and '
             'north, or metric="planar" to accept the map\'s',
-            stacklevel=5,
+            stacklevel=6,
         )

@@ -112,6 +112,13 @@ def rough_sincos(fraction: np.float32) -> tuple[np.float32, np.float32]:
     return (half_sin + half_sin) * half_cos, (half_cos - half_sin) * (half_cos + half_sin)
 
 
+@inlined
+def rough_cos(fraction: np.float32) -> np.float32:
+    """The cosine alone, at half the cost."""
+    half_cos = _horner(_COS32, fraction * fraction)
+    return (half_cos + half_cos) * half_cos - np.float32(1)
+
+
 _ATANH = tuple(2 / k for k in range(17, 0, -2))
 _SQRT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 

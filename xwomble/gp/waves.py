@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from xwomble.gp import streams
-from xwomble.gp.compiled import Array, compiled, compiled_sum, rough_sincos, sincos
+from xwomble.gp.compiled import Array, compiled, compiled_sum, rough_cos, rough_sincos, sincos
 from xwomble.gp.kernels import Kernel
 from xwomble.gp.partials import partials
 
@@ -182,11 +182,11 @@ def _rough_partials(cycles: Array, phase: Array, sizes: Array, targets: Array) -
         for k in range(WAVES):
             turns = fx[k] * x + fy[k] * y + fz[k] * z + phase[k]
             fraction[k] = turns - np.rint(turns)
-        for k in range(WAVES):
-            sin[k], cos[k] = rough_sincos(fraction[k])
         if len(sizes) == 1:
-            out[0, i] = _value(sizes, cos)
+            out[0, i] = _value(sizes, fraction)
         else:
+            for k in range(WAVES):
+                sin[k], cos[k] = rough_sincos(fraction[k])
             totals = _ten(sizes, sin, cos)
             for d in range(10):
                 out[d, i] = totals[d]
@@ -194,10 +194,10 @@ def _rough_partials(cycles: Array, phase: Array, sizes: Array, targets: Array) -
 
 
 @compiled_sum
-def _value(sizes: Array, cos: Array) -> np.float32:
+def _value(sizes: Array, fraction: Array) -> np.float32:
     total = np.float32(0)
     for k in range(WAVES):
-        total += sizes[0, k] * cos[k]
+        total += sizes[0, k] * rough_cos(fraction[k])
     return total
 
 

@@ -27,9 +27,9 @@ def plot(
     """Draw a map of each quantity or measure; or, of a posterior, each parameter's chains.
 
     Signed quantities have a diverging scale centred on zero, and angles a cyclic one. Cells
-    whose interval excludes zero are hatched, and such segments are coloured. Draws are summarised
-    first. The result of `functional` gives a map of its curves, their measures, and its
-    variogram or basis.
+    whose interval excludes zero are hatched, or on a busy map the others are greyed; such
+    segments are coloured. Draws are summarised first. The result of `functional` gives a map of
+    its curves, their measures, and its variogram or basis.
 
     Parameters
     ----------

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -24,6 +25,8 @@ from xwomble.plot.figures import panels, plain
 
 MAX_SIDE = 600  # cells drawn along an axis; a panel has no more pixels than this
 _INK = "#202020"
+_VEIL = "#c8c8c8b0"
+_MOST_OUTLINE = 4000  # edges of cells; more would bury the colours, so the rest is veiled instead
 _HATCHES = {1: "////", -1: "\\\\\\\\"}
 _SPREADS = ("sd", "prob_positive", "prob_exceeds")
 
@@ -118,6 +121,10 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
         corners = corners_of(grid)
         drawn: Any = ax.pcolormesh(*corners, values, rasterized=True, **colours)
         ax.set(xlim=(corners[0].min(), corners[0].max()), ylim=(corners[1].min(), corners[1].max()))
+        if signs is not None and np.count_nonzero(np.abs(np.diff(signs)) > 0) > _MOST_OUTLINE:
+            veil = np.ma.masked_where(signs != 0, signs)
+            ax.pcolormesh(*corners, veil, cmap=ListedColormap([_VEIL]), rasterized=True)
+            legend[f"{interval} holds zero"], signs = Patch(facecolor=_VEIL), None
         for sign, side in ((1, "above"), (-1, "below")):
             if signs is not None and (signs == sign).any():
                 _hatch(ax, grid, signs == sign, _HATCHES[sign])
