@@ -64,7 +64,7 @@ def workers():
     times = []
     for count in (1, 2):
         with Client(n_workers=count, **options), tempfile.TemporaryDirectory() as folder:
-            times.append(best(lambda: summary.womble.to_geotiff(Path(folder) / "a.tif"), 2))
+            times.append(best(lambda: summary.womble.to_geotiff(Path(folder) / "a.tif"), 5))
     report("two worker processes over one", times[0] / times[1], "times", at_least=1.7)
     tiles = np.prod(summary.data.numblocks)
     report("  one worker, for each tile", times[0] / tiles, "s")

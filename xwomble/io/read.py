@@ -19,10 +19,12 @@ from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, wi
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.io.staging import is_store
 from xwomble.io.tables import read_table, refuse_table_options
+from xwomble.io.uncached import uncached
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
 _VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}
-_RASTERS = {".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2"}
+_TIFF = {".tif", ".tiff"}
+_RASTERS = _TIFF | {".vrt", ".asc", ".img", ".jp2"}
 _NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
 _LARGE = 2**20
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -181,7 +183,9 @@ def _read_dataset(path: Path, kind: str, chunks: Any) -> xr.Dataset:
 def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
     try:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            array = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, lock=False)
+            array = rioxarray.open_rasterio(
+                path.absolute(), mask_and_scale=True, cache=False, lock=False
+            )
     except rasterio.RasterioIOError as error:
         raise ValueError(f"{path.name} cannot be read as a raster: {error}") from None
     if not isinstance(array, xr.DataArray):
@@ -190,7 +194,8 @@ def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
         array = array.drop_vars(["x", "y", "spatial_ref"], errors="ignore")
         array.encoding.pop("grid_mapping", None)
     if chunks is not None:
-        array = array.chunk(_file_chunks(array) if chunks == "auto" else chunks)
+        lazy = array.chunk(_file_chunks(array) if chunks == "auto" else chunks)
+        array = lazy.copy(data=uncached(array, lazy.data)) if path.suffix.lower() in _TIFF else lazy
     descriptions = array.attrs.get("long_name")
     name = "band_data"
     if array.sizes["band"] == 1:
