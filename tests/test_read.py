@@ -1,6 +1,7 @@
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import rioxarray  # noqa: F401
 import shapely
@@ -100,6 +101,17 @@ def test_a_raster_opens_lazily_with_its_gaps(tmp_path):
     (back,) = ds.data_vars.values()
     assert back.chunks and back.dims == ("y", "x") and ds.rio.crs.to_epsg() == UTM
     np.testing.assert_array_equal(back, heights.where(heights > 0))
+
+
+def test_a_geotiff_is_closed_after_each_chunk_and_found_from_any_folder(tmp_path, monkeypatch):
+    heights = raster(lambda x, y: x + 2 * y, (6, 8))["z"]
+    heights.rio.to_raster(tmp_path / "a.tif")
+    monkeypatch.chdir(tmp_path)
+    (back,) = xw.read("a.tif", chunks={"x": 3}).data_vars.values()
+    monkeypatch.chdir(tmp_path.parent)
+    for _ in range(2):
+        np.testing.assert_array_equal(back.compute(scheduler="sync"), heights)
+        assert not [f for f in psutil.Process().open_files() if f.path.startswith(str(tmp_path))]
 
 
 def test_grid_is_north_up_and_covers_its_bounds():
