@@ -61,6 +61,7 @@ def test_a_spherical_harmonic_has_no_seam_and_no_pole(lat, priors):
         gradient, laplacian = (
             np.linalg.norm(error[part][q]) / np.linalg.norm(truth[part][q]) for q in (np.s_[:2], 2)
         )
+        print(f"error of the gradient {gradient:.1e}, of the Laplacian {laplacian:.1e}")
         assert gradient < 0.02 and laplacian < 0.08
     edge = post.isel(draw=[0]).womble.surfaces(z.isel(lat=[0, 40], lon=[0, 179]), quantities="dy")
     np.testing.assert_allclose(

@@ -3,9 +3,11 @@
 The largest raster needs about 25 GB of scratch space.
 """
 
+import os
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -15,6 +17,8 @@ import xwomble as xw
 from tests.benchmarks.rasters import PRIORS, tiled
 from tests.benchmarks.timing import best, report, run_measured, seconds
 from tests.samples import UTM, points, scatter
+
+CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
 
 
 def write_raster(path, side):
@@ -30,7 +34,7 @@ def convert(source):
 
 
 def files():
-    times = []
+    times, peaks = [], []
     for side in (8192, 25_904):
         with tempfile.TemporaryDirectory() as folder:
             write_raster(Path(folder) / "in.tif", side)
@@ -38,7 +42,9 @@ def files():
         report(f"{side:,} x {side:,} cells, GeoTIFF to GeoTIFF: time", elapsed, "s")
         report("  peak memory", peak, "GB", at_most=2)
         times.append(elapsed)
+        peaks.append(peak)
     report("time for ten times the cells", times[1] / times[0], "times", at_most=12)
+    report("  memory", peaks[1] / peaks[0], "times", at_most=1.2)
 
 
 def million():
@@ -60,10 +66,9 @@ def workers():
     post = tiled(768).chunk(256).womble.fit(priors=PRIORS, draws=40, seed=0)
     rates = post.womble.surfaces(quantities=["dx", "dy", "laplacian"], chunks={"x": 192, "y": 192})
     summary = rates.womble.summary()
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     times = []
     for count in (1, 2):
-        with Client(n_workers=count, **options), tempfile.TemporaryDirectory() as folder:
+        with Client(n_workers=count, **CLUSTER), tempfile.TemporaryDirectory() as folder:
             times.append(best(lambda: summary.womble.to_geotiff(Path(folder) / "a.tif"), 5))
     report("two worker processes over one", times[0] / times[1], "times", at_least=1.7)
     tiles = np.prod(summary.data.numblocks)
@@ -74,12 +79,22 @@ def workers():
         report(
             f"{side} x {side} cells: tasks for each tile", len(lazy.dask) / np.prod(lazy.numblocks)
         )
-    with Client(n_workers=2, **options):
+    with Client(n_workers=2, **CLUSTER):
         idle = da.zeros(4000, chunks=1).map_blocks(np.negative)
         report("the scheduler's cost for each task", best(idle.compute) / 4, "ms")
 
 
-JOBS = {"files": files, "million": million, "workers": workers}
+def allocator():
+    post = points(*scatter(200)).womble.fit(seed=0)
+    summary = post.womble.surfaces(xw.grid((0, 0, 1, 1), 1 / 192)).womble.summary()
+    threads = best(summary.compute)
+    kept = {"MALLOC_TRIM_THRESHOLD_": "268435456", "MALLOC_MMAP_THRESHOLD_": "33554432"}
+    for name, variables in {"as Dask sets them": {}, "keeping freed memory": kept}.items():
+        with mock.patch.dict(os.environ, variables), Client(n_workers=2, **CLUSTER):
+            report(f"two workers, {name}: time over threads", best(summary.compute) / threads)
+
+
+JOBS = {"files": files, "million": million, "workers": workers, "allocator": allocator}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["convert"]:
