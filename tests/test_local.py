@@ -89,6 +89,22 @@ def test_blocks_leave_no_pattern():
     assert np.ptp(sd[16:-16, 16:-16]) < 0.003 * sd.mean()
 
 
+def test_a_sliver_of_data_beside_a_hole_is_not_lost_among_those_across_it():
+    i, j = np.mgrid[:112, :112]
+    ds = raster(lambda x, y: np.sin(x / 50), i.shape).where(
+        xr.DataArray(np.hypot(i - 50, j - 60) > 22, dims=("y", "x"))
+    )
+    priors = {"sigma2": 1.0, "phi": 0.02, "tau2": 2e-4}
+    near = {"y": slice(24, 44), "x": slice(68, 88)}
+    local = ds.womble.fit(**LOCAL | {"priors": priors})
+    exact = ds.isel(y=slice(14, 54), x=slice(58, 98)).womble.fit(priors=priors, seed=0)
+    ours, truth = (
+        post.womble.moments(ds.isel(near), quantities="laplacian", mask=None)[1].to_numpy()
+        for post in (local, exact)
+    )
+    np.testing.assert_allclose(ours, truth, rtol=0.02)
+
+
 @pytest.fixture(scope="module")
 def cloudy():
     ds = simulated((97, 150), [1.0], [0.01], 0.01)

@@ -196,5 +196,5 @@ def _shapes(x: Array, y: Array, weights: Array, runs: Array) -> Array:
         sx, sy = sx / n, sy / n
         out[0, i], out[1, i], out[2, i] = stop - start, x[start] + sx, y[start] + sy
         out[3, i], out[4, i], out[5, i] = xx / n - sx * sx, xy / n - sx * sy, yy / n - sy * sy
-        out[6, i], out[7, i], out[8, i] = east - west, north - south, n
+        out[6, i], out[7, i], out[8, i] = max(east - sx, sx - west), max(north - sy, sy - south), n
     return out

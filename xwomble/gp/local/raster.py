@@ -293,13 +293,15 @@ class _Surroundings:
         )
         out[1, ~far] += self._corner[0]
         out[2, ~far] += self._corner[1]
-        cells = np.ones(len(boxes))
+        edges = boxes[:, :4] + BLOCK * np.repeat([self.row, self.column], 2)
         if self.overview is not None and far.any():
             out[:6, far] = central(self.overview.over(boxes[far]))
             out[1:3, far] += np.array(self.origin)[:, None]
-            cells[far] = self.overview.factor
-        out[6] = ((boxes[:, 3] - boxes[:, 2]) * cells - 1) * self.x.pitch
-        out[7] = ((boxes[:, 1] - boxes[:, 0]) * cells - 1) * self.y.pitch
+            sizes = np.repeat([self.y.size, self.x.size], 2)
+            edges[far] = np.minimum(boxes[far, :4] * self.overview.factor, sizes)
+        top, bottom, left, right = edges.T
+        out[6] = np.maximum(out[1] - self.x.at(left), self.x.at(right - 1) - out[1])
+        out[7] = np.maximum(self.y.at(top) - out[2], out[2] - self.y.at(bottom - 1))
         return out
 
     def divisible(self, boxes: Array) -> Array:

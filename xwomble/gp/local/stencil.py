@@ -80,11 +80,12 @@ class Terms:
 
     @classmethod
     def of(cls, boxes: Array, shapes: Array, metric: Metric) -> "Terms":
-        """From `shapes` (8, n): the `central` moments, then the width and height they span.
+        """From `shapes` (8, n): the `central` moments, then how far in x and in y they may lie
+        from their centroid.
 
         Weighted moments have their weight as a ninth row.
         """
-        boxes, (count, x, y, xx, xy, yy, width, height, *weight) = (
+        boxes, (count, x, y, xx, xy, yy, across, down, *weight) = (
             boxes[shapes[0] > 0],
             shapes[:, shapes[0] > 0],
         )
@@ -96,7 +97,8 @@ class Terms:
         east = ((xx + det) * _CORNERS[0] + xy * _CORNERS[1]) / norm
         north = (xy * _CORNERS[0] + (yy + det) * _CORNERS[1]) / norm
         nodes = metric.positions(x + east / sx, y + north / sy).reshape(-1, 4, x.size).T
-        radius = np.maximum(np.sqrt(xx + yy), np.hypot(width * sx, height * sy) / 4)
+        # Otherwise a few observations beside a block could hide among many across a gap.
+        radius = np.maximum(np.sqrt(xx + yy), np.hypot(across * sx, down * sy) / 2)
         return cls(boxes, count, nodes, radius * (count > 1), weight[0] if weight else count)
 
     def __getitem__(self, index: Array) -> "Terms":
