@@ -1,10 +1,24 @@
+import os
+import random
+
 import matplotlib
+import pyproj
 import pytest
 from distributed import Client, LocalCluster
 
 from tests import samples
+from xwomble.analysis import arguments
 
 matplotlib.use("agg")
+
+# Conda lets PROJ download datum grids; no test, here or in a subprocess, needs a network.
+os.environ["PROJ_NETWORK"] = "OFF"
+pyproj.network.set_network_enabled(False)
+
+
+def pytest_runtest_setup(item):
+    """Fits that name no seed take theirs from the test's name, so that every run is the same."""
+    arguments.randbits = random.Random(item.name).getrandbits
 
 
 @pytest.fixture(scope="session")

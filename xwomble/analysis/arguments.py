@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from numbers import Integral, Real
+from secrets import randbits
 from typing import Any
 
 
@@ -17,6 +18,11 @@ def check_integer(name: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
     return int(value)
+
+
+def chosen_seed(seed: Any) -> int:
+    """The seed given, or a fresh one."""
+    return randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
 
 
 def check_probability(name: str, value: Any) -> None:

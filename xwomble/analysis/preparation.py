@@ -1,7 +1,6 @@
 """Observations made ready for a model, and the checks that the model can be fitted."""
 
 import math
-import secrets
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.arguments import check_choice, check_integer
+from xwomble.analysis.arguments import check_choice, chosen_seed
 from xwomble.analysis.arrays import StoredPoints, as_data, term_names
 from xwomble.analysis.covariates import with_covariates
 from xwomble.analysis.families import Response
@@ -89,7 +88,7 @@ def set_up(
     check_choice("kernel", kernel, KERNELS)
     check_choice("solver", solver, SOLVERS)
     check_choice("metric", metric, METRICS)
-    seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
+    seed = chosen_seed(seed)
     stored, counts = gather(
         ds, variable, [covariates] if isinstance(covariates, str) else list(covariates), response
     )

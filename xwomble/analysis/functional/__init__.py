@@ -1,12 +1,11 @@
 """Functional wombling: boundaries in functions observed over space."""
 
-import secrets
 from collections.abc import Hashable
 from typing import Any
 
 import xarray as xr
 
-from xwomble.analysis.arguments import check_choice, check_integer
+from xwomble.analysis.arguments import check_choice, check_integer, chosen_seed
 from xwomble.analysis.fit import MAX_DRAWS
 from xwomble.analysis.functional.bayes import bayes
 from xwomble.analysis.functional.blup import Bootstrap, blup
@@ -120,7 +119,7 @@ def functional(
     components = check_integer("components", components, 1, 1000)
     permutations = check_integer("permutations", permutations, 1, 1_000_000)
     draws = check_integer("draws", draws, 2, MAX_DRAWS)
-    seed = secrets.randbits(31) if seed is None else check_integer("seed", seed, 0, 2**63 - 1)
+    seed = chosen_seed(seed)
     if not isinstance(dim, str):
         raise TypeError(f"dim must be the name of one dimension or column, not {dim!r}")
     if dim in RESERVED:
