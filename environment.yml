@@ -9,6 +9,7 @@ dependencies:
   - dask>=2025.1
   - distributed>=2025.1
   - geopandas>=1.0
+  - libgdal-netcdf
   - llvmlite>=0.44
   - matplotlib-base>=3.10
   - netcdf4>=1.7

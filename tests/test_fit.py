@@ -123,7 +123,8 @@ def test_diagnostics_match_arviz(rho, length):
     chains[0] += 0.3
     assert convergence.rhat(chains) == pytest.approx(az.rhat(chains))
     assert convergence.ess_bulk(chains) == pytest.approx(az.ess(chains, method="bulk"))
-    assert convergence.ess_tail(chains) == pytest.approx(az.ess(chains, method="tail"))
+    tail = az.ess(chains, method="tail", prob=(0.05, 0.95))
+    assert convergence.ess_tail(chains) == pytest.approx(tail)
 
 
 def test_to_arviz_and_diagnostics_agree():
