@@ -15,7 +15,8 @@ from scipy.spatial import KDTree
 from xwomble.analysis.covariates import sample
 from xwomble.analysis.posterior import Posterior
 from xwomble.geo.crs import with_crs
-from xwomble.geo.points import coordinates_in, point_coords
+from xwomble.geo.points import point_coords
+from xwomble.geo.reprojection import coordinates_in
 from xwomble.gp.compiled import Array
 
 _SIDE = 1024  # cells of a raster's middle that are read

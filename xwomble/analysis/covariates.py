@@ -18,7 +18,7 @@ from xwomble.analysis.observations import decoded
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import Axis, Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
-from xwomble.geo.points import coordinates_in
+from xwomble.geo.reprojection import coordinates_in
 from xwomble.geo.units import metres_per
 from xwomble.gp.compiled import Array
 from xwomble.gp.metric import unwrapped

@@ -15,7 +15,7 @@ from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, check_size, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.geo.masks import convex_hull, valid_cells
-from xwomble.geo.points import coordinates_in
+from xwomble.geo.reprojection import coordinates_in
 from xwomble.geo.units import metres_per
 from xwomble.gp.compiled import Array
 

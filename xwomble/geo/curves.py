@@ -12,7 +12,8 @@ import shapely
 from numpy.typing import NDArray
 from scipy import stats
 
-from xwomble.geo.points import coordinates_in, target_points
+from xwomble.geo.points import target_points
+from xwomble.geo.reprojection import coordinates_in
 
 _POLYGON, _FIRST_MULTI = shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOINT
 

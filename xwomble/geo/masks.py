@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, grid_of
 from xwomble.geo.layout import Layout, layout_of
-from xwomble.geo.points import coordinates_in
+from xwomble.geo.reprojection import coordinates_in, shapes_in
 from xwomble.gp.metric import unwrapped
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -136,8 +136,7 @@ def _take(cells: NDArray[np.bool_], rows: NDArray[Any], columns: NDArray[Any]) -
 
 def _polygon(mask: Any, grid: Grid | Mesh) -> shapely.Geometry:
     if isinstance(mask, gpd.GeoDataFrame | gpd.GeoSeries):
-        shapes = mask.geometry.to_crs(grid.crs) if mask.crs and grid.crs else mask.geometry
-        mask = shapes.make_valid().union_all()
+        mask = shapes_in(grid.crs, mask.geometry, "mask's polygons").make_valid().union_all()
     if not isinstance(mask, shapely.Geometry) or mask.area == 0:
         kind = mask.geom_type if isinstance(mask, shapely.Geometry) else type(mask).__name__
         raise ValueError(

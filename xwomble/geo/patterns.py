@@ -19,6 +19,7 @@ from xwomble.geo.grids import Grid
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.geo.metrics import geodesic
 from xwomble.geo.points import target_points
+from xwomble.geo.reprojection import shapes_in
 from xwomble.geo.units import product
 from xwomble.gp.metric import unwrapped
 
@@ -108,7 +109,8 @@ def _region(window: Any, cells: Grid, period: float | None) -> shapely.Geometry:
         if shapes.crs and cells.crs and not same_crs(shapes.crs, cells.crs):
             # Straight edges bend in another CRS.
             size = np.ptp(shapes.total_bounds.reshape(2, 2), axis=0).max()
-            shapes = shapes.segmentize(size / 500 or 1).to_crs(cells.crs).make_valid()
+            shapes = shapes.segmentize(size / 500 or 1)
+            shapes = shapes_in(cells.crs, shapes, "window's polygons").make_valid()
         window = shapes.union_all()
     elif np.shape(window) == (4,) and np.asarray(window).dtype.kind in "fiu":
         window = shapely.box(*window)

@@ -22,6 +22,7 @@ from xwomble.geo.columns import (
 )
 from xwomble.geo.crs import WGS84, axis_attrs, parse_crs, same_crs, with_crs
 from xwomble.geo.layout import layout_of
+from xwomble.geo.reprojection import coordinates_in
 
 
 def from_dataframe(
@@ -134,20 +135,6 @@ def target_points(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, Floats, 
         )
         raise ValueError(f"{which} has no finite position; drop or correct it")
     return x, y, labels
-
-
-def coordinates_in(
-    crs: pyproj.CRS | None, source: pyproj.CRS | None, x: Floats, y: Floats, what: str
-) -> tuple[Floats, Floats]:
-    """Coordinates moved from `source` into `crs`. Without a `source` they are in `crs` already."""
-    if source is not None and crs is not None and not same_crs(source, crs):
-        return pyproj.Transformer.from_crs(source, crs, always_xy=True).transform(x, y)
-    if source is not None and crs is None and source.is_geographic:
-        raise ValueError(
-            f"the {what} are in lon/lat but the fit has no CRS to move them into; give the data "
-            f"a CRS, or pass {what} without one, in the data's own coordinates"
-        )
-    return x, y
 
 
 def _of_sequence(points: Any) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from xwomble.analysis.posterior import is_posterior
 from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
 from xwomble.geo.points import declared_crs, from_dataframe
+from xwomble.geo.reprojection import shapes_in
 from xwomble.io.staging import is_store
 from xwomble.io.tables import read_table, refuse_table_options
 from xwomble.io.uncached import uncached
@@ -130,9 +131,7 @@ def read_vector(path: Path, layer: str | None = None, curves: bool = False) -> g
     if not curves:
         warnings.warn(f"{path.name} has several layers; read {next(iter(kept))!r}", stacklevel=3)
         return first
-    moved = [
-        frame.to_crs(first.crs) if frame.crs and first.crs else frame for frame in kept.values()
-    ]
+    moved = [shapes_in(first.crs, frame, f"curves of layer {n!r}") for n, frame in kept.items()]
     return pd.concat(
         [f.assign(layer=n) for n, f in zip(kept, moved, strict=True)], ignore_index=True
     )
