@@ -56,6 +56,23 @@ def test_netcdf_reopens_in_xarray_and_gdal(summary, tmp_path):
         np.testing.assert_array_equal(file.read(), summary.sel(quantity="dx"))
 
 
+@pytest.mark.parametrize("rows", [slice(None), slice(None, None, -1), [2]])
+@pytest.mark.parametrize("columns", [slice(None), slice(None, None, -1), [3]])
+def test_gdal_puts_each_netcdf_cell_in_its_place(rows, columns, tmp_path):
+    grid = xw.grid((0, 0, 60, 40), 10, crs=UTM)
+    ramp = (100 * grid["y"] + grid["x"]).rename("z").isel(y=slice(None, None, -1))
+    ramp = ramp.isel(y=rows, x=columns)
+    path = ramp.womble.to_netcdf(tmp_path / "a.nc")
+    with rasterio.open(f"netcdf:{path}:z") as file:
+        x, y = file.xy(0, 0)
+        assert file.read(1)[0, 0] == 100 * y + x
+    back = xw.read(path)
+    np.testing.assert_array_equal(back["z"], ramp)
+    # Only newer GDAL trusts a stored transform, so its absence is checked too.
+    if min(ramp.shape) > 1 and ramp["y"][1] > ramp["y"][0]:
+        assert "GeoTransform" not in back["spatial_ref"].attrs
+
+
 def test_draws_at_points_go_to_netcdf(post, tmp_path):
     result = post.womble.at([(EAST, NORTH), (EAST + 9, NORTH + 5)])
     with xr.open_dataset(result.womble.to_netcdf(tmp_path / "a.nc")) as ds:
