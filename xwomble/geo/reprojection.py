@@ -39,13 +39,15 @@ def shapes_in(crs: pyproj.CRS | None, shapes: Shapes, what: str) -> Shapes:
     """Shapes moved into `crs`, if both have a CRS."""
     if crs is None or shapes.crs is None:
         return shapes
-    x, y = shapely.get_coordinates(shapes.geometry.to_numpy()).T
-    if np.isinf(coordinates_in(crs, shapes.crs, x, y, what)).any():
+    moved = shapes.to_crs(crs)
+    if np.isinf(shapely.get_coordinates(moved.geometry.to_numpy())).any():
+        x, y = shapely.get_coordinates(shapes.geometry.to_numpy()).T
+        coordinates_in(crs, shapes.crs, x, y, what)  # raises if a failed download is the cause
         raise ValueError(
             f"the {what} reach places that {crs.name} cannot show; check their CRS, or cut them "
             "to the area of the data with GeoPandas' clip"
         )
-    return shapes.to_crs(crs)
+    return moved
 
 
 def _check_download(transformer: pyproj.Transformer, x: Floats, y: Floats, what: str) -> None:
