@@ -56,10 +56,18 @@ def test_netcdf_reopens_in_xarray_and_gdal(summary, tmp_path):
         np.testing.assert_array_equal(file.read(), summary.sel(quantity="dx"))
 
 
-@pytest.mark.parametrize("rows", [slice(None), slice(None, None, -1), [2]])
-@pytest.mark.parametrize("columns", [slice(None), slice(None, None, -1), [3]])
-def test_gdal_puts_each_netcdf_cell_in_its_place(rows, columns, tmp_path):
-    grid = xw.grid((0, 0, 60, 40), 10, crs=UTM)
+EITHER_WAY = [slice(None), slice(None, None, -1)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "crs"),
+    [
+        *itertools.product([*EITHER_WAY, [2]], [*EITHER_WAY, [3]], [UTM]),
+        *itertools.product(EITHER_WAY, EITHER_WAY, [None]),  # a lone row or column needs a CRS
+    ],
+)
+def test_gdal_puts_each_netcdf_cell_in_its_place(rows, columns, crs, tmp_path):
+    grid = xw.grid((0, 0, 60, 40), 10, crs=crs)
     ramp = (100 * grid["y"] + grid["x"]).rename("z").isel(y=slice(None, None, -1))
     ramp = ramp.isel(y=rows, x=columns)
     path = ramp.womble.to_netcdf(tmp_path / "a.nc")
