@@ -81,11 +81,13 @@ def test_gdal_puts_each_netcdf_cell_in_its_place(rows, columns, crs, tmp_path):
         assert "GeoTransform" not in back["spatial_ref"].attrs
 
 
-def test_netcdf_takes_a_grid_mapping_of_any_name(tmp_path):
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+def test_an_outdated_transform_is_not_written(suffix, tmp_path):
     mapping = ((), 0, {"GeoTransform": "0 10 0 0 0 10"})
     coords = {"y": [5.0, 15.0, 45.0], "x": [5.0, 15.0], "crs": mapping}
     ds = xr.Dataset({"z": (("y", "x"), np.arange(6.0).reshape(3, 2))}, coords)
-    with xr.open_dataset(ds.womble.to_netcdf(tmp_path / "a.nc")) as back:
+    path = getattr(ds.womble, WRITERS[suffix])(tmp_path / f"a.{suffix}")
+    with xr.open_dataset(path) as back:
         np.testing.assert_array_equal(back["z"], ds["z"])
         assert "GeoTransform" not in back["crs"].attrs
     assert "GeoTransform" in ds["crs"].attrs

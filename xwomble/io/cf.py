@@ -51,4 +51,8 @@ def _georeferenced(ds: xr.Dataset) -> xr.Dataset:
     except ValueError:  # a result reduced over space has no georeferencing
         return ds.copy()
     transform = grid_of(layout).transform if layout.is_grid else None
-    return with_crs(ds.copy(), layout.crs, transform)
+    ds = ds.copy()
+    # An uneven grid gets no new transform, and the old one may be under any name.
+    for variable in ds.variables.values():
+        variable.attrs.pop("GeoTransform", None)
+    return with_crs(ds, layout.crs, transform)

@@ -7,6 +7,7 @@ from typing import Any
 import dask
 import xarray as xr
 
+from xwomble.geo.crs import GRID_MAPPING
 from xwomble.geo.layout import layout_of
 from xwomble.io.cf import as_cf
 from xwomble.io.staging import file_chunks, spooled, staged
@@ -32,8 +33,7 @@ def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> P
         ds = as_cf(spooled(result, scratch.parent))
         if _runs_north(ds):
             # GDAL flips such rows, yet 3.12 keeps a stored transform, and so inverts the map.
-            for variable in ds.variables.values():
-                variable.attrs.pop("GeoTransform", None)
+            del ds[GRID_MAPPING].attrs["GeoTransform"]
         for name, variable in ds.variables.items():
             variable.encoding.update(_encoding(variable, name in ds.coords))
         # Only the copy from the spool is left, and the file has one writer.
