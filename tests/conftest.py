@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tests import samples
-from xwomble.analysis import arguments
+from xwomble.analysis.common import arguments
 
 matplotlib.use("agg")
 

@@ -12,7 +12,7 @@ import xwomble as xw
 from tests import counted, oracle
 from tests.samples import EAST, LINEAR, NORTH, points, raster
 from xwomble.cli import main
-from xwomble.gp.counts import Counts
+from xwomble.gp.counts.likelihood import Counts
 
 FIXED = {"sigma2": 0.8, "phi": 3.0, "tau2": 0.1}
 POISSON = counted.options("log")
@@ -164,7 +164,9 @@ def test_lon_lat_gives_slopes_per_metre():
 @short_chains
 @pytest.mark.parametrize("solver", ["exact", "local"])
 def test_each_slice_has_its_own_level_and_surface(solver, monkeypatch):
-    monkeypatch.setattr("xwomble.analysis.slicing._MOST", 2)  # so that the third only follows
+    monkeypatch.setattr(
+        "xwomble.analysis.fitting.shared_kernel._MOST", 2
+    )  # so that the third only follows
     ds = simulated(n=25)[["size"]]
     level, slope = (xr.DataArray(v, dims="time") for v in ([5.0, 6, 7], [2.0, -2, 1]))
     ds["z"] = np.rint(ds["size"] * np.exp(level + slope * (ds["x"] - 0.5))).astype(float)

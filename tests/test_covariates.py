@@ -9,7 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 import xwomble as xw
 from tests import samples
 from tests.samples import EAST, NORTH, UTM
-from xwomble.analysis import covariates
+from xwomble.analysis.observations import raster_covariates as covariates
 
 TO_DEGREES = pyproj.Transformer.from_crs(UTM, 4326, always_xy=True)
 OPTIONS = {"priors": {"sigma2": 1.0, "phi": 0.004, "tau2": 0.01}, "draws": 4, "seed": 0}

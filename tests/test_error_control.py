@@ -7,7 +7,7 @@ from scipy import fft, stats
 
 import xwomble as xw
 from tests.samples import EAST, NORTH, UTM, nothing_computed
-from xwomble.analysis import error_control
+from xwomble.analysis.summaries import error_control
 
 
 def simulated(side, fields, phi, seed):

@@ -9,7 +9,7 @@ from scipy import special, stats
 import xwomble as xw
 from tests import oracle
 from tests.samples import LINEAR, points, scatter, survey
-from xwomble.gp import convergence
+from xwomble.gp.sampling import convergence
 
 FIXED = {"sigma2": 1.5, "phi": 3.0, "tau2": 0.01}
 

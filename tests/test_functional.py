@@ -22,10 +22,10 @@ from tests.functional_samples import (
     smooth_fields,
 )
 from xwomble.geo.crs import with_crs
-from xwomble.gp.bases import fourier
-from xwomble.gp.blup import adequate_nugget, holm
-from xwomble.gp.kernels import Family, Kernel
-from xwomble.gp.variogram import Lags, fit_variogram
+from xwomble.gp.functional.bases import fourier
+from xwomble.gp.functional.flux_kriging import adequate_nugget, holm
+from xwomble.gp.functional.variogram import Lags, fit_variogram
+from xwomble.gp.process.kernels import Family, Kernel
 
 NORTHWARD = [[0.5, 0.2], [0.5, 0.8]]
 #: Nine short lines, far enough apart that one sample gives several nearly independent p-values.

@@ -5,13 +5,13 @@ import pytest
 from scipy import integrate, special, stats
 
 from tests import oracle
-from xwomble.gp import streams
-from xwomble.gp.compiled import decay, sincos
-from xwomble.gp.covariance import covariance_matrix, cross_covariance, weighted_sum
-from xwomble.gp.farfield import grid_sum
-from xwomble.gp.kernels import KERNELS, Family, Kernel
-from xwomble.gp.partials import degrees, partials
-from xwomble.gp.waves import draw_waves
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import decay, sincos
+from xwomble.gp.process.covariance import covariance_matrix, cross_covariance, weighted_sum
+from xwomble.gp.process.derivative_axes import degrees, partials
+from xwomble.gp.process.kernels import KERNELS, Family, Kernel
+from xwomble.gp.process.waves import draw_waves
+from xwomble.gp.solvers.exact.farfield import grid_sum
 
 NAMES = ["matern32", "matern52", "gaussian"]
 

@@ -285,8 +285,8 @@ def test_a_billion_cells_make_a_lazy_result_at_once(cloudy):
 
 
 def test_vecchia_is_near_the_dense_likelihood():
-    from xwomble.gp.kernels import Family, Kernel
-    from xwomble.gp.vecchia import Vecchia
+    from xwomble.gp.likelihood.vecchia import Vecchia
+    from xwomble.gp.process.kernels import Family, Kernel
 
     rng = np.random.default_rng(0)
     for n, tolerance in ((70, 1e-6), (900, 3.0)):

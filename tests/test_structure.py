@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from tests import oracle
 from tests.samples import EAST, points, scatter, simulated
-from xwomble.gp.holdout import crps
+from xwomble.gp.statistics.holdout_scores import crps
 
 
 def assert_recovered(draws, truth, rtol):

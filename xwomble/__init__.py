@@ -2,17 +2,19 @@
 
 from importlib.metadata import version
 
+from xwomble import _moved, tutorial
 from xwomble import accessor as _accessor  # noqa: F401
-from xwomble import tutorial
-from xwomble.analysis.contrast import minimum_contrast
-from xwomble.analysis.covariates import sample
-from xwomble.analysis.diagnostics import ConvergenceWarning
+from xwomble.analysis.fitting.minimum_contrast import minimum_contrast
+from xwomble.analysis.observations.raster_covariates import sample
+from xwomble.analysis.posterior.diagnostics import ConvergenceWarning
 from xwomble.geo.curves import bezier, borders
 from xwomble.geo.grids import grid
 from xwomble.geo.patterns import count_points
 from xwomble.geo.points import from_dataframe
 from xwomble.io.read import read
 from xwomble.io.vector import read_curves
+
+_moved.keep_former_paths()
 
 __version__ = version("xwomble")
 

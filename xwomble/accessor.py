@@ -7,19 +7,19 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xwomble.analysis.along import along
-from xwomble.analysis.boundaries import boundaries
-from xwomble.analysis.contours import contours
-from xwomble.analysis.diagnostics import diagnostics, to_arviz
-from xwomble.analysis.error_control import credible_band, significance
-from xwomble.analysis.fit import fit
+from xwomble.analysis.curves.along import along
+from xwomble.analysis.curves.boundaries import boundaries
+from xwomble.analysis.curves.contours import contours
+from xwomble.analysis.curves.runs import runs
+from xwomble.analysis.fitting.fit import fit
+from xwomble.analysis.fitting.validate import validate
+from xwomble.analysis.fitting.with_draws import with_draws
 from xwomble.analysis.functional import functional
-from xwomble.analysis.runs import runs
-from xwomble.analysis.sensitivity import sensitivity
-from xwomble.analysis.summary import summary
-from xwomble.analysis.surfaces import at, moments, surfaces
-from xwomble.analysis.validation import validate
-from xwomble.analysis.with_draws import with_draws
+from xwomble.analysis.posterior.diagnostics import diagnostics, to_arviz
+from xwomble.analysis.sensitivity.compare import sensitivity
+from xwomble.analysis.summaries.error_control import credible_band, significance
+from xwomble.analysis.summaries.pointwise import summary
+from xwomble.analysis.surfaces.evaluate import at, moments, surfaces
 from xwomble.io.geotiff import to_geotiff
 from xwomble.io.netcdf import to_netcdf
 from xwomble.io.vector import to_geopandas

@@ -4,12 +4,12 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.common.arguments import check_choice
 from xwomble.geo.crs import WGS84, with_crs
 from xwomble.geo.grids import Grid
 from xwomble.geo.points import point_coords
-from xwomble.gp.compiled import Array
-from xwomble.gp.quantities import DERIVATIVES
+from xwomble.gp.measures.quantities import DERIVATIVES
+from xwomble.gp.numerics.jit import Array
 
 _UTM_16N = pyproj.CRS.from_epsg(32616)
 _SURVEYED = {"y": slice(120, 200), "x": slice(200, 310)}  # cells of the DEM

@@ -7,7 +7,7 @@ import numpy as np
 import xwomble as xw
 from tests.benchmarks.timing import report
 from tests.samples import DATA
-from xwomble.gp.holdout import crps
+from xwomble.gp.statistics.holdout_scores import crps
 
 
 def filled(z):

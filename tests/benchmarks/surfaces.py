@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 import xwomble as xw
 from tests.benchmarks.timing import best, report
 from tests.samples import LINEAR, points, scatter
-from xwomble.gp.kernels import KERNELS, Family, Kernel
+from xwomble.gp.process.kernels import KERNELS, Family, Kernel
 
 N, SIDE, DRAWS = 1000, 512, 16
 

@@ -6,10 +6,10 @@ from typing import Any
 import click
 import geopandas as gpd
 
-from xwomble.analysis.arguments import check_probability
-from xwomble.analysis.boundaries import check_threshold
-from xwomble.analysis.posterior import Posterior
-from xwomble.analysis.progress import dask_progress
+from xwomble.analysis.common.arguments import check_probability
+from xwomble.analysis.common.progress import dask_progress
+from xwomble.analysis.curves.boundaries import check_threshold
+from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.cli.options import (
     FILE,
     PICTURES,

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 import xwomble as xw
-from xwomble.analysis.posterior import Posterior, is_posterior
-from xwomble.analysis.progress import dask_progress
-from xwomble.analysis.request import Request
+from xwomble.analysis.common.progress import dask_progress
+from xwomble.analysis.posterior.dataset import Posterior, is_posterior
+from xwomble.analysis.surfaces.request import Request
 from xwomble.cli.options import (
     FILE,
     GEOTIFF,
@@ -39,7 +39,7 @@ from xwomble.cli.steps import (
 from xwomble.geo.crs import crs_of
 from xwomble.geo.curves import as_frame, segments_of
 from xwomble.geo.grids import checked_resolution
-from xwomble.gp.kernels import KERNELS, Family
+from xwomble.gp.process.kernels import KERNELS, Family
 from xwomble.io.geotiff import check_transform
 from xwomble.io.staging import spooled
 from xwomble.io.vector import write_csv, write_geopackage

@@ -11,8 +11,8 @@ import xarray as xr
 import xwomble as xw
 from xwomble.analysis.functional import METHODS
 from xwomble.analysis.functional.axis import Axis
-from xwomble.analysis.functional.functions import MISSING
 from xwomble.analysis.functional.result import DIM_KEY
+from xwomble.analysis.functional.site_functions import MISSING
 from xwomble.cli.commands import along
 from xwomble.cli.options import (
     FILE,
@@ -27,7 +27,7 @@ from xwomble.cli.options import (
 )
 from xwomble.cli.steps import read_input, say
 from xwomble.geo.layout import data_names, layout_of
-from xwomble.gp.bases import BASES
+from xwomble.gp.functional.bases import BASES
 from xwomble.io.vector import write_csv, write_geopackage
 
 _OWN = {

@@ -8,11 +8,11 @@ import click
 from click.core import ParameterSource
 from scipy import stats
 
-from xwomble.analysis.families import LINKS
-from xwomble.analysis.preparation import SOLVERS
-from xwomble.geo.metrics import METRICS
-from xwomble.gp.kernels import KERNELS
-from xwomble.gp.trend import TRENDS
+from xwomble.analysis.fitting.prepare import SOLVERS
+from xwomble.analysis.observations.families import LINKS
+from xwomble.geo.choose_metric import METRICS
+from xwomble.gp.process.kernels import KERNELS
+from xwomble.gp.process.trend import TRENDS
 from xwomble.io.staging import check_target
 
 GEOTIFF, NETCDF, ZARR = (".tif", ".tiff"), (".nc",), (".zarr",)

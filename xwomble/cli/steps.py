@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 import xwomble as xw
-from xwomble.analysis.families import SIZES
-from xwomble.analysis.posterior import LATENT, is_posterior
-from xwomble.analysis.progress import dask_progress
+from xwomble.analysis.common.progress import dask_progress
+from xwomble.analysis.observations.families import SIZES
+from xwomble.analysis.posterior.dataset import LATENT, is_posterior
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
-from xwomble.gp.metric import unwrapped
+from xwomble.gp.process.metric import unwrapped
 
 _BIG = 1e8  # cells times draws
 _SECONDS = 1e-6  # for each, with its summary

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from xwomble.geo.crs import axis_attrs, parse_crs, with_crs
 from xwomble.geo.layout import Layout, evened
-from xwomble.gp.metric import unwrapped
+from xwomble.gp.process.metric import unwrapped
 
 MAX_SIDE = 1_000_000
 MAX_CELLS = 10**10

@@ -9,8 +9,8 @@ import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
+from xwomble.geo.coordinate_names import cf_axis, says_degrees, usual_pair
 from xwomble.geo.crs import WGS84, crs_of, grid_mapping, is_grid_mapping
-from xwomble.geo.names import cf_axis, says_degrees, usual_pair
 from xwomble.geo.units import metres_per
 
 

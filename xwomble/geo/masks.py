@@ -15,7 +15,7 @@ from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, grid_of
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.geo.reprojection import coordinates_in, shapes_in
-from xwomble.gp.metric import unwrapped
+from xwomble.gp.process.metric import unwrapped
 
 Chunks = tuple[tuple[int, ...], ...]
 

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from shapely.affinity import translate
 
+from xwomble.geo.choose_metric import geodesic
 from xwomble.geo.crs import same_crs, with_crs
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import Layout, layout_of
-from xwomble.geo.metrics import geodesic
 from xwomble.geo.points import target_points
 from xwomble.geo.reprojection import shapes_in
 from xwomble.geo.units import product
-from xwomble.gp.metric import unwrapped
+from xwomble.gp.process.metric import unwrapped
 
 Floats = NDArray[np.float64]
 

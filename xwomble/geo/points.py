@@ -12,7 +12,7 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from xwomble.geo.columns import (
+from xwomble.geo.coordinate_columns import (
     Floats,
     check_degrees,
     check_totals,

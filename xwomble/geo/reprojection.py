@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from xwomble.geo.columns import Floats
+from xwomble.geo.coordinate_columns import Floats
 from xwomble.geo.crs import same_crs
 
 Shapes = TypeVar("Shapes", gpd.GeoSeries, gpd.GeoDataFrame)

@@ -6,8 +6,8 @@ import xarray as xr
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import layout_of
-from xwomble.gp.quantities import QUANTITIES
-from xwomble.gp.sensitivity import COMPARISONS
+from xwomble.gp.measures.gradient_ratios import COMPARISONS
+from xwomble.gp.measures.quantities import QUANTITIES
 from xwomble.io.labels import UNITLESS, with_loaded_labels
 
 

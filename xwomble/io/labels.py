@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.geo.layout import data_names, layout_of
-from xwomble.gp.compiled import Array
+from xwomble.gp.numerics.jit import Array
 
 UNITLESS = ("prob_positive", "prob_exceeds", "significance")
 _NAMED = ("quantity", "statistic")  # their labels speak for themselves

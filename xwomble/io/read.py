@@ -14,13 +14,13 @@ import shapely
 import xarray as xr
 from rasterio.errors import NotGeoreferencedWarning
 
-from xwomble.analysis.posterior import is_posterior
+from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
+from xwomble.io.geotiff_chunks import uncached
 from xwomble.io.staging import is_store
-from xwomble.io.tables import read_table, refuse_table_options
-from xwomble.io.uncached import uncached
+from xwomble.io.tables.read import read_table, refuse_table_options
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
 _VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}

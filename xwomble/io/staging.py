@@ -19,7 +19,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xwomble.gp.compiled import Array
+from xwomble.gp.numerics.jit import Array
 
 _BLOCK = 512
 

@@ -13,19 +13,19 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from xwomble.analysis.along import ENDS, segment_ends, with_own_segments
-from xwomble.analysis.arguments import check_choice
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.curves.along import ENDS, segment_ends, with_own_segments
 from xwomble.analysis.functional.result import DIM_KEY, by_curve, is_functional
-from xwomble.analysis.posterior import is_posterior
-from xwomble.analysis.summary import summary
+from xwomble.analysis.posterior.dataset import is_posterior
+from xwomble.analysis.summaries.pointwise import summary
+from xwomble.geo.coordinate_names import name_words
 from xwomble.geo.crs import crs_of, parse_crs
 from xwomble.geo.layout import layout_of
-from xwomble.geo.names import name_words
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.io.labels import layer_dims, layers, stack_quantities
 from xwomble.io.read import existing_file, is_table, read_vector
 from xwomble.io.staging import staged
-from xwomble.io.tables import read_table, refuse_table_options
+from xwomble.io.tables.read import read_table, refuse_table_options
 
 _GROUPS = {"curve", "line", "id", "name", "group", "part"}
 _MAX_CELLS = 10_000_000

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xwomble.analysis.functional.result import is_functional
-from xwomble.analysis.posterior import is_posterior
+from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.io.labels import stack_quantities
 from xwomble.io.staging import staged
 

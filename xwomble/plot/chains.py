@@ -3,7 +3,7 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xwomble.analysis.diagnostics import diagnostics, parameter_chains
+from xwomble.analysis.posterior.diagnostics import diagnostics, parameter_chains
 from xwomble.plot.figures import panels, plain
 
 

@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
-from xwomble.analysis.along import segment_ends, with_own_segments
-from xwomble.analysis.arguments import one_slice
-from xwomble.analysis.posterior import Posterior, is_posterior
-from xwomble.analysis.summary import summary
-from xwomble.analysis.surfaces import mean_surface
+from xwomble.analysis.common.arguments import one_slice
+from xwomble.analysis.curves.along import segment_ends, with_own_segments
+from xwomble.analysis.posterior.dataset import Posterior, is_posterior
+from xwomble.analysis.summaries.pointwise import summary
+from xwomble.analysis.surfaces.evaluate import mean_surface
 from xwomble.geo.crs import crs_of
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import layout_of
-from xwomble.gp.metric import unwrapped
+from xwomble.gp.process.metric import unwrapped
 from xwomble.plot.figures import panels, plain
 from xwomble.plot.maps import MAX_SIDE, add_colour_bar, corners_of, dress_map, map_aspect
 

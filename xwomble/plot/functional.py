@@ -15,11 +15,11 @@ from matplotlib.figure import Figure
 
 from xwomble.analysis.functional.axis import Axis
 from xwomble.analysis.functional.result import DIM_KEY, by_curve
-from xwomble.analysis.summary import summary
+from xwomble.analysis.summaries.pointwise import summary
 from xwomble.geo.crs import crs_of
-from xwomble.gp.compiled import Array
-from xwomble.gp.kernels import Family, Kernel
-from xwomble.gp.variogram import semivariance
+from xwomble.gp.functional.variogram import semivariance
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.plot.curves import background_of, draw_background
 from xwomble.plot.figures import panels, plain
 from xwomble.plot.maps import dress_map, map_aspect

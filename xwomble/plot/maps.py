@@ -13,13 +13,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import ndimage
 
-from xwomble.analysis.arguments import one_slice
-from xwomble.analysis.summary import summary
+from xwomble.analysis.common.arguments import one_slice
+from xwomble.analysis.summaries.pointwise import summary
 from xwomble.geo.grids import Grid, Mesh, grid_of
 from xwomble.geo.layout import Layout, layout_of
-from xwomble.gp.compiled import Array
-from xwomble.gp.quantities import QUANTITIES
-from xwomble.gp.sensitivity import COMPARISONS, WITHOUT_MOMENTS
+from xwomble.gp.measures.gradient_ratios import COMPARISONS, WITHOUT_MOMENTS
+from xwomble.gp.measures.quantities import QUANTITIES
+from xwomble.gp.numerics.jit import Array
 from xwomble.io.labels import UNITLESS
 from xwomble.plot.figures import panels, plain
 

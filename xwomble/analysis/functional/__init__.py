@@ -5,18 +5,18 @@ from typing import Any
 
 import xarray as xr
 
-from xwomble.analysis.arguments import check_choice, check_integer, chosen_seed
-from xwomble.analysis.fit import MAX_DRAWS
+from xwomble.analysis.common.arguments import check_choice, check_integer, chosen_seed
+from xwomble.analysis.fitting.fit import MAX_DRAWS
 from xwomble.analysis.functional.bayes import bayes
 from xwomble.analysis.functional.blup import Bootstrap, blup
-from xwomble.analysis.functional.functions import MISSING, Functions
+from xwomble.analysis.functional.reshape import stacked
 from xwomble.analysis.functional.result import RESERVED, labelled
-from xwomble.analysis.functional.tables import stacked
-from xwomble.analysis.posterior import is_posterior
+from xwomble.analysis.functional.site_functions import MISSING, Functions
+from xwomble.analysis.posterior.dataset import is_posterior
+from xwomble.geo.choose_metric import METRICS
 from xwomble.geo.curves import as_frame, segments_of
 from xwomble.geo.layout import layout_of
-from xwomble.geo.metrics import METRICS
-from xwomble.gp.bases import BASES
+from xwomble.gp.functional.bases import BASES
 
 METHODS = ("blup", "bayes")
 

@@ -8,12 +8,12 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.along import along
-from xwomble.analysis.fit import fit
-from xwomble.analysis.functional.functions import Functions
+from xwomble.analysis.curves.along import along
+from xwomble.analysis.fitting.fit import fit
+from xwomble.analysis.functional.site_functions import Functions
 from xwomble.geo.crs import with_crs
-from xwomble.gp.bases import fourier, principal_components
-from xwomble.gp.compiled import Array
+from xwomble.gp.functional.bases import fourier, principal_components
+from xwomble.gp.numerics.jit import Array
 
 _BATCH = 2**24  # numbers read at a time
 _CONSTANT = 1e-12  # a loading with less than this share of the variance is rounding error

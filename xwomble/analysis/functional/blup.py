@@ -10,12 +10,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.functional.functions import Functions
+from xwomble.analysis.functional.site_functions import Functions
 from xwomble.geo import units
 from xwomble.geo.curves import Segments
 from xwomble.geo.masks import footprint
-from xwomble.gp import streams
-from xwomble.gp.blup import (
+from xwomble.gp.functional.flux_kriging import (
     Kriging,
     adequate_nugget,
     flux_covariance,
@@ -24,14 +23,15 @@ from xwomble.gp.blup import (
     prediction_variance,
     recoloured,
 )
-from xwomble.gp.compiled import Array
-from xwomble.gp.kernels import Kernel
-from xwomble.gp.linalg import serial_blas
-from xwomble.gp.memo import Memo
-from xwomble.gp.metric import Metric
-from xwomble.gp.quadrature import Pieces
-from xwomble.gp.thinning import Thinning
-from xwomble.gp.variogram import Lags, fit_variogram
+from xwomble.gp.functional.thinning import Thinning
+from xwomble.gp.functional.variogram import Lags, fit_variogram
+from xwomble.gp.measures.line_integrals import Pieces
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import serial_blas
+from xwomble.gp.numerics.memo import Memo
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.metric import Metric
 
 MAX_DENSE = 2000  # sites
 _STRETCH = 24  # spacings: the length of curve that one neighbourhood serves

@@ -7,8 +7,8 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.along import _curve_coords, _storable
-from xwomble.analysis.functional.functions import Functions
+from xwomble.analysis.curves.along import _curve_coords, _storable
+from xwomble.analysis.functional.site_functions import Functions
 from xwomble.geo import units
 from xwomble.geo.crs import with_crs
 from xwomble.geo.curves import Segments

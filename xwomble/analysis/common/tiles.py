@@ -1,0 +1,125 @@
+"""Work cut into Dask tasks: blocks of draws by tiles of cells."""
+
+import math
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import serial_blas
+from xwomble.gp.solvers.interface import Field
+from xwomble.gp.solvers.local.choose_terms import BLOCK
+
+Chunks = tuple[tuple[int, ...], ...]
+
+_TILE_BYTES = 128 * 2**20  # of all the draws of one tile, which a summary must hold
+_TASK_NANOSECONDS = 1e8  # long enough to hide the scheduler's overhead
+_MOST_DRAWS = 1000
+
+
+def tile_side(bytes_per_cell: int) -> int:
+    side = math.isqrt(_TILE_BYTES // bytes_per_cell)
+    return int(np.clip(side // BLOCK * BLOCK or side // 8 * 8, 8, 1024))
+
+
+def draws_per_task(draws: int, nanoseconds_per_draw: float) -> int:
+    """About a tenth of a second's work, in enough blocks to share even one tile among cores.
+
+    Draws that cost nothing beside the work they share are taken together.
+    """
+    if not nanoseconds_per_draw:
+        return min(draws, _MOST_DRAWS)
+    return int(np.clip(_TASK_NANOSECONDS // nanoseconds_per_draw, 1, math.ceil(draws / 8)))
+
+
+def parse_chunks(chunks: Any, sizes: Mapping[Hashable, int]) -> dict[Hashable, tuple[int, ...]]:
+    """The chunks that the user chose, by dimension; those left to us are absent."""
+    if isinstance(chunks, str) and chunks == "auto":
+        return {}
+    if not isinstance(chunks, Mapping):
+        raise ValueError(f'chunks must be "auto" or a dict of sizes by dimension, not {chunks!r}')
+    out = {}
+    for dim, size in chunks.items():
+        if dim not in sizes:
+            raise ValueError(f"chunks names {dim!r}, but the dimensions are {tuple(sizes)}")
+        parts = np.atleast_1d(-1 if size is None else size)
+        if isinstance(size, str) and size == "auto":
+            continue
+        if parts.dtype.kind in "iu" and np.ndim(size) == 0 and (parts[0] > 0 or parts[0] == -1):
+            out[dim] = split(sizes[dim], sizes[dim] if parts[0] == -1 else int(parts[0]))
+        elif parts.dtype.kind in "iu" and parts.min() > 0 and parts.sum() == sizes[dim]:
+            out[dim] = tuple(parts.tolist())
+        else:
+            raise ValueError(
+                f"the chunk size of {dim!r} must be a positive integer or -1, not {size!r}"
+            )
+    return out
+
+
+def split(size: int, chunk: int) -> tuple[int, ...]:
+    whole, rest = divmod(size, chunk)
+    return (chunk,) * whole + (rest,) * (rest > 0)
+
+
+def split_evenly(size: int, most: int) -> tuple[int, ...]:
+    """Chunks of up to `most`, of whole blocks where they can be, without a sliver at the end."""
+    unit = 1 if most % BLOCK else BLOCK
+    return split(size, math.ceil(size / math.ceil(size / most) / unit) * unit)
+
+
+def patches(shape: tuple[int, ...], side: int) -> Iterator[tuple[slice, slice]]:
+    """Parts of a tile to evaluate at once, which bounds a task's scratch memory."""
+    rows, columns = (slices(split_evenly(size, side)) for size in shape)
+    return ((row, column) for row in rows for column in columns)
+
+
+def lazy(
+    name: str,
+    field: Field,
+    work: Callable[..., Array],
+    chunks: Chunks,
+    dtype: Any,
+    valid: da.Array | None,
+    readers: da.Array | None,
+) -> da.Array:
+    """An array whose blocks are ``work(field, *slices)``, then any block of `valid`.
+
+    `field` and `work` enter the graph once, with all that they hold. `valid` and the field's
+    `readers` lie on the last dimensions.
+    """
+    token = uuid.uuid4().hex
+    job = dask.delayed(_Job(field, work, chunks), name=f"{name}-job-{token}", traverse=False)
+    known = max((array.ndim for array in (valid, readers) if array is not None), default=0)
+    return da.map_blocks(
+        _run,
+        job,
+        valid,
+        readers,
+        name=f"{name}-{token}",
+        chunks=chunks,
+        new_axis=list(range(len(chunks) - known)),
+        dtype=dtype,
+        meta=np.empty((0,) * len(chunks), dtype),
+    )
+
+
+class _Job:
+    def __init__(self, field: Field, work: Callable[..., Array], chunks: Chunks) -> None:
+        self.field, self.work = field, work
+        self.slices = [slices(sizes) for sizes in chunks]
+
+
+def _run(job: _Job, valid: Array | None, reader: Any, block_id: tuple[int, ...] = ()) -> Array:
+    field = job.field if reader is None else job.field.reading(reader)
+    where = [axis[i] for axis, i in zip(job.slices, block_id, strict=True)]
+    with serial_blas():
+        return job.work(field, *where, *([] if valid is None else [valid]))
+
+
+def slices(sizes: tuple[int, ...]) -> list[slice]:
+    stops = np.cumsum(sizes).tolist()
+    return [slice(stop - size, stop) for stop, size in zip(stops, sizes, strict=True)]

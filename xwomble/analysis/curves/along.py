@@ -1,0 +1,287 @@
+"""Wombling measures along curves."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.fields import Slice, slices_of, stacked
+from xwomble.analysis.posterior.response_scale import Scale
+from xwomble.analysis.surfaces.request import source_attrs
+from xwomble.geo.crs import with_crs
+from xwomble.geo.curves import Segments, as_frame, collected, joined, nearest_copy, segments_of
+from xwomble.geo.masks import footprint
+from xwomble.gp.measures.line_integrals import MEASURES, Pieces, divide, longest_piece
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Metric
+from xwomble.gp.solvers.interface import Field
+
+MAX_SEGMENTS = 5_000_000
+_STRAIGHT = 2_000
+ENDS = (("x_start", "y_start"), ("x_stop", "y_stop"))
+_RESERVED = ("draw", "chain", "measure", "curve", "segment", "run", "sign", "statistic")
+
+
+def along(
+    post: xr.Dataset, curves: Any, *, max_segment: float | None = None, scale: str = "link"
+) -> xr.Dataset:
+    """Posterior draws of the gradient and the curvature across curves.
+
+    With ``n`` the unit normal, the measures are the integrals along the curve of ``n @ gradient``
+    and ``n @ hessian @ n``. A line's normal points to the right of travel, and a polygon's out of
+    it. Draws are of the same surfaces that `surfaces` gives, so all intervals hold jointly: add
+    or compare segments and curves draw by draw.
+
+    Parameters
+    ----------
+    curves : GeoPandas object, shapely geometries, or array (n, 2)
+        Lines, multi-lines or polygons, one curve for each row. Those with a CRS are moved into
+        the fit's. Z coordinates are ignored.
+    max_segment : float, optional
+        Cuts longer segments into equal parts, to show where along a curve the change is. It is
+        in metres wherever there is a CRS, and does not change the curves' totals.
+    scale : {"link", "response"}
+        As for `surfaces`. On the response scale the derivatives of the rate or probability are
+        integrated, with covariates at zero.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy ``total`` and ``average`` (total over length) on ``(draw, measure, curve)``, lazy
+        ``segment_total`` and ``segment_average`` on ``(draw, measure, segment)``, and ``length``.
+        The rows' index labels ``curve``, and their columns are coordinates on it. A surface
+        without curvature has only the ``gradient`` measure.
+
+    Warns
+    -----
+    UserWarning
+        If a curve runs outside the data.
+    """
+    posterior, frame = Posterior.of(post), as_frame(curves)
+    crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.family.order
+    on = Scale.of(posterior, scale)
+    whole = segments_of(frame, crs, metric.period)
+    if posterior.layout.period and not metric.period:  # planar distances know no seam
+        whole = nearest_copy(whole, metric.origin[0], posterior.layout.period)
+    segments = whole if max_segment is None else _shortened(whole, max_segment, metric)
+    if posterior.layout.in_degrees and np.abs(whole.ends[:, 1]).max() > 90:
+        raise ValueError(
+            "the curves run beyond latitude 90, and the fit is in lon/lat; give them their CRS, "
+            "and x before y"
+        )
+    each = slices_of(posterior)
+    some = each[:: math.ceil(len(each) / 8)]
+    longest = min(longest_piece(one.field, on.through) for one in some)
+    pieces = Pieces.of(
+        segments.ends,
+        metric,
+        lambda x, y: np.min([one.field.resolution(x, y) for one in some], axis=0, initial=longest),
+    )
+    _warn_outside(posterior, pieces, segments, frame.index)
+    _warn_straight(posterior, whole, frame.index)
+
+    by_segment = _segment_totals(posterior, each, pieces, segments.curve.size, on.through)
+    firsts = np.searchsorted(segments.curve, np.arange(len(frame)))
+    by_curve = summed(by_segment, firsts)
+    segment_length = metric.lengths(segments.ends)
+    length = np.add.reduceat(segment_length, firsts)
+
+    unit = {"units": post.attrs["length_unit"]}
+    curve_coords = _curve_coords(frame, whole)
+    on_curve, on_segment = (
+        ("draw", "measure", *posterior.slices, dim) for dim in ("curve", "segment")
+    )
+    variables = {
+        "total": (on_curve, by_curve, {"long_name": "integral across the curve"}),
+        "average": (on_curve, by_curve / length, {"long_name": "average across the curve"}),
+        "segment_total": (on_segment, by_segment, {"long_name": "integral across the segment"}),
+        "segment_average": (
+            on_segment,
+            by_segment / segment_length,
+            {"long_name": "average across the segment"},
+        ),
+        "length": ("curve", length, unit),
+    }
+    coords: dict[Any, Any] = {
+        **posterior.draw_coords(),
+        **posterior.slice_coords(),
+        "measure": list(MEASURES[:measures]),
+        "total_units": ("measure", [on.units(i) for i in range(measures)]),
+        "average_units": ("measure", [on.units(i + 1) for i in range(measures)]),
+        "segment": np.arange(segments.curve.size),
+        "segment_curve": ("segment", curve_coords["curve"][1][segments.curve]),
+        "segment_part": ("segment", segments.part),
+        "segment_length": ("segment", segment_length, unit),
+        **{ENDS[i][j]: ("segment", segments.ends[i, j]) for i, j in np.ndindex(2, 2)},
+        **curve_coords,
+    }
+    for name, column in frame.drop(columns=frame.geometry.name).items():
+        name = str(name).replace("/", "_")
+        while name in (*_RESERVED, *variables, *coords, *posterior.slices, "spatial_ref", "x", "y"):
+            name += "_"
+        coords[name] = "curve", _storable(column)
+    return with_crs(
+        xr.Dataset(variables, coords, source_attrs(posterior, values=True, scale=on)), crs
+    )
+
+
+def summed(array: Any, firsts: Array) -> Any:
+    """Sums over the stretches of the last axis that begin at `firsts`; lazy if the array is."""
+    if not isinstance(array, da.Array):
+        return np.add.reduceat(array, firsts, axis=-1)
+    leading = tuple(range(array.ndim - 1))
+    return da.blockwise(
+        summed,
+        (*leading, -2),
+        *(array.rechunk({-1: -1}), (*leading, -1), da.from_array(firsts, -1), (-2,)),
+        concatenate=True,
+        dtype=array.dtype,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )
+
+
+def segment_ends(result: xr.Dataset | xr.DataArray) -> Array:
+    """The ends of a result's segments, shape (2, 2, segments)."""
+    return np.array([[np.atleast_1d(result[name]) for name in end] for end in ENDS])
+
+
+def with_own_segments(result: xr.Dataset) -> xr.Dataset:
+    """Without the segments of curves that have been selected away, and with every dimension."""
+    for dim in ("measure", "curve", "segment", "run"):
+        if dim in result.coords and result[dim].ndim == 0:
+            result = _restored(result, dim)
+    if "curve" in result.dims and "segment" in result.dims:
+        return result.isel(segment=np.isin(result["segment_curve"], result["curve"]))
+    return result
+
+
+def _restored(result: xr.Dataset, dim: str) -> xr.Dataset:
+    """Give a dimension that a scalar selection removed back to the variables that had it."""
+
+    def had(name: str) -> bool:
+        by_segment = name.startswith("segment") or name in (*ENDS[0], *ENDS[1])
+        if dim == "measure":
+            return name.endswith(("total", "average", "_units", "measure"))
+        other = name.endswith("_units") or name in ("draw", "chain", "statistic", "spatial_ref")
+        return by_segment if dim == "segment" else not (by_segment or other or name == "measure")
+
+    def grown(group: Any) -> dict[Any, xr.Variable]:
+        each = {name: result.variables[name] for name in group}
+        return {n: v.set_dims((*v.dims, dim)) if had(str(n)) else v for n, v in each.items()}
+
+    return xr.Dataset(grown(result.data_vars), grown(result.coords), result.attrs)
+
+
+def as_text(geometries: Array) -> Array:
+    """Geometries as WKT, which survives NetCDF."""
+    return shapely.to_wkt(geometries, rounding_precision=-1)
+
+
+def _segment_totals(
+    posterior: Posterior, each: list[Slice], pieces: Pieces, segments: int, link: str
+) -> da.Array:
+    """Tasks take the pieces group by group, and their parts of each segment are then added."""
+    groups = [pieces[np.sort(group)] for group in each[0].field.groups(*pieces.ends.mean(axis=0))]
+    owners = [np.unique(group.segment) for group in groups]
+    starts = np.cumsum([0, *map(len, owners)]).tolist()
+    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.family.order, link)
+    chunks = each[0].draw_blocks(4 * pieces.segment.size), (work.measures,), tuple(map(len, owners))
+    ends = [(group.ends[:, 0], group.ends[:, 1]) for group in groups]
+    parts = stacked(
+        posterior, [(one.index, one.lazy("along", work, chunks, np.float64, ends)) for one in each]
+    )
+    if len(groups) == 1:
+        return parts
+    order = np.argsort(np.concatenate(owners), kind="stable")
+    ordered = parts.rechunk({-1: -1}).map_blocks(np.take, order, axis=-1, dtype=parts.dtype)
+    return summed(ordered, np.searchsorted(np.concatenate(owners)[order], np.arange(segments)))
+
+
+@dataclass(frozen=True)
+class _Totals:
+    groups: dict[int, Pieces]  # by where their segments start in the result
+    measures: int
+    link: str
+
+    def __call__(self, field: Field, draws: slice, _: slice, segments: slice) -> Array:
+        pieces = self.groups[segments.start]
+        firsts = np.flatnonzero(np.diff(pieces.segment, prepend=-1))
+        each = pieces.integrals(field, range(draws.start, draws.stop), self.measures, self.link)
+        return np.array([summed(integrals, firsts) for integrals in each])
+
+
+def _shortened(segments: Segments, longest: Any, metric: Metric) -> Segments:
+    if not isinstance(longest, Real) or not 0 < float(longest) < math.inf:
+        raise ValueError(f"max_segment must be a positive length, not {longest!r}")
+    parts = np.maximum(np.ceil(metric.lengths(segments.ends) / float(longest) - 1e-9), 1)
+    if parts.sum() > MAX_SEGMENTS:
+        raise ValueError(
+            f"max_segment={longest} makes {parts.sum():,.0f} segments, beyond the limit of "
+            f"{MAX_SEGMENTS:,}; it is in metres wherever there is a CRS"
+        )
+    ends, which = divide(segments.ends, parts.astype(int))
+    return Segments(ends, segments.curve[which], segments.part[which])
+
+
+def _warn_outside(
+    posterior: Posterior, pieces: Pieces, segments: Segments, labels: pd.Index
+) -> None:
+    inside = footprint(posterior.layout, *pieces.ends.mean(axis=0))
+    if inside.all():
+        return
+    curve, length = segments.curve[pieces.segment], posterior.metric.lengths(pieces.ends)
+    share = np.bincount(curve, length * ~inside) / np.bincount(curve, length)
+    outside = np.flatnonzero(share)
+    listed = ", ".join(f"{labels[i]} ({max(share[i], 0.01):.0%})" for i in outside[:5])
+    warnings.warn(
+        f"{outside.size} of {share.size} curves run outside the data, where the measures show "
+        f"little but the prior: row {listed}{', ...' * (outside.size > 5)}; clip them, or check "
+        "their CRS",
+        stacklevel=4,
+    )
+
+
+def _warn_straight(posterior: Posterior, segments: Segments, labels: pd.Index) -> None:
+    """Few of a draw's waves run square to any one bearing, and only those add up along it."""
+    east, north = segments.ends[1] - segments.ends[0]
+    bearing = np.rint(1000 * (np.arctan2(east, north) % np.pi)).astype(int)
+    keys, group = np.unique(4000 * segments.curve + bearing, return_inverse=True)
+    length = np.bincount(group, posterior.metric.lengths(segments.ends))
+    scale = max(posterior.ds.attrs["spacing"], 0.1 / float(posterior.ds["phi"].max()))
+    if length.max() > _STRAIGHT * scale:
+        warnings.warn(
+            f"row {labels[keys[length.argmax()] // 4000]} keeps one bearing for over {_STRAIGHT:,} "
+            "times the data's spacing, so the interval of its whole length may be too narrow; use "
+            "its mean and sd, or shorter stretches",
+            stacklevel=4,
+        )
+
+
+def _curve_coords(frame: gpd.GeoDataFrame, segments: Segments) -> dict[str, Any]:
+    lines = joined(segments.ends, segments.part)
+    rows = segments.curve[np.flatnonzero(np.diff(segments.part, prepend=-1))]
+    coords = {"geometry": ("curve", as_text(collected(lines, rows)))}
+    labels = _storable(frame.index.to_flat_index().to_series())
+    if pd.Index(labels).is_unique:
+        return {"curve": ("curve", labels), **coords}
+    return {"curve": ("curve", np.arange(labels.size)), "row": ("curve", labels), **coords}
+
+
+def _storable(column: pd.Series) -> Array:
+    """Numbers and times as they are, and all else as text, so that NetCDF can hold it."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubMm":
+        return column.to_numpy()
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return np.array(
+        ["" if gone else str(v) for v, gone in zip(column, column.isna(), strict=True)], object
+    )

@@ -1,0 +1,92 @@
+"""Level curves of the posterior mean."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import contourpy
+import dask
+import geopandas as gpd
+import numpy as np
+import shapely
+import xarray as xr
+
+from xwomble.analysis.common.arguments import one_slice
+from xwomble.analysis.common.tiles import slices
+from xwomble.analysis.surfaces.evaluate import mean_surface
+from xwomble.geo.grids import grid_of
+from xwomble.geo.layout import layout_of
+from xwomble.gp.numerics.jit import Array
+
+
+def contours(
+    post: xr.Dataset,
+    levels: float | Sequence[float],
+    grid: xr.Dataset | xr.DataArray | None = None,
+    *,
+    resolution: Any = None,
+    mask: Any = "auto",
+) -> gpd.GeoDataFrame:
+    """Level curves of the posterior mean, with higher ground on the right.
+
+    Parameters
+    ----------
+    levels : float or sequence of float
+        Values of the surface, in the data's units.
+    grid, resolution, mask
+        The cells between which the curves are traced, as for `surfaces`.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        One row for each connected line, with its ``level``; level by level, the longest first.
+        A level that the surface never reaches has no row.
+    """
+    values = np.atleast_1d(levels)
+    if values.ndim != 1 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+        raise ValueError(f"levels must be a finite number or a list of them, not {levels!r}")
+    values = np.array(list(dict.fromkeys(values.astype(float).tolist())))
+    mean = mean_surface(post, grid, resolution, mask)
+    cells = grid_of(layout_of(mean))
+    mean = one_slice(mean, cells.dims, "contours", "post")
+    # Each tile takes one more row and column, so that its lines end where the next tile's begin.
+    rows, columns = ([slice(s.start, s.stop + 1) for s in slices(c)] for c in mean.data.chunks)
+    traced = dask.compute(
+        *(
+            dask.delayed(_trace)(mean.data[r, c], *cells.cells(r, c), values)
+            for r in rows
+            for c in columns
+        )
+    )
+    cell = np.ptp(np.reshape(cells.bounds, (2, 2)), axis=0).min() / max(cells.shape)
+    found = []
+    for i, level in enumerate(values):
+        lines = _merged([line for tile in traced for line in tile[i]], 1e-4 * cell)
+        found += [(level, line) for line in sorted(lines, key=lambda line: -line.length)]
+    frame = gpd.GeoDataFrame(found, columns=["level", "geometry"], geometry="geometry")
+    return frame.astype({"level": float}).set_crs(cells.crs, allow_override=True)
+
+
+def _trace(z: Array, x: Array, y: Array, levels: Array) -> list[list[Array]]:
+    if min(z.shape) < 2:
+        return [[] for _ in levels]
+    x, y = np.broadcast_arrays(x, y)
+    tracer = contourpy.contour_generator(x, y, np.ma.masked_invalid(z), line_type="Separate")
+    # contourpy keeps higher values on the left when both axes rise.
+    turn = (x[0, 1] - x[0, 0]) * (y[1, 0] - y[0, 0]) - (x[1, 0] - x[0, 0]) * (y[0, 1] - y[0, 0])
+    step = -1 if turn > 0 else 1
+    return [[np.asarray(line)[::step] for line in tracer.lines(level)] for level in levels]
+
+
+def _merged(lines: list[Array], tolerance: float) -> list[shapely.LineString]:
+    """Lines joined end to start, once ends that differ only by rounding are made equal."""
+    if not lines:
+        return []
+    ends = np.array([line[[0, -1]] for line in lines]).reshape(-1, 2)
+    points = shapely.points(ends)
+    one, other = shapely.STRtree(points).query(points, "dwithin", tolerance)
+    same = np.arange(len(ends))
+    np.minimum.at(same, one, other)
+    tips = ends[same].reshape(-1, 2, 2)
+    snapped = [np.vstack([a, line[1:-1], b]) for line, (a, b) in zip(lines, tips, strict=True)]
+    merged = shapely.line_merge(shapely.MultiLineString(snapped), directed=True)
+    return [line for line in shapely.get_parts(merged) if line.length > 0]

@@ -1,0 +1,89 @@
+"""The ``components`` and ``anisotropy`` arguments: what is settled, and what BIC is to choose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.fitting.prepare import SMALL, Setup
+from xwomble.gp.process.kernels import Family, Kernel
+from xwomble.gp.process.metric import Geodesic, diameter
+from xwomble.gp.sampling.bic_search import MAX_COMPONENTS
+
+_WIDEST = 3e6  # metres; over more, north turns too far for one axis to mean much
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The number of `components`, and whether to estimate an anisotropy; None where it is open.
+
+    `elongation` is that of a kernel whose anisotropy is not estimated. `guided` says that the
+    priors place the components.
+    """
+
+    components: int | None
+    anisotropic: bool | None
+    elongation: tuple[float, float]
+    guided: bool
+
+    @classmethod
+    def of(cls, components: Any, anisotropy: Any, priors: Any) -> "Structure":
+        check_choice("components", components, ("auto", *range(1, MAX_COMPONENTS + 1)))
+        named = (
+            {k: v for k, v in priors.items() if v is not None}
+            if isinstance(priors, Mapping)
+            else {}
+        )
+        lists = [len(named[k]) for k in ("phi", "sigma2") if np.ndim(named.get(k, 0)) == 1]
+        guided = "phi" in named or bool(lists)
+        parts = (
+            (lists[0] if lists else 1 if guided else None)
+            if components == "auto"
+            else int(components)
+        )
+        if np.ndim(anisotropy) == 0:
+            anisotropy = bool(anisotropy) if isinstance(anisotropy, np.bool_) else anisotropy
+            check_choice("anisotropy", anisotropy, ("auto", True, False, None))
+            return cls(
+                parts,
+                None if anisotropy == "auto" and "phi" not in named else anisotropy is True,
+                (0.0, 0.0),
+                guided,
+            )
+        pair = np.asarray(anisotropy)
+        if (
+            pair.shape != (2,)
+            or pair.dtype.kind not in "fiu"
+            or not (np.isfinite(pair[0]) and 1 <= pair[1] <= 1000)
+        ):
+            raise ValueError(
+                f"a fixed anisotropy is (angle, ratio): degrees clockwise from north, and a ratio "
+                f"from 1 to 1,000; not {anisotropy!r}"
+            )
+        return cls(
+            parts,
+            False,
+            Kernel(Family(2.5), (), (), *pair.astype(float).tolist()).elongation,
+            guided,
+        )
+
+    def for_data(self, setup: Setup) -> "Structure":
+        """With the choices that these data settle."""
+        wide = isinstance(setup.metric, Geodesic) and diameter(setup.data.sites) > _WIDEST
+        if wide and (self.anisotropic or any(self.elongation)):
+            raise ValueError(
+                f"the data span over {_WIDEST / 1000:,.0f} km of the globe, where one axis of "
+                "anisotropy has no meaning; fit a region, or pass anisotropy=False"
+            )
+        small = setup.most <= SMALL
+        anisotropic = bool(self.anisotropic) if small or wide else self.anisotropic
+        return replace(
+            self, components=self.components or (1 if small else None), anisotropic=anisotropic
+        )
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether the model is grown a step at a time."""
+        return not self.guided and (self.components != 1 or self.anisotropic is None)

@@ -1,0 +1,82 @@
+"""The minimum-contrast estimate of a log-Gaussian Cox process's kernel, from counts on a grid."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.observations.families import Response
+from xwomble.analysis.observations.gather import gather
+from xwomble.analysis.observations.raster_covariates import with_covariates
+from xwomble.geo.choose_metric import metric_for
+from xwomble.geo.grids import Grid
+from xwomble.geo.layout import layout_of
+from xwomble.gp.counts.k_function import expected_counts, least_contrast, pair_correlation
+from xwomble.gp.process.kernels import KERNELS, Family
+
+
+def minimum_contrast(
+    counts: xr.Dataset,
+    variable: Hashable | None = None,
+    *,
+    exposure: Any = "area",
+    covariates: Sequence[Hashable | xr.DataArray] = (),
+    kernel: str = "matern52",
+    max_distance: float | None = None,
+) -> dict[str, float]:
+    """Estimate ``phi`` and ``sigma2`` of a point pattern from how its points cluster.
+
+    The pair correlation of a log-Gaussian Cox process is ``exp(sigma2 * rho(r))``. The estimate
+    minimises the squared difference between the fourth roots of the model's K function and the
+    pattern's. Pairs within one cell are left out of both, so a nugget does not disturb it.
+
+    Parameters
+    ----------
+    counts : xarray.Dataset
+        Counts on an even grid, as from `count_points`. Cells should be well below the range.
+    variable, exposure, covariates
+        As for `fit`. Covariates' effects are estimated first, by Poisson regression.
+    kernel : {"matern52", "matern32", "gaussian"}
+    max_distance : float, optional
+        The longest distance compared, in metres if there is a CRS. The default is a quarter of
+        the shorter side of the observed cells. Lon/lat cells all count as large as the middle one.
+
+    Returns
+    -------
+    dict
+        ``phi``, per metre if there is a CRS, and ``sigma2``; either may go in `fit`'s ``priors``.
+    """
+    check_choice("kernel", kernel, [name for name, nu in KERNELS.items() if nu])
+    if not isinstance(counts, xr.Dataset) or not layout_of(counts).is_grid:
+        raise ValueError("counts must be a Dataset on a grid; make one with xw.count_points")
+    counts, names = with_covariates(counts, covariates)
+    variable = "count" if variable is None and "count" in counts else variable
+    stored = gather(counts, variable, names, Response.of("poisson", None, None, exposure))[0]
+    layout = layout_of(stored)
+    cells = Grid.of(layout)
+    if cells.x.step is None or cells.y.step is None or stored["observed"].ndim > 2:
+        raise ValueError(
+            "minimum contrast needs one slice on evenly spaced cells; choose it with isel, or "
+            "count the points on xw.grid"
+        )
+    metric = metric_for(layout, "auto")[0]
+    steps = np.ravel(metric.steps(*np.array(metric.origin)[:, None]))
+    cell = np.abs(steps * (cells.x.step, cells.y.step))[::-1]
+    events = stored["observed"].to_numpy().astype(float)
+    seen = ~np.isnan(events)
+    if max_distance is None:
+        max_distance = float(np.min((np.ptp(np.nonzero(seen), axis=1) + 1) * cell) / 4)
+    if not isinstance(max_distance, Real) or not 2 * cell.max() <= max_distance < np.inf:
+        raise ValueError(
+            f"max_distance is {max_distance!r}, but must span at least two cells of "
+            f"{cell.max():g}; use smaller cells, or a longer max_distance"
+        )
+    columns = stored["covariates"].to_numpy()[:, seen] if names else np.empty((0, seen.sum()))
+    mean = np.zeros(events.shape)
+    mean[seen] = expected_counts(events[seen], stored["exposure"].to_numpy()[seen], columns)
+    lags = pair_correlation(np.nan_to_num(events), mean, cell, float(max_distance))
+    sigma2, phi = least_contrast(*lags, Family(KERNELS[kernel] or 0))
+    return {"sigma2": sigma2, "phi": phi}

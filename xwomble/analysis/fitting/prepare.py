@@ -1,0 +1,244 @@
+"""Observations made ready for a model, and the checks that the model can be fitted."""
+
+import math
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.common.arguments import check_choice, chosen_seed
+from xwomble.analysis.observations.families import Response
+from xwomble.analysis.observations.gather import MAX_LOADED, gather
+from xwomble.analysis.observations.raster_covariates import with_covariates
+from xwomble.analysis.observations.stored_points import StoredPoints, as_data, term_names
+from xwomble.analysis.observations.stored_raster import StoredRaster
+from xwomble.analysis.posterior.dataset import is_posterior
+from xwomble.geo.choose_metric import METRICS, metric_for
+from xwomble.geo.layout import layout_of
+from xwomble.gp.likelihood.gaussian import Data, Whitening, dense
+from xwomble.gp.likelihood.subsample import sample_cells, sample_points
+from xwomble.gp.likelihood.vecchia import Vecchia
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import triangular_root
+from xwomble.gp.process.kernels import KERNELS
+from xwomble.gp.process.metric import Metric, nearest_distances
+from xwomble.gp.process.trend import TRENDS
+from xwomble.gp.sampling.model import Priors
+
+SOLVERS = ("auto", "exact", "local")
+SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one component
+MAX_EXACT = 10_000
+#: Observations in the local solver's likelihood, over all slices and at least for each.
+SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Checked observations, as a posterior stores them and as plain arrays.
+
+    `slices` has the data of each slice that can be fitted; for the local solver, a sample of
+    them. `most` counts the observations of the fullest.
+    """
+
+    stored: xr.Dataset
+    slices: dict[int, Data]
+    most: int
+    terms: list[str]
+    metric: Metric
+    settings: dict[str, Any]
+
+    @property
+    def data(self) -> Data:
+        """The first slice."""
+        return next(iter(self.slices.values()))
+
+    @property
+    def slice_count(self) -> int:
+        observed = self.stored["observed"]
+        return observed.size // math.prod(
+            observed.sizes[dim] for dim in layout_of(self.stored).dims
+        )
+
+    def whitening(self, sites: Array) -> Whitening:
+        return partial(dense, sites) if self.settings["solver"] == "exact" else Vecchia(sites)
+
+
+def set_up(
+    ds: xr.Dataset,
+    variable: Hashable | None,
+    covariates: Sequence[Hashable],
+    trend: str,
+    kernel: str,
+    solver: str,
+    metric: str,
+    seed: int | None,
+    response: Response,
+) -> Setup:
+    """Check the data and the choices that every posterior records."""
+    if is_posterior(ds):
+        raise ValueError(
+            "this Dataset is already a posterior; call surfaces() on it, or fit the data"
+        )
+    ds, covariates = with_covariates(ds, covariates)
+    check_choice("trend", trend, TRENDS)
+    check_choice("kernel", kernel, KERNELS)
+    check_choice("solver", solver, SOLVERS)
+    check_choice("metric", metric, METRICS)
+    seed = chosen_seed(seed)
+    stored, counts = gather(
+        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates), response
+    )
+    layout, terms = layout_of(stored), term_names(stored, trend)
+    if repeated := {term for term in terms if terms.count(term) > 1}:
+        raise ValueError(
+            f"the term {repeated.pop()!r} appears twice; rename or drop that covariate"
+        )
+    distance, unit = metric_for(layout, metric)
+    solver = _solver(solver, int(counts.max()), stored["observed"].size)
+    budget = max(SAMPLE // counts.size, _LEAST_SAMPLE)
+    if solver == "local" and layout.is_grid and not layout.is_mesh and not response.is_counted:
+        slices = _sampled_raster(stored, counts, distance, trend, budget)
+    else:
+        stored = stored.compute()
+        points = StoredPoints(stored)
+        slices = {
+            i: as_data(distance, trend, *points.observations(i))
+            for i in np.flatnonzero(counts).tolist()
+        }
+        if solver == "local":
+            slices = {
+                i: data[sample_points(data.sites, data.design, budget)]
+                for i, data in slices.items()
+            }
+    slices = _fittable(slices, counts.size, terms, stored.attrs["variable"])
+    # Draws must resolve the surface where the data are closest, not only on average.
+    fullest = max(slices.values(), key=lambda data: data.values.size)
+    spacing = float(np.quantile(nearest_distances(fullest.sites), 0.1))
+    settings = {
+        "kernel": kernel,
+        "trend": trend,
+        **response.attrs,
+        "solver": solver,
+        "seed": seed,
+    }
+    settings |= {"length_unit": unit, "spacing": spacing, "observations": int(counts.sum())}
+    return Setup(stored, slices, int(counts.max()), terms, distance, settings)
+
+
+def _solver(asked: str, most: int, cells: int) -> str:
+    if asked == "auto":
+        return "exact" if most <= SMALL and cells <= MAX_LOADED else "local"
+    if asked == "exact" and (most > MAX_EXACT or cells > MAX_LOADED):
+        raise ValueError(
+            f"the exact solver takes up to {MAX_EXACT:,} observations among {MAX_LOADED:,} cells, "
+            f"and {most:,} would need {8 * most**2 / 1e9:,.1f} GB of memory for each covariance "
+            "matrix; use solver='local', which takes any number"
+        )
+    return asked
+
+
+def _sampled_raster(
+    stored: xr.Dataset, counts: Array, metric: Metric, trend: str, budget: int
+) -> dict[int, Data]:
+    """A sample of each slice. A raster with gaps also gains its overview."""
+    raster, observed = StoredRaster(stored, metric), stored["observed"]
+    sums, factor = None, 1
+    gaps = counts.sum() < observed.size
+    if gaps or "covariates" in stored:
+        sums, factor = raster.overviews(counts.size)
+    if gaps and sums is not None:
+        dims = (*observed.dims[:-2], "overview_sum", "overview_row", "overview_column")
+        stored["overview"] = dims, sums.reshape(*observed.shape[:-2], *sums.shape[1:])
+        stored.attrs["overview_factor"] = factor
+    wanted = {
+        i: sample_cells(raster.shape, None if sums is None else sums[i], factor, budget)
+        for i in np.flatnonzero(counts).tolist()
+    }
+    slices = {}
+    for i, channels in raster.picked(wanted).items():
+        kept = ~np.isnan(channels).any(axis=0)
+        rows, columns = (index[kept] for index in wanted[i])
+        x, y = raster.x.values[columns], raster.y.values[rows]
+        slices[i] = as_data(
+            metric, trend, x, y, channels[:, kept], rows * raster.shape[1] + columns
+        )
+    return slices
+
+
+def _fittable(slices: dict[int, Data], count: int, terms: list[str], name: str) -> dict[int, Data]:
+    """The slices with enough observations, or the first one's error if there are none."""
+    kept, errors = {}, []
+    for index, data in slices.items():
+        try:
+            if not np.ptp(data.sites, axis=1).any():
+                raise ValueError(
+                    f"{name!r} is observed at only 1 point; a surface needs several distinct points"
+                )
+            if count > 1:
+                check_design(data, terms)
+            kept[index] = data
+        except ValueError as error:
+            errors.append(error)
+    if not kept:
+        raise errors[0]
+    if len(kept) < count:
+        first = min(set(range(count)) - set(kept))
+        warnings.warn(
+            f"{count - len(kept)} of {count} slices, from number {first}, have too few "
+            f"observations "
+            "to be fitted, so their results are NaN",
+            stacklevel=5,
+        )
+    return kept
+
+
+def check_duplicates(setup: Setup) -> None:
+    """Refuse repeated sites, which only a model with noise can hold."""
+    layout = layout_of(setup.stored)
+    if layout.is_grid and not layout.is_mesh:
+        return
+    points = StoredPoints(setup.stored)
+    for index in setup.slices:
+        x, y, *_ = points.observations(index)
+        sites, counts = np.unique(x + 1j * y, return_counts=True)
+        if (repeated := sites[counts > 1]).size:
+            listed = ", ".join(f"({site.real:.10g}, {site.imag:.10g})" for site in repeated[:5])
+            raise ValueError(
+                f"tau2 is 0, but {len(repeated)} site(s) have duplicate observations: {listed}; "
+                "average the duplicates, or let tau2 be estimated"
+            )
+
+
+def check_identified(setup: Setup, priors: Priors) -> None:
+    data, name = setup.data, setup.stored.attrs["variable"]
+    check_design(data, setup.terms)
+    if setup.settings["family"] != "gaussian":  # counts bring their own noise
+        return
+    flat = all(one.is_constant for one in setup.slices.values())
+    if flat and None in (*priors.sigma2, priors.tau2):
+        raise ValueError(
+            f"{name!r} is constant ({data.values[0]:g} everywhere), so its gradient is zero and "
+            "there is nothing to fit"
+        )
+    if priors.tau2 == 0:
+        check_duplicates(setup)
+
+
+def check_design(data: Data, terms: list[str]) -> None:
+    """Refuse terms whose coefficients the data cannot tell apart."""
+    if data.values.size <= len(terms):
+        raise ValueError(
+            f"{data.values.size} observations are too few for {len(terms)} terms; use a "
+            "simpler trend or fewer covariates"
+        )
+    size = np.linalg.norm(data.design, axis=1)
+    r = triangular_root((data.design / np.where(size > 0, size, 1)[:, None]).T)
+    for i in np.flatnonzero(np.abs(r.diagonal()) < 1e-9):
+        share = np.abs(np.linalg.solve(r[:i, :i], r[:i, i]))
+        others = ", ".join(terms[j] for j in np.flatnonzero(share > 1e-6)) or "intercept"
+        mend = "use a simpler trend" if i < data.trend_terms else "leave it out"
+        raise ValueError(f"the term {terms[i]!r} is collinear with {others}; {mend}")

@@ -1,0 +1,152 @@
+"""The ``priors`` argument, checked against the model."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from xwomble.gp.likelihood.gaussian import Coefficients
+from xwomble.gp.process.kernels import KERNELS
+from xwomble.gp.process.matern_table import MAX_NU
+from xwomble.gp.sampling.model import Priors
+
+_MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
+_NAMES = ("sigma2", "phi", "tau2", "nu", "beta")
+
+
+def parse_priors(
+    priors: Mapping[str, Any] | None,
+    kernel: str,
+    terms: list[str],
+    components: int = 1,
+    elongation: tuple[float, float] | None = (0.0, 0.0),
+) -> Priors:
+    """The priors of a model with so many components; an `elongation` of None is estimated."""
+    priors = {} if priors is None else priors
+    if not isinstance(priors, Mapping):
+        raise TypeError("priors must be a dict, such as {'phi': scipy.stats.uniform(0.1, 5)}")
+    for name in priors:
+        if name not in _NAMES:
+            raise ValueError(
+                f"priors names {name!r}, which this model does not have; its parameters are "
+                f"{', '.join(_NAMES)}"
+            )
+    sigma2, phi = (_for_each(name, priors.get(name), components) for name in ("sigma2", "phi"))
+    tau2 = _positive("tau2", priors.get("tau2"))
+    nu, beta = _smoothness(priors.get("nu"), kernel), _beta(priors.get("beta"), terms)
+    return Priors(sigma2, phi, tau2, nu, elongation, beta)
+
+
+def _for_each(name: str, prior: Any, components: int) -> tuple[Any, ...]:
+    if np.ndim(prior) != 1:
+        prior = _positive(name, prior)
+        if name == "phi" and components > 1 and isinstance(prior, float):
+            raise ValueError(
+                "components with one phi are one component; give a list, with a phi for each"
+            )
+        return (prior,) * components
+    if len(prior) != components or not components:
+        raise ValueError(
+            f"the prior of {name} has {len(prior)} entries, but there are {components} "
+            f"components; give one for each"
+        )
+    return tuple(_positive(name, one) for one in prior)
+
+
+def fixed_names(priors: Priors, terms: list[str]) -> list[str]:
+    """The parameters that the priors fix, labelled as diagnostics label them."""
+    named = {"tau2": priors.tau2, "nu": priors.nu}
+    for name, each in (("sigma2", priors.sigma2), ("phi", priors.phi)):
+        named |= {f"{name}[{i}]" if len(each) > 1 else name: p for i, p in enumerate(each)}
+    if isinstance(priors.beta, list):
+        named |= {f"beta[{term}]": p for term, p in zip(terms, priors.beta, strict=True)}
+    fixed = [name for name, prior in named.items() if isinstance(prior, float)]
+    return fixed + ["anisotropy_angle", "anisotropy_ratio"] * (priors.elongation is not None)
+
+
+def _smoothness(prior: Any, kernel: str) -> Any:
+    own = KERNELS[kernel]
+    if own is not None:
+        if prior is not None and prior != own:
+            raise ValueError(f"{kernel} has its own smoothness; to set nu, use kernel='matern'")
+        return own
+    if prior is None:
+        raise ValueError(
+            "kernel='matern' needs a smoothness (--nu): priors={'nu': 2.2} fixes it, and "
+            "priors={'nu': scipy.stats.uniform(2, 1)} estimates it between 2 and 3"
+        )
+    prior = _scalar("nu", prior)
+    if not (1 < prior <= MAX_NU if isinstance(prior, float) else prior.sf(1) > prior.sf(MAX_NU)):
+        raise ValueError(
+            f"nu must be above 1, or the surface has no gradient, and at most {MAX_NU:g}; for a "
+            "smoother surface use kernel='gaussian'"
+        )
+    return prior
+
+
+def _scalar(name: str, prior: Any) -> Any:
+    """A float, or a frozen continuous distribution of one variable."""
+    if not hasattr(prior, "dist") and np.ndim(prior) == 0 and np.asarray(prior).dtype.kind in "fiu":
+        prior = float(prior)
+    if isinstance(prior, Real) and math.isfinite(prior):
+        return float(prior)
+    if isinstance(getattr(prior, "dist", None), stats.rv_continuous):
+        median = prior.median()
+        if np.ndim(median) == 0 and np.isfinite(median):
+            return prior
+        raise ValueError(f"the prior of {name} needs one valid value for each of its arguments")
+    raise ValueError(
+        f"the prior of {name} must be a finite number or a frozen continuous scipy.stats "
+        f"distribution, such as stats.invgamma(2, scale=1), not {prior!r}"
+    )
+
+
+def _positive(name: str, prior: Any) -> Any:
+    if prior is None:
+        return None
+    prior = _scalar(name, prior)
+    if isinstance(prior, float):
+        if prior < 0 or (prior == 0 and name != "tau2"):
+            raise ValueError(f"{name} must be positive, so it cannot be fixed at {prior:g}")
+    elif prior.sf(0) <= 0:
+        raise ValueError(f"{name} is positive, but its prior has no mass above zero")
+    return prior
+
+
+def _beta(prior: Any, terms: list[str]) -> Coefficients | list[Any]:
+    count = len(terms)
+    if prior is None:
+        return Coefficients.flat(count)
+    if isinstance(prior, _MULTIVARIATE_NORMAL):
+        _check_length(prior.dim, terms)
+        return Coefficients(prior.mean, np.linalg.inv(np.linalg.cholesky(prior.cov)))
+    if hasattr(prior, "dist") and np.ndim(prior.median()) == 1:
+        _check_length(len(prior.median()), terms)
+        each = [
+            prior.dist(
+                *(np.broadcast_to(value, count)[i] for value in prior.args),
+                **{key: np.broadcast_to(value, count)[i] for key, value in prior.kwds.items()},
+            )
+            for i in range(count)
+        ]
+    elif np.ndim(prior) == 1:
+        _check_length(len(prior), terms)
+        each = list(prior)
+    else:
+        each = [prior] * count
+    each = [_scalar("beta", one) for one in each]
+    if all(not isinstance(one, float) and one.dist.name == "norm" for one in each):
+        mean, sd = np.array([(one.mean(), one.std()) for one in each]).T
+        return Coefficients(mean, np.diag(1 / sd))
+    return each
+
+
+def _check_length(length: int, terms: list[str]) -> None:
+    if length != len(terms):
+        raise ValueError(
+            f"the prior of beta has {length} entries, but the model has {len(terms)} terms: "
+            f"{', '.join(terms)}"
+        )

@@ -1,0 +1,172 @@
+"""A user's functions, checked, and read only at the sites that are asked for."""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.functional.axis import Axis
+from xwomble.geo import units
+from xwomble.geo.choose_metric import metric_for
+from xwomble.geo.layout import Layout
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Metric
+
+MISSING = ("refuse", "interpolate", "zero", "drop")
+_FEWEST_SITES = 10
+_SAMPLE = 5000  # sites, enough for a variance or for principal components
+
+
+@dataclass(frozen=True)
+class Functions:
+    """The `values` (..., axis) on a `layout`, of which the flat `cells` are the usable sites.
+
+    Those lie at `x`, `y`, in a random order that depends on their positions alone. `mean` is
+    the known mean function, if any.
+    """
+
+    values: xr.DataArray
+    layout: Layout
+    cells: Array
+    x: Array
+    y: Array
+    metric: Metric
+    length_unit: str
+    axis: Axis
+    mean: Array | None
+    standardise: bool
+
+    @classmethod
+    def of(
+        cls,
+        array: xr.DataArray,
+        layout: Layout,
+        dim: Hashable,
+        mean: Any,
+        missing: str,
+        standardise: bool,
+        metric: str,
+    ) -> "Functions":
+        array = array.transpose(*layout.dims, dim)
+        if missing == "zero":
+            array = array.copy(data=array.fillna(0).where(array.notnull().any([dim])).data)
+        known = None if mean is None else _mean(mean, Axis.of(array, dim))
+        x, y = (c.ravel() for c in np.broadcast_arrays(*layout.coordinates()))
+        cells, steps = _usable(array, layout, missing)
+        if unplaced := np.sum(~np.isfinite(x[cells] + y[cells])):
+            raise ValueError(
+                f"{layout.x.name} or {layout.y.name} is missing at {unplaced:,} site(s) with "
+                f"values; blank those with ds.where(ds[{layout.x.name!r}].notnull() & "
+                f"ds[{layout.y.name!r}].notnull())"
+            )
+        array = array if steps.all() else array.isel({dim: steps})
+        if known is not None and not np.isfinite(known := known[steps]).all():
+            raise ValueError(f"mean must be finite at every {dim}; fill it, or leave it out")
+        cells = cells[np.lexsort((x[cells], y[cells]))]
+        cells = cells[np.argsort(streams.uniform(streams.key("sites"), np.arange(cells.size)))]
+        if (count := np.unique((x[cells] + 1j * y[cells])[:_SAMPLE]).size) < _FEWEST_SITES:
+            raise ValueError(
+                f"{array.name!r} has functions at only {count} distinct site(s); telling signal "
+                f"from noise takes at least {_FEWEST_SITES}"
+            )
+        placed = x[cells], y[cells], *metric_for(layout, metric)
+        out = cls(array, layout, cells, *placed, Axis.of(array, dim), known, standardise)
+        if not np.ptp(out.sample, axis=0).any():
+            raise ValueError(
+                f"{array.name!r} is the same function at every site (constant over space), so its "
+                "gradient is zero and there is nothing to test"
+            )
+        return out
+
+    @cached_property
+    def sites(self) -> Array:
+        return self.metric.positions(self.x, self.y)
+
+    @cached_property
+    def sample(self) -> Array:
+        """The functions at the first few thousand sites."""
+        return self._read(np.arange(min(self.cells.size, _SAMPLE)))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Those of the squared norm."""
+        if not self.standardise:
+            return self.axis.weights
+        varies = np.ptp(self.sample, axis=0) > 1e-12 * np.abs(self.sample).max(axis=0)
+        return self.axis.weights / np.where(varies, self.sample.var(axis=0, ddof=1), 1)
+
+    def rows(self, sites: Array) -> Array:
+        """Functions less any known mean, scaled so that their inner product is the dot product."""
+        values = self.sample[sites] if sites.max() < _SAMPLE else self._read(sites)
+        return (values - (0 if self.mean is None else self.mean)) * np.sqrt(self.weights)
+
+    def unscaled(self, rows: Array) -> Array:
+        """Linear combinations of `rows`, back in the data's units."""
+        return rows / np.sqrt(self.weights)
+
+    def squared_units(self, per_length: int) -> str:
+        """The units of the squared norm of the data over a power of length."""
+        data = "" if self.standardise else str(self.values.attrs.get("units", ""))
+        along = self.axis.unit if self.axis.labels.size > 1 else ""
+        return units.product((data, 2), (self.length_unit, -2 * per_length), (along, 1))
+
+    def _read(self, sites: Array) -> Array:
+        data, index = self.values.data, np.unravel_index(self.cells[sites], self.values.shape[:-1])
+        values = np.asarray(
+            data.vindex[index] if isinstance(data, da.Array) else data[index], float
+        )
+        return self.axis.interpolated(values) if np.isnan(values).any() else values
+
+
+def _mean(mean: Any, axis: Axis) -> Array:
+    labels, dim = axis.labels, axis.dim
+    if isinstance(mean, xr.DataArray) and mean.dims == (dim,) and dim in mean.coords:
+        mean = mean.reindex({dim: labels.to_numpy()})
+    values = np.asarray(mean)
+    if values.dtype.kind not in "fiu" or values.shape not in ((), labels.shape):
+        raise ValueError(
+            f"mean must be one number, or one for each of the {labels.size} values of {dim!r}, "
+            f"not {values.dtype} of shape {values.shape}"
+        )
+    return np.broadcast_to(values, labels.shape).astype(float)
+
+
+def _usable(array: xr.DataArray, layout: Layout, missing: str) -> tuple[Array, Array]:
+    """The flat cells that hold a function, and which steps of the axis hold any value."""
+    name, dim, present = array.name, array.dims[-1], ~np.isnan(array.data)
+    spatial = tuple(range(array.ndim - 1))
+    counts, steps, infinite = dask.compute(
+        present.sum(axis=-1), present.any(axis=spatial), np.isinf(array.data).sum()
+    )
+    if infinite:
+        raise ValueError(
+            f"{name!r} has {infinite} infinite value(s); correct them, or blank them with "
+            "ds.where(np.isfinite(ds))"
+        )
+    if not steps.any():
+        raise ValueError(f"{name!r} has no usable observation: every value is missing (NaN)")
+    if not steps.all():
+        warnings.warn(f"dropped {np.sum(~steps)} value(s) of {dim!r} without data", stacklevel=5)
+    counts = counts.ravel()
+    gappy = (counts > 0) & (counts < steps.sum())
+    ordered = Axis.of(array, dim).positions is not None
+    if gappy.any() and (missing == "refuse" or (missing == "interpolate" and not ordered)):
+        x, y = (c.flat[gappy.argmax()] for c in np.broadcast_arrays(*layout.coordinates()))
+        fill = "'interpolate' fills gaps" if ordered else "labels have no order to interpolate in"
+        raise ValueError(
+            f"{name!r} is missing for some {dim!r} at {gappy.sum():,} of {np.sum(counts > 0):,} "
+            f"sites, such as ({x:.10g}, {y:.10g}); with missing= (--missing), 'drop' leaves those "
+            f"sites out, 'zero' suits counts, and {fill}"
+        )
+    usable = (counts > 0) & ~(gappy & (missing == "drop"))
+    # A raster's empty cells are its mask, and no news.
+    if dropped := np.sum(~usable & (counts > 0) if layout.is_grid else ~usable):
+        warnings.warn(f"dropped {dropped} of {usable.size} sites that lack values", stacklevel=5)
+    return np.flatnonzero(usable), steps

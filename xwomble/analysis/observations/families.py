@@ -1,0 +1,141 @@
+"""The ``family``, ``link``, ``trials`` and ``exposure`` arguments, and checks of counts."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.geo.layout import Layout, data_names
+
+#: Each family's links, with its default first.
+LINKS = {"gaussian": ("identity",), "poisson": ("log",), "binomial": ("logit", "probit")}
+#: The argument, and the posterior's variable, that says how large each observation is.
+SIZES = {"poisson": "exposure", "binomial": "trials"}
+
+
+@dataclass(frozen=True)
+class Response:
+    """The distribution of an observation; `size` is its trials or exposure, as they were given."""
+
+    family: str = "gaussian"
+    link: str = "identity"
+    size: Any = None
+
+    @classmethod
+    def of(cls, family: str, link: str | None, trials: Any, exposure: Any) -> "Response":
+        check_choice("family", family, LINKS)
+        if link is not None and not (isinstance(link, str) and link in LINKS[family]):
+            raise ValueError(
+                f"link={link!r} is not supported for family={family!r}; choose from "
+                f"{', '.join(map(repr, LINKS[family]))}, or change the family"
+            )
+        given = {"poisson": exposure, "binomial": trials}
+        for owner, size in given.items():
+            if size is not None and owner != family:
+                raise ValueError(
+                    f"{SIZES[owner]} does not apply to family={family!r}; leave it out, or pass "
+                    f"family={owner!r}"
+                )
+            if not (size is None or isinstance(size, str | Real | xr.DataArray)):
+                raise TypeError(
+                    f"{SIZES[owner]} must be a variable's name, a number or a DataArray, not "
+                    f"{type(size).__name__}; add an array to the Dataset, and give its name"
+                )
+        return cls(family, link or LINKS[family][0], given.get(family))
+
+    @property
+    def is_counted(self) -> bool:
+        return self.family in SIZES
+
+    @property
+    def role(self) -> str:
+        return SIZES[self.family]
+
+    @property
+    def size_name(self) -> Hashable | None:
+        """The variable that holds the sizes, and so is not the one to fit."""
+        return self.size if isinstance(self.size, str) else getattr(self.size, "name", None)
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        named = {}
+        if isinstance(self.size, str | Real):
+            named[self.role] = self.size if isinstance(self.size, str) else f"{self.size:.15g}"
+        return {"family": self.family, "link": self.link, **named}
+
+    def sizes(self, ds: xr.Dataset, counts: xr.DataArray, layout: Layout) -> xr.DataArray:
+        """The trials or exposure, on some of the dimensions of the counts and in their order."""
+        size: Any = 1.0 if self.size is None else self.size
+        if isinstance(size, Real):
+            if not 0 < float(size) < np.inf:
+                raise ValueError(f"{self.role} must be positive and finite, not {size!r}")
+            return xr.DataArray(float(size), name=self.role)
+        if isinstance(size, str):
+            if size == counts.name or size not in ds.variables:
+                others = ", ".join(str(n) for n in data_names(ds, layout) if n != counts.name)
+                raise ValueError(
+                    f"{self.role}={size!r} is not another variable of the data; give a number, a "
+                    f"DataArray{', or one of: ' * bool(others)}{others}"
+                )
+            size = ds[size]
+        size = size.squeeze([d for d, n in size.sizes.items() if n == 1 and d not in counts.dims])
+        for dim, n in size.sizes.items():
+            if counts.sizes.get(dim) != n:
+                raise ValueError(
+                    f"{self.role} has {n} entries along {dim!r}, and {counts.name!r} has "
+                    f"{counts.sizes.get(dim, 'none')}; give one for each observation"
+                )
+            if dim in size.indexes and dim in counts.indexes and size.indexes[dim].is_unique:
+                order = size.indexes[dim].get_indexer(counts.indexes[dim])
+                size = size.isel({dim: order}) if (order >= 0).all() else size
+        for name, own in size.coords.items():
+            placing = name in (layout.x.name, layout.y.name, *size.dims) and own.ndim
+            if placing and name in ds.variables and not own.variable.equals(ds[name].variable):
+                raise ValueError(
+                    f"{self.role} and {counts.name!r} differ in their coordinate {name!r}; put "
+                    "them at the same places first, as with interp_like"
+                )
+        return size.rename(size.name or self.role)
+
+    def checked(self, name: Hashable, counts: xr.Variable, sizes: xr.Variable) -> xr.Variable:
+        """The counts, with NaN where nothing could have been counted."""
+        y, size = counts.to_numpy(), sizes.to_numpy()
+        seen, role = ~np.isnan(y), self.role
+
+        def refuse(wrong: Any, shown: Any, fault: str, mend: str) -> None:
+            if (wrong := wrong & seen).any():
+                raise ValueError(
+                    f"{fault} at {wrong.sum()} observation(s), such as {shown[wrong][0]:.10g}; "
+                    f"{mend}"
+                )
+
+        blank = "correct them, or blank them with ds.where"
+        refuse(np.isinf(y), y, f"{name!r} is infinite", blank)
+        refuse(y < 0, y, f"{name!r} must hold counts, but is negative", blank)
+        refuse(
+            _fractional(y),
+            y,
+            f"{name!r} must hold whole counts, but is fractional",
+            f"give the counts and their {role}=, not their ratio",
+        )
+        refuse((size < 0) | np.isinf(size), size, f"{role} is negative or infinite", blank)
+        if self.family == "poisson":
+            refuse((size == 0) & (y > 0), y, f"{name!r} has events but zero exposure", blank)
+        else:
+            refuse(_fractional(size), size, "trials must be whole, but is fractional", blank)
+            refuse(
+                np.rint(y) > np.rint(size),
+                y,
+                f"{name!r} has more successes than trials",
+                "give trials=, which is 1 by default" if self.size is None else blank,
+            )
+        return counts.copy(data=np.where(size == 0, np.nan, np.rint(y)))
+
+
+def _fractional(values: Any) -> Any:
+    with np.errstate(invalid="ignore"):
+        return np.abs(values - np.rint(values)) > 1e-6

@@ -1,0 +1,229 @@
+"""Rasters as covariates: their values at another Dataset's points or cells."""
+
+import math
+import uuid
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import pyproj
+import xarray as xr
+
+from xwomble.analysis.common import tiles
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.observations.gather import decoded
+from xwomble.geo.crs import with_crs
+from xwomble.geo.grids import Axis, Grid, grid_of
+from xwomble.geo.layout import Layout, data_names, layout_of
+from xwomble.geo.reprojection import coordinates_in
+from xwomble.geo.units import metres_per
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import unwrapped
+
+_WINDOW = 2048  # raster cells a side that one task reads, about
+_TILE = 512
+
+
+def sample(
+    raster: xr.DataArray | xr.Dataset, at: xr.Dataset | xr.DataArray, *, method: str = "linear"
+) -> xr.DataArray:
+    """A raster's values at the points, or the cells' centres, of another object.
+
+    Parameters
+    ----------
+    raster : xarray.DataArray, or Dataset of one variable
+        A rectilinear raster in any CRS, lazy or not. If either object has no CRS, their
+        coordinates are taken to be the same.
+    at : xarray object
+        Points, a grid or a mesh.
+    method : {"linear", "nearest"}
+        Bilinear between the centres of the cells that have a value; or the cell that holds the
+        site, which suits codes of classes.
+
+    Returns
+    -------
+    xarray.DataArray
+        Float64, on the raster's other dimensions and then the spatial ones of `at`, with the
+        raster's name and units; lazy if the raster is. Sites outside it, or in a nodata cell,
+        are NaN.
+    """
+    check_choice("method", method, ("linear", "nearest"))
+    raster = _only_variable(raster)
+    own, layout = layout_of(raster), layout_of(at)
+    if not own.is_grid or own.is_mesh or raster.dtype.kind not in "fiub":
+        raise ValueError(
+            f"{raster.name!r} must be a raster of numbers whose rows and columns follow x and y; "
+            "reproject a rotated one, as with rio.reproject"
+        )
+    if own.crs is None and layout.in_degrees:
+        raise ValueError(
+            f"the sites are in lon/lat, but {raster.name!r} has no CRS; set it with "
+            "xw.read(..., crs=)"
+        )
+    if not (own.crs and layout.crs) and lengths_differ(own, layout):
+        raise ValueError(
+            f"the coordinates of {raster.name!r} and of the sites are in different units; convert "
+            "one of them, or give both a CRS"
+        )
+    grid = Grid.of(own)
+    raster = raster.squeeze([d for d, n in raster.sizes.items() if n == 1 and d not in grid.dims])
+    cells = decoded(raster.transpose(..., *grid.dims))
+    sampler = _Sampler(grid, layout.crs, method == "nearest")
+    values = (_on_cells if layout.is_grid else _at_points)(sampler, cells.data, layout)
+
+    others = cells.dims[:-2]
+    coords = {n: c.variable for n, c in raster.coords.items() if c.dims and {*c.dims} <= {*others}}
+    coords |= {c.name: c.variable for c in (layout.x, layout.y)}
+    attrs = {key: raster.attrs[key] for key in ("units", "long_name") if key in raster.attrs}
+    out = xr.DataArray(values, coords, (*others, *layout.dims), raster.name, attrs)
+    return with_crs(out, layout.crs, layout.transform)
+
+
+def lengths_differ(a: Layout, b: Layout) -> bool:
+    """Whether coordinates are known to be in different units. Unlabelled ones match any."""
+    (first, one), (second, other) = a.length_unit(), b.length_unit()
+    if (m := metres_per(first)) and (n := metres_per(second)):
+        return not math.isclose(m * one, n * other, rel_tol=1e-4)
+    return first != second and "unit" not in (first, second)
+
+
+def with_covariates(ds: xr.Dataset, covariates: Any) -> tuple[xr.Dataset, list[Hashable]]:
+    """The Dataset with the covariates that were given as arrays, and every covariate's name."""
+    names: list[Hashable] = []
+    single = isinstance(covariates, str | xr.DataArray | xr.Dataset)
+    for given in [covariates] if single else covariates:
+        if isinstance(given, xr.DataArray | xr.Dataset):
+            array = _only_variable(given)
+            ds, given = _attached(ds, array), array.name
+        names.append(given)
+    return ds, names
+
+
+def _attached(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
+    name = array.name
+    if name is None:
+        raise ValueError("a covariate has no name; give it one with .rename('elevation')")
+    if name in ds.variables:
+        if ds[name].equals(array):
+            return ds
+        raise ValueError(
+            f"the data already have a variable {name!r}; give the covariate another name with "
+            ".rename()"
+        )
+    layout = layout_of(ds)
+    try:
+        own = layout_of(array)
+    except ValueError:  # without coordinates of its own, it can only lie on the data's dimensions
+        own = layout
+    pairs = (own.x, layout.x), (own.y, layout.y)
+    if own.crs not in (None, layout.crs) or not all(
+        a.variable.equals(b.variable) for a, b in pairs
+    ):
+        array = sample(array, ds)
+    for dim in set(array.dims) & set(ds.dims) - set(layout.dims):
+        if dim in array.indexes and dim in ds.indexes:
+            array = array.reindex({dim: ds.indexes[dim]})
+    # As a coordinate, it is not taken for the variable to fit.
+    return ds.assign_coords({name: array.variable})
+
+
+def _only_variable(raster: Any) -> xr.DataArray:
+    if isinstance(raster, xr.DataArray):
+        return raster
+    if not isinstance(raster, xr.Dataset):
+        raise TypeError(
+            f"the raster must be an xarray object, not {type(raster).__name__}; use xw.read"
+        )
+    layout = layout_of(raster)
+    if len(names := data_names(raster, layout)) != 1:
+        raise ValueError(f"the raster has the variables {names}; pick one with raster[name]")
+    array = raster[names[0]].assign_coords({c.name: c.variable for c in (layout.x, layout.y)})
+    return with_crs(array, layout.crs, layout.transform)
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    """Reads a raster on `grid` at sites whose coordinates are in `crs` and broadcast together."""
+
+    grid: Grid
+    crs: pyproj.CRS | None
+    nearest: bool
+
+    def neighbours(self, x: Array, y: Array) -> list[tuple[Array, Array]]:
+        """Along y and then x, the cell that holds each site and the next, and their weights."""
+        if self.grid.crs and self.crs and self.grid.crs != self.crs:
+            x, y = (np.array(c) for c in np.broadcast_arrays(x, y))
+            x, y = coordinates_in(self.grid.crs, self.crs, x, y, "sites")
+        return [_bracket(a, c, self.nearest) for a, c in ((self.grid.y, y), (self.grid.x, x))]
+
+    def window(self, x: Array, y: Array) -> tuple[slice, ...]:
+        """The rows and columns that these sites need; at least one of each."""
+        used = [cells[weights > 0] for cells, weights in self.neighbours(x, y)]
+        return tuple(slice(int(i.min()), int(i.max()) + 1) if i.size else slice(0, 1) for i in used)
+
+    def __call__(self, cells: Array, window: tuple[slice, ...], x: Array, y: Array) -> Array:
+        (rows, down), (columns, across) = self.neighbours(x, y)
+        rows, columns = (
+            np.clip(index, part.start, part.stop - 1) - part.start
+            for index, part in zip((rows, columns), window, strict=True)
+        )
+        held = cells[..., rows[0], columns[0]]
+        total, mass = np.zeros((2, *held.shape))
+        for i, j in np.ndindex(2, 2):
+            values = cells[..., rows[i], columns[j]]
+            weight = down[i] * across[j] * ~np.isnan(values)
+            total += weight * np.where(weight > 0, values, 0)
+            mass += weight
+        return total / np.where((mass > 0) & ~np.isnan(held), mass, np.nan)
+
+
+def _bracket(axis: Axis, values: Array, nearest: bool) -> tuple[Array, Array]:
+    """Two cells for each value, its own first, and weights that are 0 off the axis: (2, ...)."""
+    finite, centres, edges = np.isfinite(values), axis.values, axis.edges()
+    values = np.where(finite, values, centres[0])
+    own, inside = axis.locate(values)
+    offset = unwrapped(values - centres[own], 0, axis.period)
+    other = own + np.sign(offset * (edges[-1] - edges[0])).astype(int)
+    closed = axis.period and np.ptp(edges) > axis.period * (1 - 1e-6)
+    other = other % centres.size if closed else np.clip(other, 0, centres.size - 1)
+    gap = unwrapped(centres[other] - centres[own], 0, axis.period)
+    share = np.zeros(own.shape) if nearest else offset / np.where(gap != 0, gap, np.inf)
+    return np.stack([own, other]), np.stack([1 - share, share]) * (finite & inside)
+
+
+def _read(sampler: _Sampler, cells: Any, parts: list[tuple[Array, Array]]) -> list[Any]:
+    """The values at each part's sites, from only the window that it needs; lazy if `cells` is."""
+    task = dask.delayed(sampler.__call__, name=f"sample-{uuid.uuid4().hex}", traverse=False)
+    out = []
+    for x, y in parts:
+        window = sampler.window(x, y)
+        arguments = cells[(..., *window)], window, x, y
+        if isinstance(cells, da.Array):
+            shape = (*cells.shape[:-2], *np.broadcast_shapes(x.shape, y.shape))
+            out.append(da.from_delayed(task(*arguments), shape, float))
+        else:
+            out.append(sampler(*arguments))
+    return out
+
+
+def _at_points(sampler: _Sampler, cells: Any, layout: Layout) -> Any:
+    x, y = layout.coordinates()
+    (rows, _), (columns, _) = sampler.neighbours(x, y)
+    block = rows[0] // _WINDOW * cells.shape[-1] + columns[0] // _WINDOW
+    order = np.argsort(block, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(block[order])) + 1)
+    values = np.concatenate(_read(sampler, cells, [(x[g], y[g]) for g in groups]), axis=-1)
+    return (values.rechunk(-1) if isinstance(values, da.Array) else values)[..., np.argsort(order)]
+
+
+def _on_cells(sampler: _Sampler, cells: Any, layout: Layout) -> Any:
+    target = grid_of(layout)
+    step = slice(None, None, max(1, max(target.shape) // 64))
+    spanned = max(part.stop - part.start for part in sampler.window(*target.cells(step, step)))
+    side = min(_TILE, math.ceil(_WINDOW * max(target.shape) / spanned))
+    rows, columns = (tiles.slices(tiles.split(size, side)) for size in target.shape)
+    blocks = [_read(sampler, cells, [target.cells(r, c) for c in columns]) for r in rows]
+    return (da.block if isinstance(cells, da.Array) else np.block)(blocks)

@@ -1,0 +1,72 @@
+"""Stored observations that are in memory, as plain arrays."""
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xwomble.geo.layout import layout_of
+from xwomble.gp.counts.likelihood import Counts
+from xwomble.gp.likelihood.gaussian import Data
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Metric
+from xwomble.gp.process.trend import TRENDS, trend_design
+
+
+def term_names(stored: xr.Dataset, trend: str) -> list[str]:
+    covariates = stored["covariate"].to_numpy().tolist() if "covariates" in stored else []
+    return [*TRENDS[trend], *map(str, covariates)]
+
+
+def as_data(
+    metric: Metric, trend: str, x: Array, y: Array, channels: Array, numbers: Array
+) -> Data:
+    """From the data and the covariates, stacked as `channels`."""
+    sites, terms = metric.positions(x, y), len(TRENDS[trend])
+    design = np.vstack([trend_design(terms, sites), channels[1:]])
+    return Data(sites, np.array(channels[0], float), design, terms, numbers)
+
+
+class StoredPoints:
+    """Every point or cell, as a point; slices are counted flat."""
+
+    def __init__(self, stored: xr.Dataset) -> None:
+        self._stored, self._layout = stored, layout_of(stored)
+        self.x, self.y = (c.ravel() for c in np.broadcast_arrays(*self._layout.coordinates()))
+        # Cells are numbered from the south-west, so the order of rows cannot change a draw.
+        self._order = (
+            np.lexsort((self.x, self.y)) if self._layout.is_grid else np.arange(self.x.size)
+        )
+
+    @cached_property
+    def _channels(self) -> Array:
+        observed = self._stored["observed"].transpose(..., *self._layout.dims)
+        parts = [observed.to_numpy()[None]]
+        if "covariates" in self._stored:
+            parts.append(
+                self._stored["covariates"].transpose("covariate", *observed.dims).to_numpy()
+            )
+        channels = np.concatenate(parts)
+        return channels.reshape(len(channels), -1, self.x.size)
+
+    def rows(self, index: int = 0) -> tuple[Array, Array]:
+        """Where a slice's observations lie among the flattened values, and their numbers."""
+        numbers = np.flatnonzero(~np.isnan(self._channels[0, index, self._order]))
+        return self._order[numbers], numbers
+
+    def values(self, name: str, index: int = 0) -> Array:
+        """Another variable at a slice's observations, with any draws first."""
+        dims = self._stored["observed"].transpose(..., *self._layout.dims).dims
+        cells = self._stored[name].transpose(..., *dims).to_numpy()
+        cells = cells.reshape(*cells.shape[: -len(dims)], -1, self.x.size)
+        return cells[..., index, self.rows(index)[0]].astype(float)
+
+    def counts(self, link: str, index: int, data: Data) -> Counts:
+        """Those of a slice's `data`, which may be only some of its observations."""
+        sizes = self.values("exposure" if link == "log" else "trials", index)
+        return Counts(link, data.values, sizes[np.searchsorted(self.rows(index)[1], data.places)])
+
+    def observations(self, index: int = 0) -> tuple[Array, Array, Array, Array]:
+        """A slice's x, y, channels and numbers."""
+        rows, numbers = self.rows(index)
+        return self.x[rows], self.y[rows], self._channels[:, index, rows].astype(float), numbers

@@ -1,0 +1,180 @@
+"""A stored raster as the local solver sees it: north-up, in chunks, and read a window at a time."""
+
+import itertools
+import uuid
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+
+from xwomble.geo.grids import Grid
+from xwomble.geo.layout import layout_of
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Metric
+from xwomble.gp.solvers.local.axes import Line
+from xwomble.gp.solvers.local.overview import coarse_sums, coarsening
+
+#: Rows, and runs of columns.
+Need = tuple[slice, list[slice]]
+
+_CHUNK = 1024
+
+
+class StoredRaster:
+    """The ``observed`` and ``covariates`` of a rectilinear raster; slices are counted flat."""
+
+    def __init__(self, stored: xr.Dataset, metric: Metric) -> None:
+        self._stored, self._origin = stored, metric.origin
+        self._grid = grid = Grid.of(layout_of(stored))
+        self._across = slice(None, None, -1 if grid.x.values[0] > grid.x.values[-1] else 1)
+        self._down = slice(None, None, -1 if grid.y.values[0] < grid.y.values[-1] else 1)
+        # A lone row or column has cells as long as they are wide.
+        lone = [abs(a.step or 0) if a.values.size == 1 else 0 for a in (grid.x, grid.y)]
+        square = np.abs(np.concatenate([np.diff(grid.x.values), np.diff(grid.y.values), [1.0]]))[0]
+        dx, dy = (
+            abs(a.step or 0) if a.values.size > 1 else s or square
+            for a, s in zip((grid.x, grid.y), lone, strict=True)
+        )
+        self.x = Line(grid.x.values[self._across].copy(), dx or None, metric.period)
+        self.y = Line(grid.y.values[self._down].copy(), -dy or None)
+        self.shape = self.y.size, self.x.size
+
+    @cached_property
+    def _cells(self) -> da.Array:
+        """On (slices..., channel, rows, columns)."""
+        dims = self._stored["observed"].transpose(..., *self._grid.dims).dims
+        parts = []
+        for name in ("observed", "covariates"):
+            if name in self._stored:
+                cells = (
+                    self._stored[name]
+                    .variable.set_dims(["covariate", *dims])
+                    .transpose(*dims[:-2], "covariate", *dims[-2:])
+                    .data
+                )
+                if not isinstance(cells, da.Array):
+                    chunks = (1,) * (cells.ndim - 3) + (-1, _CHUNK, _CHUNK)
+                    cells = da.from_array(cells, chunks, name=False)
+                parts.append(cells[..., self._down, self._across][..., : self.x.size])
+        return da.concatenate(parts, axis=-3).rechunk({len(dims) - 2: -1})
+
+    def cells(self, index: int) -> da.Array:
+        """One slice, on (channel, rows, columns)."""
+        return self._cells[np.unravel_index(index, self._cells.shape[:-3])]
+
+    def overviews(self, slices: int) -> tuple[Array, int]:
+        """Every slice's `Overview.sums`, from one pass over the chunks, and their factor."""
+        factor = coarsening(self.shape, slices)
+        x, y = self.x.values - self._origin[0], self.y.values - self._origin[1]
+        tasks, where = [], []
+        for index in range(slices):
+            cells = self.cells(index)
+            rows, columns = (np.cumsum((0, *sizes)).tolist() for sizes in cells.chunks[1:])
+            blocks = cells.to_delayed(optimize_graph=False)
+            for i, j in np.ndindex(blocks.shape[1:]):
+                axes = x[columns[j] : columns[j + 1]], y[rows[i] : rows[i + 1]]
+                tasks.append(
+                    dask.delayed(coarse_sums)(blocks[0, i, j], *axes, (rows[i], columns[j]), factor)
+                )
+                where.append((index, rows[i] // factor, columns[j] // factor))
+        out = np.zeros((slices, 6 + self._cells.shape[-3], *(-(-n // factor) for n in self.shape)))
+        for (index, top, left), part in zip(where, dask.compute(*tasks), strict=True):
+            out[index, :, top : top + part.shape[1], left : left + part.shape[2]] += part
+        return out, factor
+
+    def picked(self, wanted: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
+        """For some slices, the channels (channel, n) at rows and columns."""
+        lazy = {}
+        for index, (rows, columns) in wanted.items():
+            cells = self.cells(index)
+            edges = [np.cumsum((0, *sizes)) for sizes in cells.chunks[1:]]
+            i, j = (
+                np.searchsorted(e, n, "right") - 1
+                for e, n in zip(edges, (rows, columns), strict=True)
+            )
+            blocks, chunk = cells.to_delayed(optimize_graph=False), i * len(edges[1]) + j
+            order = np.argsort(chunk, kind="stable")
+            lazy[index] = (
+                order,
+                [
+                    dask.delayed(_pick)(
+                        blocks[0, i[own[0]], j[own[0]]],
+                        rows[own] - edges[0][i[own]],
+                        columns[own] - edges[1][j[own]],
+                    )
+                    for own in np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1)
+                ],
+            )
+        (found,) = dask.compute(lazy)
+        return {
+            index: np.hstack(parts)[:, np.argsort(order)] for index, (order, parts) in found.items()
+        }
+
+    def readers(self, index: int, needs: Sequence[Need], shape: tuple[int, ...]) -> da.Array:
+        """An array of that shape whose blocks each read the chunks that one task needs."""
+        cells, name = self.cells(index), f"window-{uuid.uuid4().hex}"
+        rows, columns = (np.cumsum((0, *sizes)) for sizes in cells.chunks[1:])
+
+        @cache
+        def touched(axis: int, start: int, stop: int) -> range:
+            edges = (rows, columns)[axis]
+            return range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
+
+        @cache
+        def task(down: range, *runs: range) -> tuple[Any, ...]:
+            blocks = list(itertools.product(down, sorted(set().union(*runs))))
+            corners = np.array([(rows[i], columns[j]) for i, j in blocks])
+            return _Chunks, corners, [(cells.name, 0, i, j) for i, j in blocks]
+
+        graph = {
+            (name, *place): task(
+                touched(0, down.start, down.stop),
+                *(touched(1, run.start, run.stop) for run in runs),
+            )
+            for place, (down, runs) in zip(np.ndindex(shape), needs, strict=True)
+        }
+        layers = HighLevelGraph.from_collections(name, graph, [cells])  # type: ignore[arg-type, list-item]
+        return da.Array(
+            layers, name, tuple((1,) * n for n in shape), meta=np.empty((0,) * len(shape), object)
+        )
+
+
+def _pick(chunk: Array, rows: Array, columns: Array) -> Array:
+    return np.asarray(chunk)[:, rows, columns].astype(float)
+
+
+class _Chunks:
+    """A `Reader` of the chunks whose first rows and columns are `corners`."""
+
+    def __init__(self, corners: Array, chunks: list[Array]) -> None:
+        self.corners, self.chunks = corners.tolist(), chunks
+
+    def __sizeof__(self) -> int:  # tells a cluster what moving it would cost
+        return sum(chunk.nbytes for chunk in self.chunks)
+
+    def __call__(self, rows: slice, columns: slice) -> Array:
+        first = self.chunks[0]
+        out = np.empty(
+            (len(first), rows.stop - rows.start, columns.stop - columns.start), first.dtype
+        )
+        filled = 0
+        for (top, left), chunk in zip(self.corners, self.chunks, strict=True):
+            i, j = rows.start - top, columns.start - left
+            part = chunk[
+                :, max(i, 0) : max(rows.stop - top, 0), max(j, 0) : max(columns.stop - left, 0)
+            ]
+            if part.size:
+                i, j = max(-i, 0), max(-j, 0)
+                out[:, i : i + part.shape[1], j : j + part.shape[2]] = part
+                filled += part.size
+        if filled != out.size:
+            raise ValueError(
+                "a tile of this grid reaches further over the raster than foreseen; use smaller "
+                "chunks"
+            )
+        return out

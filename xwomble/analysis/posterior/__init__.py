@@ -1,0 +1,1 @@
+"""What the fit writes, and the later steps read."""

@@ -1,0 +1,86 @@
+"""Whether a response was fitted to the same covariate that a second posterior describes.
+
+A covariate that was rescaled for one fit only, as by standardising it, would leave every
+sensitivity wrong by that factor. No label shows it, so the values are compared.
+"""
+
+import math
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xwomble.analysis.observations.raster_covariates import sample
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.geo.crs import with_crs
+from xwomble.geo.points import point_coords
+from xwomble.geo.reprojection import coordinates_in
+from xwomble.gp.numerics.jit import Array
+
+_SIDE = 1024  # cells of a raster's middle that are read
+_MOST = 4096
+_FEWEST = 10
+
+
+def check_values(response: Posterior, other: Posterior, term: str, level_matters: bool) -> Any:
+    """Raise if the values plainly disagree. For lazy data, return a task that will.
+
+    A shifted covariate has the same gradient, so a shift counts only if the `level_matters`.
+    """
+    layout = response.layout
+    used = response.ds["covariates"].sel(covariate=term)
+    used = used.isel(dict.fromkeys(response.slices, 0))
+    if layout.is_grid:
+        used = used.isel({dim: _middle(used.sizes[dim]) for dim in layout.dims})
+    else:
+        used = used.isel(point=slice(None, None, math.ceil(used.size / _MOST)))
+    used, *sites = xr.broadcast(used, used[layout.x.name], used[layout.y.name])
+    x, y = (c.to_numpy().ravel().astype(float) for c in sites)
+    arguments = used.data.ravel(), _observed_near(other, x, y, layout.crs), term, level_matters
+    lazy = any(map(dask.is_dask_collection, arguments))
+    return (dask.delayed(_compare) if lazy else _compare)(*arguments)
+
+
+def _middle(size: int) -> slice:
+    span = min(size, _SIDE)
+    return slice((size - span) // 2, (size + span) // 2, math.ceil(span / math.isqrt(_MOST)))
+
+
+def _observed_near(other: Posterior, x: Array, y: Array, crs: Any) -> Any:
+    """The covariate's observations at or beside these sites; NaN where it has none."""
+    layout = other.layout
+    observed = other.ds["observed"].isel(dict.fromkeys(other.slices, 0))
+    if layout.is_grid and not layout.is_mesh:
+        sites = with_crs(xr.Dataset(coords=point_coords(x, y, crs)), crs)
+        return sample(observed, sites).data
+    own = other.metric.positions(*layout.coordinates()).T
+    wanted = other.metric.positions(*coordinates_in(layout.crs, crs, x, y, "sites")).T
+    placed = np.flatnonzero(np.isfinite(own).all(axis=1))
+    found = np.isfinite(wanted.sum(axis=1))
+    distance, nearest = KDTree(own[placed]).query(np.where(found[:, None], wanted, 0))
+    near = found & (distance <= 3 * other.ds.attrs["spacing"])
+    values = observed.transpose(*layout.dims).data.ravel()[placed[nearest]]
+    return values + np.where(near, 0, np.nan)
+
+
+def _compare(used: Array, observed: Array, term: str, level_matters: bool) -> None:
+    both = np.isfinite(used) & np.isfinite(observed)
+    a, b, n = used[both].astype(float), observed[both].astype(float), np.count_nonzero(both)
+    if n < _FEWEST or not (a.std() and b.std()):
+        return
+    r, ratio = np.corrcoef(a, b)[0, 1], a.std() / b.std()
+    # With errors in both, the true factor lies between ratio * r and ratio / r.
+    doubt = -math.log(max(abs(r), 1e-9)) + 4 * math.sqrt(max(1 - r**2, 0) / (n - 2))
+    if abs(r) > 0.8 and (r < 0 or abs(math.log(ratio)) > 0.1 + doubt):
+        raise ValueError(
+            f"{term!r} in the response's fit is about {math.copysign(ratio, r):.3g} times the "
+            "variable in the covariate's posterior; fit both to the same values, in the same units"
+        )
+    if level_matters and abs(np.mean(a - b)) > 0.1 * b.std() + 2 * np.std(a - b):
+        raise ValueError(
+            f"{term!r} in the response's fit is shifted by about {np.mean(a - b):.3g} from the "
+            "variable in the covariate's posterior, which matters on the response scale; fit both "
+            "to the same values, in the same units"
+        )

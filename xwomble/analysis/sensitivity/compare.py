@@ -1,0 +1,190 @@
+"""Where a response follows a covariate: draws of their joint gradients on a grid."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.common import tiles
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.fields import slices_of
+from xwomble.analysis.posterior.response_scale import Scale
+from xwomble.analysis.sensitivity.check_covariate import check_values
+from xwomble.analysis.sensitivity.pairing import paired
+from xwomble.analysis.surfaces.evaluate import chosen_chunks, on_grid, tiled, tiling
+from xwomble.analysis.surfaces.request import Request, unit_vector
+from xwomble.analysis.surfaces.target_grid import Target, target_grid
+from xwomble.analysis.surfaces.tasks import GridDraws
+from xwomble.geo import units
+from xwomble.geo.crs import same_crs
+from xwomble.gp.measures.gradient_ratios import COMPARISONS, compare
+from xwomble.gp.measures.quantities import DERIVATIVES, Direction
+from xwomble.gp.numerics.jit import Array
+
+_SLOPE = Request(DERIVATIVES[:3], None)
+
+
+def sensitivity(
+    post: xr.Dataset,
+    covariate_posterior: xr.Dataset,
+    grid: xr.Dataset | xr.DataArray | None = None,
+    *,
+    direction: str | Sequence[float] = "steepest",
+    scale: str = "link",
+    covariate: str | None = None,
+    resolution: Any = None,
+    quantities: Sequence[str] | None = None,
+    mask: Any = "auto",
+    chunks: Any = "auto",
+    dtype: Any = "float32",
+) -> xr.DataArray:
+    """Posterior draws of how the response changes with a covariate, place by place.
+
+    This posterior is of Y given X, and `covariate_posterior` is of X. Draw by draw,
+    ``Y = beta X + w``, where ``w`` and ``X`` are the two fits' `surfaces`. Other covariates are
+    held at zero.
+
+    ``sensitivity`` is ``u @ grad Y / u @ grad X``, in Y's units per unit of X. It has no mean or
+    sd, so read its median. ``angular_discrepancy`` is one minus the cosine of the angle between
+    the gradients: 0 where they agree, 1 at right angles, and 2 where they are opposed.
+
+    Parameters
+    ----------
+    covariate_posterior : xarray.Dataset
+        A Gaussian fit of the covariate, at any sites, with the same metric and draw labels. If
+        planar it needs the same CRS. It may lack dimensions along which the response has slices.
+    grid, resolution, mask, chunks, dtype
+        As for `surfaces`. The default grid and mask are the response's.
+    direction : "steepest" or (ux, uy)
+        The direction ``u``. ``"steepest"`` is along each draw's own ``grad X``.
+    scale : {"link", "response"}
+        With ``"response"``, Y is the inverse link of ``beta X + w``.
+    covariate : str, optional
+        The covariate's name in the response's fit, if its own fit has another.
+    quantities : sequence of str, optional
+        From ``sensitivity``, ``angular_discrepancy``, ``response_dx``, ``response_dy``,
+        ``covariate_dx`` and ``covariate_dy``. The default is all.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, on ``(draw, quantity, y, x)``, with the CRS and a ``units`` coordinate. Any slices
+        come before ``y``.
+    """
+    response = Posterior.of(post)
+    on, names, dtype = Scale.of(response, scale), _names(quantities), np.dtype(dtype)
+    check_choice("dtype", dtype.name, ("float32", "float64"))
+    work = _Comparison(names, _direction(direction), on.through, dtype)
+    other, term = paired(response, covariate_posterior, covariate)
+    checked = check_values(response, other, term, level_matters=on.through != "identity")
+    target, mask = target_grid(response, grid, resolution, mask)
+    sizes: dict[Hashable, int] = {"draw": response.ds.sizes["draw"], "quantity": len(names)}
+    chosen = chosen_chunks(chunks, sizes, response, target)
+
+    rest, slope = _slopes(response, other, target, mask, chosen, work)
+    beta = response.ds["beta"].sel(term=term).transpose("draw", *response.slices).to_numpy()
+    beta = beta[:, None, ..., None, None]
+    data = da.map_blocks(
+        work,
+        rest,
+        slope,
+        da.from_array(beta, (rest.chunks[0], 1, *rest.chunks[2:-2], 1, 1)),
+        checked,
+        token="sensitivity",
+        chunks=(rest.chunks[0], (len(names),), *rest.chunks[2:]),
+        dtype=dtype,
+        meta=np.empty((0,) * rest.ndim, dtype),
+    )
+
+    coords = {**response.draw_coords(), **_labels(names, on, Scale.of(other))}
+    attrs = Request(names, work.direction, on).attrs(response, sites=target.into is None)
+    attrs = {"direction": "steepest", **attrs, "covariate": term}
+    attrs["long_name"] += f" against {term}"
+    return on_grid(data, "draw", coords, attrs, response, target, chosen)
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    names: tuple[str, ...]
+    direction: Direction
+    link: str
+    dtype: np.dtype[Any]
+
+    def __call__(self, rest: Array, slope: Array, beta: Array, _checked: None) -> Array:
+        out = np.empty((len(rest), len(self.names), *rest.shape[2:]), self.dtype)
+        for i, block in enumerate(out):
+            layers = compare(rest[i], slope[i], beta[i, 0], self.direction, self.link)
+            by_name = dict(zip(COMPARISONS, layers, strict=True))
+            block[...] = [by_name[name] for name in self.names]
+        # A covariate that serves several slices is also evaluated where only some are valid.
+        np.copyto(out, np.nan, where=np.isnan(rest[:, :1]))
+        return out
+
+
+def _slopes(
+    response: Posterior,
+    other: Posterior,
+    target: Target,
+    mask: Any,
+    chosen: dict[Hashable, tuple[int, ...]],
+    work: _Comparison,
+) -> list[da.Array]:
+    """Both fits' values and gradients on (draw, 3, slices..., y, x), in matching blocks."""
+    crs, into = target.grid.crs, other.layout.crs
+    targets = (
+        target,
+        Target(target.grid, into if crs and into and not same_crs(crs, into) else None),
+    )
+    fields = slices_of(response), slices_of(other)
+    layers = response.ds.sizes["draw"] * (len(work.names) + 6)
+    side = min(tiles.tile_side(layers * work.dtype.itemsize), 512)
+    planes = [tiling(t, chosen, side, f[0], False) for t, f in zip(targets, fields, strict=True)]
+    plane = min(planes, key=lambda sizes: sizes[0][0] * sizes[1][0])
+    lacking = [
+        d for d in response.slices if d in getattr(mask, "dims", ()) and d not in other.slices
+    ]
+    shared = mask.any(lacking) if lacking else mask
+
+    def draws(i: int, posterior: Posterior, mask: Any) -> da.Array:
+        blocks = chosen.get("draw") or fields[i][0].draw_blocks(plane[0][0] * plane[1][0])
+        task, layout = GridDraws(_SLOPE, targets[i], work.dtype), (blocks, (3,), *plane)
+        return tiled(
+            "slopes", lambda _: task, layout, work.dtype, posterior, fields[i], targets[i], mask
+        )
+
+    rest, slope = draws(0, response, mask), draws(1, other, shared)
+    kept = (slice(None) if dim in other.slices else None for dim in response.slices)
+    slope = slope[(slice(None), slice(None), *kept)]
+    # Each solver has worked in the blocks of draws that suit it.
+    blocks = max(rest.chunks[0], slope.chunks[0], key=len)
+    return [array.rechunk({0: blocks}) for array in (rest, slope)]
+
+
+def _names(quantities: Sequence[str] | str | None) -> tuple[str, ...]:
+    if quantities is None:
+        return tuple(COMPARISONS)
+    names = [quantities] if isinstance(quantities, str) else [str(q) for q in quantities]
+    if not names:
+        raise ValueError("quantities is empty; name some, or leave it out to get all")
+    for name in names:
+        check_choice("quantities", name, COMPARISONS)
+    return tuple(dict.fromkeys(names))
+
+
+def _direction(direction: str | Sequence[float]) -> Direction:
+    if isinstance(direction, str) and direction == "steepest":
+        return None
+    if isinstance(direction, str) or direction is None:
+        raise ValueError(f'direction must be "steepest" or a vector (ux, uy), not {direction!r}')
+    return unit_vector(direction)
+
+
+def _labels(names: tuple[str, ...], response: Scale, covariate: Scale) -> dict[str, Any]:
+    ratio = units.product((response.unit, 1), (covariate.unit, -1))
+    each = [ratio, "1", *[response.units(1)] * 2, *[covariate.units(1)] * 2]
+    by_name = dict(zip(COMPARISONS, each, strict=True))
+    return {"quantity": list(names), "units": ("quantity", [by_name[name] for name in names])}

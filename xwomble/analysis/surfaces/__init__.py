@@ -1,0 +1,1 @@
+"""Step 3: evaluate on grids and at points."""

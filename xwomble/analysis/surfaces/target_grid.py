@@ -1,0 +1,120 @@
+"""The grid and the mask that a posterior is evaluated on."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pyproj
+import xarray as xr
+
+from xwomble.analysis.common import tiles
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.geo.crs import same_crs
+from xwomble.geo.grids import Grid, Mesh, check_size, grid_of
+from xwomble.geo.layout import layout_of
+from xwomble.geo.masks import convex_hull, valid_cells
+from xwomble.geo.reprojection import coordinates_in
+from xwomble.geo.units import metres_per
+from xwomble.gp.numerics.jit import Array
+
+
+@dataclass(frozen=True)
+class Target:
+    """A grid; the fit's CRS if that is another, or the `shift` in x that takes it to the data."""
+
+    grid: Grid | Mesh
+    into: pyproj.CRS | None = None
+    shift: float = 0.0
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether its rows and columns follow the fit's axes."""
+        return isinstance(self.grid, Grid) and self.into is None
+
+    def cells(self, rows: slice, columns: slice) -> tuple[Array, Array]:
+        """The fit's x and y of a window, which broadcast to it; not finite where there are none."""
+        x, y = self.grid.cells(rows, columns)
+        if self.into is None:
+            return x + self.shift, y
+        x, y = (np.array(c) for c in np.broadcast_arrays(x, y))
+        return coordinates_in(self.into, self.grid.crs, x, y, "cells")
+
+    def outline(self, rows: slice, columns: slice) -> tuple[Array, Array]:
+        """Coordinates that span those of a window; at least one."""
+        x, y = self.cells(rows, columns)
+        if self.is_separable:
+            return x, y
+        finite = np.isfinite(x + y)
+        return (x[finite], y[finite]) if finite.any() else (np.zeros(1), np.zeros(1))
+
+
+def target_grid(posterior: Posterior, grid: Any, resolution: Any, mask: Any) -> tuple[Target, Any]:
+    """The grid, and the mask with ``"auto"`` resolved."""
+    automatic, layout = isinstance(mask, str) and mask == "auto", posterior.layout
+    if grid is not None:
+        if resolution is not None:
+            raise ValueError("give either a grid or a resolution, not both")
+        return _given(posterior, grid), None if automatic else mask
+    own = layout.is_grid and (resolution is None or not layout.is_mesh)
+    cells = grid_of(layout) if own and resolution is None else Grid.default(layout, resolution)
+    if automatic and own:
+        observed = posterior.ds["observed"]
+        complete = "halo" in posterior.ds.attrs and "overview" not in posterior.ds
+        mask = None if complete else observed.notnull()
+    elif automatic:
+        assert isinstance(cells, Grid)
+        mask = convex_hull(layout, cells)
+    return Target(cells), mask
+
+
+def masks(posterior: Posterior, mask: Any, target: Target, chunks: tiles.Chunks) -> list[da.Array]:
+    """Each slice's valid cells."""
+    sizes = posterior.slices
+    if not (isinstance(mask, xr.DataArray) and (shared := [d for d in sizes if d in mask.dims])):
+        return [valid_cells(mask, target.grid, chunks)] * math.prod(sizes.values())
+    for dim in shared:
+        if mask.sizes[dim] != sizes[dim]:
+            raise ValueError(
+                f"the mask has {mask.sizes[dim]} slices along {dim!r}, and the fit {sizes[dim]}; "
+                f"select the same"
+            )
+    each = (dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values()))
+    return [valid_cells(mask.isel({d: at[d] for d in shared}), target.grid, chunks) for at in each]
+
+
+def _given(posterior: Posterior, grid: Any) -> Target:
+    if not isinstance(grid, xr.Dataset | xr.DataArray):
+        raise TypeError(
+            f"grid must be an xarray object with x and y coordinates, not {type(grid).__name__}; "
+            "make one with xw.grid(bounds, resolution), or pass resolution="
+        )
+    layout, fitted = layout_of(grid), posterior.layout
+    if layout.is_grid:
+        check_size(grid.sizes[layout.dims[1]], grid.sizes[layout.dims[0]], "this grid has")
+    if layout.in_degrees and fitted.crs is None:
+        raise ValueError(
+            "the grid is in lon/lat, but the fit has no CRS to move it into; give the data a CRS, "
+            "or make the grid in their coordinates, with xw.grid"
+        )
+    if layout.crs and fitted.crs and not same_crs(layout.crs, fitted.crs):
+        layout.length_unit()  # refuses coordinates whose units contradict the CRS
+        return Target(grid_of(layout), fitted.crs)
+    layout = replace(layout, crs=layout.crs or fitted.crs)
+    if layout.in_degrees and float(abs(layout.y).max()) > 90 + 1e-4:
+        raise ValueError(
+            f"the grid's y reaches {float(abs(layout.y).max()):g}, but the fit is in lon/lat; give "
+            "the grid its CRS, as with xw.grid(..., crs=)"
+        )
+    (unit, scale), (own, own_scale) = layout.length_unit(), fitted.length_unit()
+    metres, own_metres = metres_per(unit), metres_per(own)
+    if metres and own_metres and abs(metres * scale / (own_metres * own_scale) - 1) > 1e-4:
+        raise ValueError(
+            f"the grid's coordinates are not in the same unit as the data's ({own}); convert them"
+        )
+    cells, metric = grid_of(layout), posterior.metric
+    if fitted.period and not metric.period:  # planar distances know nothing of the seam
+        away = metric.origin[0] - (cells.bounds[0] + cells.bounds[2]) / 2
+        return Target(cells, shift=fitted.period * round(away / fitted.period))
+    return Target(cells)

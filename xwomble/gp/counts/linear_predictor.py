@@ -1,0 +1,103 @@
+"""The posterior of the linear predictor given the kernel, as a function of white noise.
+
+Pathwise conditioning on the pseudo-observations takes standard normal numbers to a draw of their
+Gaussian posterior. The true posterior of those numbers is then standard normal times a gentle
+`excess`, the likelihood over its stand-in. So they are easy to sample, and say little about the
+kernel, however weak or strong the counts are.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from xwomble.gp.counts.pseudo_observations import Pseudo
+from xwomble.gp.likelihood.gaussian import (
+    LATENT_JITTER,
+    Coefficients,
+    factorised,
+    log_likelihood,
+    marginalise,
+    whiten,
+)
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import multiply_lower, solve_factored
+from xwomble.gp.process.covariance import covariance_matrix
+from xwomble.gp.process.kernels import Kernel
+
+_MOST_STEPS = 24
+
+
+def noise_size(pseudo: Pseudo) -> int:
+    """How many numbers make a draw: for the field, the pseudo-observations' noise, and beta."""
+    return 2 * pseudo.variance.size + len(pseudo.data.design)
+
+
+class Latent:
+    """One slice at one kernel. `height` is the log likelihood of its pseudo-observations."""
+
+    def __init__(
+        self, pseudo: Pseudo, kernel: Kernel, tau2: float, beta: Coefficients | Array
+    ) -> None:
+        self._counts, self._data, self._variance = pseudo.counts, pseudo.data, pseudo.variance
+        self._sd = np.sqrt(pseudo.variance)
+        nugget = tau2 + LATENT_JITTER * kernel.variance
+        covariance = covariance_matrix(kernel, self._data.sites)
+        self._prior = factorised(covariance.copy(order="F"), kernel, nugget)
+        self._total = factorised(covariance, kernel, nugget + pseudo.variance)
+        if isinstance(beta, Coefficients):
+            self.height, found = marginalise(partial(whiten, self._total), self._data, beta)
+            self._beta, self._spread = found.mean, np.linalg.inv(found.root)
+        else:
+            self.height = log_likelihood(partial(whiten, self._total), self._data, beta)
+            self._beta, self._spread = beta, np.zeros((beta.size, beta.size))
+
+    def beta(self, noise: Array) -> Array:
+        return self._beta + self._spread @ noise[-self._beta.size :]
+
+    def eta(self, noise: Array) -> Array:
+        """The linear predictor at the sites."""
+        n = self._sd.size
+        observed = self._data.values - self._sd * noise[n : 2 * n]
+        prior = self.beta(noise) @ self._data.design + multiply_lower(self._prior, noise[:n])
+        return observed - self._variance * solve_factored(self._total, observed - prior)
+
+    def excess(self, eta: Array) -> float:
+        """The log of the counts' likelihood over the pseudo-observations', up to a constant."""
+        stand_in = eta * (self._data.values - eta / 2) / self._variance
+        with np.errstate(all="ignore"):
+            total = float(np.sum(self._counts.log_likelihood(eta) - stand_in))
+        return total if math.isfinite(total) else -math.inf
+
+    def moved(
+        self, noise: Array, eta: Array, step: float, rng: np.random.Generator
+    ) -> tuple[Array, Array, float]:
+        """The noise and its `eta` after a Hamiltonian move, and the chance of acceptance.
+
+        The standard normal part of the motion is an exact rotation, by about a quarter turn in
+        all, so only the excess limits the `step`.
+        """
+        count = min(math.ceil(math.pi / 2 / step), _MOST_STEPS)
+        # An occasional short step gets through where the likelihood is steeper than usual.
+        step = min(step, math.pi / 2 / count) * rng.uniform(0.8, 1.2) / (1, 3)[rng.random() < 0.1]
+        cos, sin = math.cos(step), math.sin(step)
+        place, at, speed = noise, eta, rng.standard_normal(noise.size)
+        before = self.excess(eta) - (place @ place + speed @ speed) / 2
+        with np.errstate(all="ignore"):
+            force = self._force(at)
+            for _ in range(count):
+                speed = speed + step / 2 * force
+                place, speed = cos * place + sin * speed, cos * speed - sin * place
+                force = self._force(at := self.eta(place))
+                speed = speed + step / 2 * force
+            gain = self.excess(at) - (place @ place + speed @ speed) / 2 - before
+        chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0))
+        return (place, at, chance) if rng.random() < chance else (noise, eta, chance)
+
+    def _force(self, eta: Array) -> Array:
+        """The gradient of the excess in the noise."""
+        slope = self._counts.slope(eta) + (eta - self._data.values) / self._variance
+        pulled = solve_factored(self._total, self._variance * slope)
+        field = multiply_lower(self._prior, pulled, transpose=True)
+        beta = self._data.design @ pulled @ self._spread
+        return np.concatenate([field, self._sd * (pulled - slope), beta])

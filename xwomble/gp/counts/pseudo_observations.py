@@ -1,0 +1,141 @@
+"""Counts as Gaussian pseudo-observations, each with its own noise variance.
+
+They start as Laplace's approximation. Expectation propagation then refines them, because a mode
+lies above the mean where counts are sparse, and because only at its fixed point does the Gaussian
+likelihood have the right slope in the kernel's parameters.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xwomble.gp.counts.likelihood import Counts
+from xwomble.gp.likelihood.gaussian import (
+    Coefficients,
+    Data,
+    Whiten,
+    Whitening,
+    factorise,
+    marginalise,
+)
+from xwomble.gp.likelihood.vecchia import compact
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import inverse_diagonal, solve_factored
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.sampling.model import Mapper, Model
+from xwomble.gp.sampling.modes import summit
+
+_CORE, _AROUND = 128, 192  # observations in a neighbourhood: its own, and those about them
+_DAMPING = 0.8
+_SWEEPS, _ROUNDS = 30, 15
+_BATCH = 2**15  # counts in one quadrature
+
+
+class Pseudo:
+    """The pseudo-observations of one slice: `data`, with noise of `variance` (n,) beyond tau2.
+
+    A `local` one predicts each observation from its neighbourhood, and not from all the others.
+    `whitening` is needed only to estimate beta or the kernel.
+    """
+
+    def __init__(
+        self, data: Data, counts: Counts, whitening: Whitening | None, local: bool
+    ) -> None:
+        self.counts, self._whitening, self._local = counts, whitening, local
+        n = counts.events.size
+        values, precision = self._stand_ins(np.full(n, counts.overall()), np.ones(n), False)
+        self.data, self.variance = replace(data, values=values), 1 / precision
+        self._refined = False
+
+    def whitening(self, kernel: Kernel, tau2: float | Array) -> Whiten:
+        assert self._whitening is not None
+        return self._whitening(kernel, tau2 + self.variance)
+
+    def match(
+        self, kernel: Kernel, tau2: float, beta: Coefficients | Array, mapper: Mapper = map
+    ) -> None:
+        """Bring them to their fixed point at these parameters; `beta` is a prior or a value."""
+        for moments, tolerance in ((False, 0.3), (True, 0.01))[self._refined :]:
+            for _ in range(_SWEEPS):
+                if self._sweep(kernel, tau2, beta, moments, mapper) < tolerance:
+                    break
+        self._refined = True
+
+    def _sweep(
+        self, kernel: Kernel, tau2: float, beta: Coefficients | Array, moments: bool, mapper: Mapper
+    ) -> float:
+        """Update them all; the result is the rms change in their log precision."""
+        data = self.data
+        if isinstance(beta, Coefficients):
+            beta = marginalise(self.whitening(kernel, tau2), data, beta)[1].mean
+        values, precision = self._stand_ins(*self.held_out(kernel, tau2, beta, mapper), moments)
+        new, old = _DAMPING * precision, (1 - _DAMPING) / self.variance
+        change = np.sqrt(np.mean(np.log(precision * self.variance) ** 2))
+        self.variance = 1 / (new + old)
+        self.data = replace(data, values=(new * values + old * data.values) * self.variance)
+        return float(change)
+
+    def held_out(
+        self, kernel: Kernel, tau2: float, beta: Array, mapper: Mapper = map
+    ) -> tuple[Array, Array]:
+        """The mean and variance of each linear predictor, given the other pseudo-observations."""
+        data = self.data
+        residuals, noise = data.values - beta @ data.design, tau2 + self.variance
+        mean, variance = np.empty((2, noise.size))
+
+        def predict(neighbourhood: tuple[Array, int]) -> None:
+            members, count = neighbourhood
+            factor = factorise(kernel, noise[members], data.sites[:, members])
+            weights = solve_factored(factor, residuals[members])
+            own, spread = members[:count], 1 / inverse_diagonal(factor)[:count]
+            mean[own] = data.values[own] - weights[:count] * spread
+            variance[own] = np.maximum(spread - self.variance[own], 1e-8)
+
+        list(mapper(predict, self._neighbourhoods))
+        return mean, variance
+
+    def _stand_ins(self, mean: Array, variance: Array, moments: bool) -> Array:
+        batches = (slice(start, start + _BATCH) for start in range(0, mean.size, _BATCH))
+        return np.hstack([self.counts[b].stand_ins(mean[b], variance[b], moments) for b in batches])
+
+    @cached_property
+    def _neighbourhoods(self) -> list[tuple[Array, int]]:
+        """The members of each, and how many of them, from the first, are its own."""
+        sites, everything = self.data.sites, np.arange(self.variance.size)
+        if not self._local or everything.size <= _CORE + _AROUND:
+            return [(everything, everything.size)]
+        tree, out = KDTree(sites.T), []
+        for own in compact(sites, everything, _CORE):
+            # Every member's nearest come before anyone's next nearest.
+            near = np.concatenate([own, tree.query(sites.T[own], 96)[1].T.ravel()])
+            near = near[np.sort(np.unique(near, return_index=True)[1])]
+            out.append((near[: own.size + _AROUND], own.size))
+        return out
+
+
+def settle(
+    model_of: Callable[[], Model], slices: Sequence[Pseudo], starts: Array | None
+) -> tuple[Model, Array]:
+    """Match the slices and climb to the parameters' mode in turn, until neither moves.
+
+    `model_of` gives the Gaussian model of the slices as they then are. The result is the last
+    such model, and its mode.
+    """
+    model = model_of()
+    points = model.starts() if starts is None else starts
+    point = points[model.evaluate(points)[0].argmax()]
+    for _ in range(_ROUNDS):
+        for one in slices:
+            one.match(*model.parameters(model.prior(point[None])[0][0]), model.mapper)
+        model = model_of()
+        if not model.unknowns:
+            break
+        last, point = point, summit(model.log_density, points)
+        points = point[None]
+        before, after = model.log_density(np.array([last, point]))
+        if not after - before > 0.02:
+            break
+    return model, point

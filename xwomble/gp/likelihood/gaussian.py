@@ -1,0 +1,118 @@
+"""The exact likelihood, with the field and the coefficients integrated out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import cholesky_in_place, solve_lower, triangular_root
+from xwomble.gp.process.covariance import covariance_matrix
+from xwomble.gp.process.kernels import Kernel
+
+#: Takes rows (k, n) on the sites to half their covariance's log determinant, and to rows whose
+#: entries are independent with unit variance.
+Whiten = Callable[[Array], tuple[float, Array]]
+#: Gives the `Whiten` of a kernel and tau2, which may differ by site.
+Whitening = Callable[[Kernel, float | Array], Whiten]
+#: The share of a latent field's variance that samplers add as noise, to keep it regular.
+LATENT_JITTER = 1e-10
+
+
+@dataclass(frozen=True)
+class Data:
+    """Observations `values` (n,) at `sites` (dimensions, n), with a `design` (terms, n).
+
+    The first `trend_terms` rows of the design are the trend's; the rest are covariates.
+    `places` (n,) numbers each observation, and keys its simulated noise.
+    """
+
+    sites: Array
+    values: Array
+    design: Array
+    trend_terms: int
+    places: Array
+
+    def __getitem__(self, index: Array) -> "Data":
+        sites, design = (np.ascontiguousarray(a[:, index]) for a in (self.sites, self.design))
+        return Data(sites, self.values[index], design, self.trend_terms, self.places[index])
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(np.ptp(self.values) <= 4 * np.spacing(np.abs(self.values).max()))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A normal distribution of the coefficients with precision ``root.T @ root``.
+
+    A `root` without rows is the flat prior.
+    """
+
+    mean: Array
+    root: Array
+
+    @classmethod
+    def flat(cls, terms: int) -> "Coefficients":
+        return cls(np.zeros(terms), np.zeros((0, terms)))
+
+
+def noise_variance(kernel: Kernel, tau2: Any, n: int) -> Any:
+    """The nugget, plus the least that keeps the covariance of `n` sites positive definite."""
+    return tau2 + 1e-14 * max(n, 100) * kernel.variance
+
+
+def factorise(kernel: Kernel, tau2: float | Array, sites: Array) -> Array:
+    """The lower Cholesky factor of the observations' covariance."""
+    return factorised(covariance_matrix(kernel, sites), kernel, tau2)
+
+
+def factorised(matrix: Array, kernel: Kernel, tau2: float | Array) -> Array:
+    """The same, in the place of the kernel's covariance `matrix`."""
+    n = len(matrix)
+    matrix.T.reshape(-1)[:: n + 1] += noise_variance(kernel, tau2, n)
+    if not cholesky_in_place(matrix):
+        raise FloatingPointError(
+            f"the covariance is not positive definite at sigma2={kernel.sigma2}, "
+            f"phi={kernel.phi}, tau2={np.min(tau2)}; allow a larger tau2"
+        )
+    return matrix
+
+
+def whiten(factor: Array, rows: Array) -> tuple[float, Array]:
+    """The `Whiten` of a dense factor."""
+    return float(np.log(factor.diagonal()).sum()), solve_lower(factor, rows)
+
+
+def dense(sites: Array, kernel: Kernel, tau2: float | Array) -> Whiten:
+    """Whitening by the exact covariance of the sites."""
+    return partial(whiten, factorise(kernel, tau2, sites))
+
+
+def marginalise(whiten: Whiten, data: Data, prior: Coefficients) -> tuple[float, Coefficients]:
+    """The log likelihood, up to a constant, and the coefficients' conditional posterior."""
+    terms = len(data.design)
+    # Working about the mean keeps a large offset in the data from costing precision.
+    offset = np.zeros(terms)
+    offset[0] = data.values.mean()
+    log_determinant, whitened = whiten(np.vstack([data.design, data.values - offset[0]]))
+    prior_rows = np.column_stack([prior.root, prior.root @ (prior.mean - offset)])
+    r = triangular_root(np.vstack([whitened.T, prior_rows]))
+    root = r[:terms, :terms] * np.sign(r.diagonal()[:terms, None])
+    mean = offset + np.linalg.solve(r[:terms, :terms], r[:terms, terms])
+    log_determinant += np.log(root.diagonal()).sum()
+    return float(-log_determinant - r[terms, terms] ** 2 / 2), Coefficients(mean, root)
+
+
+def log_likelihood(whiten: Whiten, data: Data, beta: Array) -> float:
+    """The log likelihood at given coefficients, up to a constant."""
+    log_determinant, (whitened,) = whiten((data.values - beta @ data.design)[None])
+    return float(-log_determinant - whitened @ whitened / 2)
+
+
+def draw_coefficients(each: Sequence[Coefficients], rng: np.random.Generator) -> Array:
+    """One draw from each distribution, shape (distributions, terms)."""
+    means, roots = np.array([c.mean for c in each]), np.array([c.root for c in each])
+    return means + np.linalg.solve(roots, rng.standard_normal((*means.shape, 1)))[..., 0]

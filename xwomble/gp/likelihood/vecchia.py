@@ -1,0 +1,127 @@
+"""Vecchia's likelihood: each group of observations given some earlier ones near it."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xwomble.gp.likelihood.gaussian import Whiten, noise_variance
+from xwomble.gp.numerics import simd_cholesky, streams
+from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.numerics.simd_cholesky import WIDTH
+from xwomble.gp.process.covariance import covariances, stretched, unpacked
+from xwomble.gp.process.kernels import Kernel
+
+_GROUP, _GIVEN = 32, 48
+_MOST = _GROUP + _GIVEN
+# Rounding adds up over all the groups, and would stall the chains on noise-free data. So the least
+# nugget is that of this many sites, not of one group.
+_FLOOR = 10_000
+_SEARCHED = 32  # neighbours of each member, among which the given ones are found
+
+
+class Vecchia:
+    """Whitening for `sites` (dimensions, n), at a cost linear in n.
+
+    Sites are taken in a random order, in bands that double in size. So the early bands carry the
+    long lags, and each later group is surrounded by what it is conditioned on.
+    """
+
+    def __init__(self, sites: Array) -> None:
+        n = sites.shape[1]
+        order = np.argsort(streams.uniform(0, np.arange(n)))
+        done = min(n, _MOST)
+        rank = np.full(n, n)
+        rank[order[:done]] = 0
+        members, given = [order[:done]], [0]
+        while done < n:
+            stop = n if n < 3 * done else 2 * done
+            distance, index = KDTree(sites[:, order[:stop]].T).query(
+                sites[:, order[done:stop]].T, _SEARCHED
+            )
+            for group in compact(sites[:, order[done:stop]], np.arange(stop - done), _GROUP):
+                # Every member's nearest come before anyone's next nearest.
+                near = order[index[group]]
+                earlier = rank[near] < n
+                turn = earlier.cumsum(axis=1)[earlier] + distance[group][earlier] / (
+                    2 * distance.max() or 1
+                )
+                near = near[earlier][np.argsort(turn, kind="stable")]
+                near = near[np.sort(np.unique(near, return_index=True)[1])][:_GIVEN]
+                rank[order[done + group]] = len(members)
+                members.append(np.concatenate([near, order[done + group]]))
+                given.append(near.size)
+            done = stop
+        # Groups are padded at the end, where a site affects no other, and dealt into lanes.
+        count = -(-len(members) // WIDTH) * WIDTH
+        index, own = np.zeros((count, _MOST), np.intp), np.zeros((count, _MOST), bool)
+        for g, (group, first) in enumerate(zip(members, given, strict=True)):
+            index[g, : group.size], own[g, first : group.size] = group, True
+        self._members, self._own = (
+            np.ascontiguousarray(a.reshape(-1, WIDTH, _MOST).transpose(0, 2, 1))
+            for a in (index, own)
+        )
+        self._sites = sites
+
+    def __call__(self, kernel: Kernel, tau2: float | Array) -> Whiten:
+        noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _FLOOR))
+        fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._members, self._own
+
+        def whiten(rows: Array) -> tuple[float, Array]:
+            out, pivots = np.empty(rows.shape), np.empty(noise.size)
+            _whiten(*fixed, np.ascontiguousarray(rows, float), out, pivots)
+            if not pivots.min() > 0:
+                raise FloatingPointError("the covariance is not positive definite")
+            return float(np.log(pivots).sum()) / 2, out
+
+        return whiten
+
+
+def compact(sites: Array, index: Array, size: int) -> list[Array]:
+    """Groups of up to `size`, by cutting across the widest axis."""
+    parts = -(-index.size // size)
+    if parts == 1:
+        return [index]
+    own = sites[:, index]
+    index = index[np.argsort(own[np.ptp(own, axis=1).argmax()], kind="stable")]
+    cut = index.size * (parts // 2) // parts
+    return compact(sites, index[:cut], size) + compact(sites, index[cut:], size)
+
+
+@compiled
+def _whiten(
+    code: int,
+    table: Array,
+    sigma2: Array,
+    rates2: Array,
+    noise: Array,
+    sites: Array,
+    members: Array,
+    own: Array,
+    rows: Array,
+    out: Array,
+    pivots: Array,
+) -> None:
+    matrix, diagonal = np.zeros((_MOST + len(rows) + 3, _MOST, WIDTH)), np.empty((_MOST, WIDTH))
+    near, work = np.empty((len(sites), _MOST, WIDTH)), np.empty((3, _MOST * WIDTH + 8))
+    flat, done = matrix.reshape(len(matrix), -1), 0
+    for b in range(len(members)):
+        for i in range(_MOST):
+            for lane in range(WIDTH):
+                for axis in range(len(sites)):
+                    near[axis, i, lane] = sites[axis, members[b, i, lane]]
+                for k in range(len(rows)):
+                    matrix[_MOST + k, i, lane] = rows[k, members[b, i, lane]]
+        for i in range(_MOST):
+            size = (i // 4 + 1) * 4 * WIDTH  # whole passes of the vectorised loops
+            simd_cholesky.squared_distances(near, i, work[2, :size])
+            covariances(code, table, sigma2, rates2, work[2, :size], work, flat[i, :size])
+            for lane in range(WIDTH):
+                matrix[i, i, lane] += noise[members[b, i, lane]]
+        simd_cholesky.factorise(matrix, _MOST + len(rows), diagonal)
+        matrix[-3:] = 0.0
+        for i in range(_MOST):
+            for lane in range(WIDTH):
+                if own[b, i, lane]:
+                    pivots[done] = diagonal[i, lane]
+                    for k in range(len(rows)):
+                        out[k, done] = matrix[_MOST + k, i, lane]
+                    done += 1

@@ -1,0 +1,162 @@
+"""Wombling measures of straight segments: integrals of a draw's derivatives across them.
+
+The waves of a draw are integrated in closed form. Its prediction is smooth except at the
+observations, so Gauss-Legendre rules on pieces no longer than their distance to one suffice.
+
+Through an inverse link there is no closed form, and the shortest waves, which hold much of the
+curvature, would alias in any rule. So on each piece the draw's derivatives become polynomials: the
+prediction by its values at nodes, and the waves by their exact averages over equal parts. The chain
+rule is applied to those polynomials.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.links import to_response
+from xwomble.gp.process.metric import Metric, Places
+from xwomble.gp.solvers.interface import Field
+
+MEASURES = ("gradient", "curvature")
+MAX_PIECES = 20_000_000
+_TERMS = 6  # of a piece's polynomials
+_FINE = 16  # nodes at which they go through an inverse link, which may be steep
+
+#: The longest piece that may be centred at each of the coordinates x, y.
+Resolution = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Short parts of segments, by their `ends` (2, 2, n): start and stop, x and y.
+
+    `segment` numbers each one's segment. `short` marks those for which two nodes are enough.
+    """
+
+    ends: Array
+    segment: Array
+    short: Array
+
+    @classmethod
+    def of(cls, ends: Array, metric: Metric, resolution: Resolution) -> "Pieces":
+        """Cut segments until each piece is within the resolution at its middle."""
+        segment, done = np.arange(ends.shape[-1]), []
+        total = segment.size
+        while segment.size:
+            longest = np.minimum(resolution(*ends.mean(axis=0)), metric.straight)
+            excess = metric.lengths(ends) / longest
+            if metric.period:  # a parallel near a pole is short, but far from straight
+                excess = np.maximum(excess, np.abs(ends[1, 0] - ends[0, 0]) * 360 / metric.period)
+            # East and north spin round a pole, so pieces shrink until that cannot matter.
+            excess = np.maximum(excess, np.minimum(metric.turning(ends), 1e4 * excess))
+            fine = excess <= 1
+            done.append((ends[..., fine], segment[fine], excess[fine] < 0.25))
+            ends, which = divide(ends[..., ~fine], np.full(np.count_nonzero(~fine), 2))
+            segment, total = segment[~fine][which], total + which.size // 2
+            if total > MAX_PIECES:
+                raise ValueError(
+                    f"the curves are over {MAX_PIECES:,} times longer than the surface's finest "
+                    "detail; check their CRS, or take fewer of them at a time"
+                )
+        parts = [np.concatenate(part, axis=-1) for part in zip(*done, strict=True)]
+        return cls(*parts)[np.argsort(parts[1], kind="stable")]
+
+    def __getitem__(self, index: Array | slice) -> "Pieces":
+        return Pieces(self.ends[..., index], self.segment[index], self.short[index])
+
+    def integrals(
+        self, field: Field, indices: range, measures: int, link: str = "identity"
+    ) -> Iterator[Array]:
+        """For each draw, the total of each measure over each piece, shape (measures, pieces).
+
+        The measures are those of the draw taken through the inverse of `link`.
+        """
+        count = 3 * measures
+        across = _across(self.ends, field.metric)[:measures, :count]
+        if link == "identity":
+            means = self._means(field, indices, count)
+        else:
+            means = self._response_means(field, indices, count, link)
+        return (np.einsum("mdp,dp->mp", across, mean) for mean in means)
+
+    def _means(self, field: Field, indices: range, count: int) -> Iterator[Array]:
+        """For each draw, the averages of its derivatives over the pieces, shape (count, pieces)."""
+        metric = field.metric
+        middles, centres, spans = _chords(self.ends, metric)
+        nodes, weights, firsts = self._nodes(metric)
+        for waves, predicted in field.predict(indices, nodes, count):
+            mean = np.add.reduceat(predicted * weights, firsts, axis=1)
+            mean += middles.project(waves.at(centres, spans), count)
+            yield mean
+
+    def _response_means(
+        self, field: Field, indices: range, count: int, link: str
+    ) -> Iterator[Array]:
+        """`_means` of the draw taken through an inverse link."""
+        metric, shape = field.metric, (count, self.segment.size, _TERMS)
+        parts = divide(self.ends, np.full(self.segment.size, _TERMS))[0]
+        middles, centres, spans = _chords(parts, metric)
+        t, from_values, from_averages, weights = _polynomial_rule()
+        start, stop = self.ends[..., None]
+        nodes = metric.places(*(start + (stop - start) * (t + 1) / 2))
+        for waves, predicted in field.predict(indices, nodes, count):
+            averages = middles.project(waves.at(centres, spans), count)
+            fine = predicted.reshape(shape) @ from_values + averages.reshape(shape) @ from_averages
+            yield to_response(link, fine) @ weights
+
+    def _nodes(self, metric: Metric) -> tuple[Places, Array, Array]:
+        """The nodes, their weights, and the first node of each piece."""
+        counts = np.where(self.short, 2, 4)
+        firsts = np.cumsum(counts) - counts
+        piece = np.repeat(np.arange(counts.size), counts)
+        rules = np.hstack([legendre.leggauss(n) for n in (2, 4)])
+        t, weights = rules[:, np.arange(piece.size) - firsts[piece] + counts[piece] - 2]
+        start, stop = self.ends[..., piece]
+        return metric.places(*(start + (stop - start) * (t + 1) / 2)), weights / 2, firsts
+
+
+def longest_piece(field: Field, link: str) -> float:
+    """A bound on pieces wherever they lie: through a link, the waves too must be resolved."""
+    if link == "identity":
+        return math.inf
+    return 0.1 / max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in field.parameters)
+
+
+def _polynomial_rule() -> tuple[Array, Array, Array, Array]:
+    """Nodes on [-1, 1]; the matrices that take a polynomial's values there, or its averages over
+    equal parts, to its values at the fine nodes; and the fine nodes' weights, which sum to one.
+    """
+    t, (fine, weights) = legendre.leggauss(_TERMS)[0], legendre.leggauss(_FINE)
+    basis = np.eye(_TERMS)
+    primitives = legendre.legval(np.linspace(-1, 1, _TERMS + 1), legendre.legint(basis))
+    known = legendre.legval(t, basis), np.diff(primitives) * _TERMS / 2
+    from_values, from_averages = (np.linalg.solve(k, legendre.legval(fine, basis)) for k in known)
+    return t, from_values, from_averages, weights / 2
+
+
+def _chords(ends: Array, metric: Metric) -> tuple[Places, Array, Array]:
+    """Short segments' middles, and the centres and extents of their chords."""
+    start, stop = (metric.positions(*end) for end in ends)
+    return metric.places(*ends.mean(axis=0)), (start + stop) / 2, stop - start
+
+
+def divide(ends: Array, parts: Array) -> tuple[Array, Array]:
+    """Each segment in so many equal parts, and the segment that each part comes from."""
+    which = np.repeat(np.arange(parts.size), parts)
+    step = np.arange(which.size) - (np.cumsum(parts) - parts)[which]
+    t = np.stack([step, step + 1])[:, None] / parts[which]
+    return ends[0][:, which] * (1 - t) + ends[1][:, which] * t, which
+
+
+def _across(ends: Array, metric: Metric) -> Array:
+    """Length times the factors on each derivative of each measure, shape (2, 6, segments)."""
+    east, north = metric.extents(ends)
+    length = np.hypot(east, north)
+    nx, ny = np.stack([north, -east]) / np.where(length > 0, length, 1)  # to the right of travel
+    zero = np.zeros_like(nx)
+    factors = [[zero, nx, ny, zero, zero, zero], [zero, zero, zero, nx**2, 2 * nx * ny, ny**2]]
+    return length * np.array(factors)

@@ -1,0 +1,210 @@
+"""Ridges of a gradient's magnitude, traced between the cells of a grid.
+
+A ridge is where the magnitude peaks along the gradient's own direction. That is a zero contour of
+the magnitude's slope, so marching squares places it within a cell, and tiles agree where they meet.
+Positions are fractional (row, column).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Metric, unwrapped
+
+HALO = 3  # cells that a tile needs beyond its own
+SHORTEST = 3  # cells; a shorter line has no direction to speak of
+_CORNERS = np.array([(0, 0), (0, 1), (1, 1), (1, 0)])  # edge k runs from corner k to the next
+_ALIGNED = 0.5  # the least cosine between the gradient and a ridge's normal
+_FAINT = 0.25  # of a ridge's magnitude, the least that shows on the cells beside it
+_FLAT = 1e-5  # relative changes of the magnitude below this are rounding
+
+
+@dataclass(frozen=True)
+class Links:
+    """Steps across single squares, with higher values on the right.
+
+    `ends` (2, 2, n) is start and stop, row and column. `edges` (2, n) numbers the sides of the
+    squares that they lie on, over the whole grid.
+    """
+
+    ends: Array
+    edges: Array
+
+
+def trace(
+    surface: Array,
+    x: Array,
+    y: Array,
+    metric: Metric,
+    floor: float,
+    corner: tuple[int, int],
+    width: int,
+) -> Links:
+    """The ridges in one tile, where the magnitude exceeds `floor`.
+
+    `surface` (3, rows, columns) is the value, dx and dy. It and the cells' `x` and `y` include a
+    `HALO`, and are NaN where there is nothing. The tile's own first cell is at `corner` in a grid
+    of that `width`.
+    """
+    gradient = surface[1:]
+    magnitude = np.hypot(*gradient)
+    if not (magnitude > _FAINT * floor).any():
+        return Links(np.empty((2, 2, 0)), np.empty((2, 0), int))
+    down, across = (_steps(x, y, metric, axis) for axis in (0, 1))
+    # Beside a scarp the surface overshoots, and a cell's own faint gradient points backwards.
+    broad = _smoothed(_smoothed(gradient, 1), 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The gradient's direction, in rows and columns.
+        heading = np.array([_cross(across, broad), _cross(broad, down)])
+        heading *= np.sign(_cross(across, down)) / np.hypot(*heading)
+    slopes = [_slope(magnitude, axis, _lopsidedness(x, y, metric, axis)) for axis in (0, 1)]
+    rise = heading[0] * slopes[0] + heading[1] * slopes[1]
+
+    rows, columns = (size - 2 * HALO for size in magnitude.shape)
+    squares = [
+        np.s_[HALO + i : HALO + i + rows, HALO + j : HALO + j + columns] for i, j in _CORNERS
+    ]
+    values, peak = np.array([rise[s] for s in squares]), np.max([magnitude[s] for s in squares], 0)
+    wanted = (peak > _FAINT * floor) & (np.ptp(values, 0) > _FLAT * peak)
+    square, edge, place = _zero_contour(values, wanted)
+
+    def corners(cells: Array) -> Array:
+        return np.array([cells[..., *(square + HALO + c[:, None])] for c in _CORNERS])
+
+    down, across, uphill = (corners(vectors).mean(axis=0) for vectors in (down, across, gradient))
+    steepest = np.fmax(peak[*square], _between(corners(surface[0]), uphill, down, across))
+    mirrored = _cross(across, down) < 0
+    edge, place = np.where(mirrored, edge[::-1], edge), np.where(mirrored, place[::-1], place)
+    step = (place[1, 0] - place[0, 0]) * down + (place[1, 1] - place[0, 1]) * across
+    # The contour also follows troughs of the magnitude, but there higher values are on its left.
+    keep = _cross(uphill, step) >= _ALIGNED * np.hypot(*uphill) * np.hypot(*step)
+    keep &= steepest > floor
+
+    square = square + np.array(corner)[:, None]
+    row, column = square[0] + (edge == 2), (square[1] + (edge == 1)) % width
+    return Links((square + place)[..., keep], (2 * (row * width + column) + edge % 2)[:, keep])
+
+
+def chains(tiles: list[Links], width: int | None) -> list[Array]:
+    """Links joined into lines (vertices, 2), with a vertex about every cell.
+
+    On a grid that goes round the globe, columns run on beyond its `width`. The lines and their
+    order do not depend on the tiling.
+    """
+    ends = np.concatenate([tile.ends for tile in tiles], axis=-1)
+    edges = np.concatenate([tile.edges for tile in tiles], axis=-1)
+    order = np.argsort(edges[0])
+    ends, (start, stop) = ends[..., order], edges[:, order]
+    following = np.searchsorted(start, stop).clip(max=start.size - 1)
+    # A link that nothing follows leads to itself, and so ends its line as a ring's last one does.
+    after = np.where(start[following] == stop, following, np.arange(start.size)).tolist()
+    unused, lines = [True] * start.size, []
+    for link in (*np.flatnonzero(~np.isin(start, stop)).tolist(), *range(start.size)):
+        path = []
+        while unused[link]:
+            path.append(link)
+            unused[link], link = False, after[link]
+        if path:
+            line = np.vstack([ends[0][:, path].T, ends[1][:, path[-1]]])
+            if start[path[0]] == stop[path[-1]]:
+                line[-1] = line[0]
+            if width:
+                line[:, 1] = np.unwrap(line[:, 1], period=width)
+            lines.append(line)
+    return [even for even in map(_evenly, lines) if len(even) > SHORTEST]
+
+
+def stretches(passed: Array, firm: Array, closed: bool) -> list[Array]:
+    """The positions of each long enough run that `passed`, cut back to `firm` ends.
+
+    On a `closed` line a run may go through the start, and one that goes all round has no ends.
+    """
+    if closed and passed.all() and firm.any():
+        return [np.arange(passed.size)]
+    order = np.roll(np.arange(passed.size), -int(passed.argmin()) if closed else 0)
+    limits = np.flatnonzero(np.diff(passed[order], prepend=False, append=False)).reshape(-1, 2)
+    anchors = [first + np.flatnonzero(firm[order[first:last]]) for first, last in limits]
+    return [order[a[0] : a[-1] + 1] for a in anchors if a.size >= SHORTEST]
+
+
+def _zero_contour(values: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    """Marching squares, from the `values` (4, rows, columns) at each one's corners.
+
+    Gives each link's square (2, n), its edges (2, n) and its ends within the square (2, 2, n).
+    """
+    positive = values > 0
+    falls = positive & ~np.roll(positive, -1, axis=0)
+    rises = ~positive & np.roll(positive, -1, axis=0)
+    first, row, column = np.nonzero(falls & wanted)
+    values, rises, each = values[:, row, column], rises[:, row, column], np.arange(first.size)
+    # A saddle has two ways out, and the sign at its centre chooses.
+    turning = (first + np.where(values.sum(axis=0) > 0, 1, -1)) % 4
+    edge = np.array([first, np.where(rises.sum(axis=0) == 2, turning, rises.argmax(axis=0))])
+    here, there = values[edge, each], values[(edge + 1) % 4, each]
+    share = (here / (here - there))[..., None]
+    place = _CORNERS[edge] * (1 - share) + _CORNERS[(edge + 1) % 4] * share
+    return np.array([row, column]), edge, place.transpose(0, 2, 1)
+
+
+def _between(values: Array, gradient: Array, down: Array, across: Array) -> Array:
+    """The magnitude in the middle of squares, from their corners' values and mean gradient.
+
+    A scarp that falls between two cells is nearly twice as steep there as on either of them.
+    """
+    fall, run = np.array([[-1, -1, 1, 1], [-1, 1, 1, -1]]) @ values / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        east, north = run * down[1] - fall * across[1], fall * across[0] - run * down[0]
+        secant = np.array([east, north]) / _cross(across, down)
+    return np.hypot(*(1.5 * secant - 0.5 * gradient))  # as a cubic would have it
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a[0] * b[1] - a[1] * b[0]
+
+
+def _beside(values: Array, axis: int) -> tuple[Array, Array, Array]:
+    """The neighbours before and after, or the cell itself for lack of one; and their distance."""
+    before, after = np.roll(values, 1, axis), np.roll(values, -1, axis)
+    cells = 1.0 * np.isfinite(before) + np.isfinite(after)
+    before, after = (np.where(np.isfinite(side), side, values) for side in (before, after))
+    return before, after, np.where((cells > 0) & np.isfinite(values), cells, np.nan)
+
+
+def _lopsidedness(x: Array, y: Array, metric: Metric, axis: int) -> Array:
+    """The step to the next cell less that from the last, over their sum; 0 for lack of either."""
+    (x0, x1, _), (y0, y1, _) = _beside(x, axis), _beside(y, axis)
+    behind, ahead = (
+        np.hypot(unwrapped(u - x, 0, metric.period), v - y) for u, v in ((x0, y0), (x1, y1))
+    )
+    both = ahead * behind > 0
+    return np.divide(ahead - behind, ahead + behind, out=np.zeros(x.shape), where=both)
+
+
+def _slope(values: Array, axis: int, lopsided: Array) -> Array:
+    """The change per cell along an axis, smoothed along the other as Sobel's operator does."""
+    before, after, cells = _beside(values, axis)
+    # On uneven cells, this is the slope of the parabola through all three.
+    odds = (1 + lopsided) / (1 - lopsided)
+    slope = ((after - values) / odds + (values - before) * odds) / cells
+    return _smoothed(slope, 1 - axis)
+
+
+def _smoothed(values: Array, axis: int) -> Array:
+    before, after, _ = _beside(values, axis)
+    return (before + 2 * values + after) / 4
+
+
+def _steps(x: Array, y: Array, metric: Metric, axis: int) -> Array:
+    """How far one cell along an axis leads east and north, shape (2, rows, columns)."""
+    (x0, x1, cells), (y0, y1, _) = _beside(x, axis), _beside(y, axis)
+    ends = [[x + unwrapped(u - x, 0, metric.period), v] for u, v in ((x0, y0), (x1, y1))]
+    known, out = np.isfinite(cells), np.full((2, *x.shape), np.nan)
+    out[:, known] = metric.extents(np.array(ends)[..., known]) / cells[known]
+    return out
+
+
+def _evenly(line: Array) -> Array:
+    run = np.r_[0, np.cumsum(np.hypot(*np.diff(line, axis=0).T))]
+    marks = np.linspace(0, run[-1], round(run[-1]) + 1)
+    return np.column_stack([np.interp(marks, run, values) for values in line.T])

@@ -1,0 +1,1 @@
+"""The process before it meets data."""

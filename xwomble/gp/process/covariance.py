@@ -1,0 +1,211 @@
+"""Covariances between sites and targets: as matrices, and as weighted sums over the sites.
+
+Positions have shape (dimensions, n), in the metric's units. Results are stacked as `partials`,
+which are taken at the target.
+"""
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import LANES, Array, compiled, compiled_sum, padded
+from xwomble.gp.process.derivative_axes import chain_rule, degrees
+from xwomble.gp.process.kernels import Kernel, correlation, radial
+
+_BLOCK = 512  # sites per pass: the work arrays stay in the first-level cache
+
+
+def covariance_matrix(kernel: Kernel, sites: Array) -> Array:
+    """The (n, n) covariance of the sites in Fortran order; only the lower triangle is valid."""
+    n = sites.shape[1]
+    out = np.zeros((n, n))
+    spare = np.zeros((len(sites), n + LANES))
+    spare[:, :n] = stretched(kernel, sites)
+    _fill_triangle(*unpacked(kernel), spare, out)
+    return out.T
+
+
+def cross_covariance(kernel: Kernel, sites: Array, targets: Array) -> Array:
+    """Covariance of the partials at the targets with the sites, (partials, targets, sites)."""
+    out = np.empty((degrees(len(sites)).size, targets.shape[1], sites.shape[1]))
+    _fill_cross(*unpacked(kernel), stretched(kernel, sites), stretched(kernel, targets), out)
+    return _unstretched(kernel, len(sites), out)
+
+
+def weighted_sum(kernel: Kernel, sites: Array, weights: Array, targets: Array) -> Array:
+    """``cross_covariance(...) @ weights`` without the matrix, shape (partials, targets)."""
+    sites, targets = padded(stretched(kernel, sites)), stretched(kernel, targets)
+    degree = degrees(len(sites))
+    out = np.zeros((degree.size, targets.shape[1]))
+    for sigma2, rate in kernel.components():
+        part = sum_over_sites(*kernel.family.form, rate * sites, padded(weights), rate * targets)
+        out += (sigma2 * rate**degree)[:, None] * part
+    return _unstretched(kernel, len(sites), out)
+
+
+def unpacked(kernel: Kernel) -> tuple[int, Array, Array, Array]:
+    """The kernel for compiled loops: the family's form, the variances and the squared rates."""
+    return *kernel.family.form, np.array(kernel.sigma2, float), np.square(kernel.rates, dtype=float)
+
+
+def stretched(kernel: Kernel, positions: Array) -> Array:
+    """Positions in the space where the kernel is isotropic."""
+    if kernel.ratio == 1:
+        return np.ascontiguousarray(positions, dtype=float)
+    return np.ascontiguousarray(kernel.stretch(len(positions)) @ positions)
+
+
+def _unstretched(kernel: Kernel, dimensions: int, partials: Array) -> Array:
+    if kernel.ratio == 1:
+        return partials
+    return np.tensordot(chain_rule(kernel.stretch(dimensions)), partials, 1)
+
+
+@compiled
+def sum_over_sites(code: int, table: Array, sites: Array, weights: Array, targets: Array) -> Array:
+    """`weighted_sum` for one isotropic component of unit variance and unit rate."""
+    solid = len(sites) == 3
+    out = np.zeros((10 if solid else 6, targets.shape[1]))
+    work = np.empty((4, _BLOCK + 8))  # the 8 keeps rows from sharing cache sets
+    for start in range(0, weights.size, _BLOCK):
+        stop = min(start + _BLOCK, weights.size)
+        sx, sy, sz = sites[0, start:stop], sites[1, start:stop], sites[-1, start:stop]
+        w = weights[start:stop]
+        squared, rho, first, second = work[0, : w.size], work[1], work[2], work[3]
+        for i in range(targets.shape[1]):
+            x, y, z = targets[0, i], targets[1, i], targets[-1, i]
+            squared_distances(solid, x, y, z, sx, sy, sz, squared)
+            radial(code, table, squared, rho, first, second)
+            sums = _reduce(x, y, sx, sy, w, rho, first, second)
+            for k in range(6):
+                out[k, i] += sums[k]
+            if solid:
+                more = _reduce_third(x, y, z, sx, sy, sz, w, first, second)
+                for k in range(4):
+                    out[6 + k, i] += more[k]
+    return out
+
+
+@compiled
+def squared_distances(
+    solid: bool, x: float, y: float, z: float, sx: Array, sy: Array, sz: Array, out: Array
+) -> None:
+    """From one position to many; `z` counts only in a `solid` space."""
+    if solid:
+        for j in range(out.size):
+            out[j] = (x - sx[j]) ** 2 + (y - sy[j]) ** 2 + (z - sz[j]) ** 2
+    else:
+        for j in range(out.size):
+            out[j] = (x - sx[j]) ** 2 + (y - sy[j]) ** 2
+
+
+@compiled
+def covariances(
+    code: int, table: Array, sigma2: Array, rates2: Array, squared: Array, work: Array, out: Array
+) -> None:
+    """The `unpacked` kernel at squared distances, with two rows of scratch space as long."""
+    scaled, rho = work[0, : squared.size], work[1]
+    out[:] = 0.0
+    for c in range(sigma2.size):
+        variance, rate2 = sigma2[c], rates2[c]
+        for j in range(scaled.size):
+            scaled[j] = rate2 * squared[j]
+        correlation(code, table, scaled, rho)
+        for j in range(out.size):
+            out[j] += variance * rho[j]
+
+
+@compiled_sum
+def _reduce(
+    x: float, y: float, sx: Array, sy: Array, w: Array, rho: Array, first: Array, second: Array
+) -> tuple[float, ...]:
+    value = gx = gy = trace = xx = xy = yy = 0.0
+    for j in range(w.size):
+        dx, dy = x - sx[j], y - sy[j]
+        g, h = w[j] * first[j], w[j] * second[j]
+        value += w[j] * rho[j]
+        gx += g * dx
+        gy += g * dy
+        trace += g
+        xx += h * dx * dx
+        xy += h * dx * dy
+        yy += h * dy * dy
+    return value, gx, gy, xx + trace, xy, yy + trace
+
+
+@compiled_sum
+def _reduce_third(
+    x: float,
+    y: float,
+    z: float,
+    sx: Array,
+    sy: Array,
+    sz: Array,
+    w: Array,
+    first: Array,
+    second: Array,
+) -> tuple[float, ...]:
+    gz = xz = yz = zz = 0.0
+    for j in range(w.size):
+        dz = z - sz[j]
+        g, h = w[j] * first[j], w[j] * second[j] * dz
+        gz += g * dz
+        xz += h * (x - sx[j])
+        yz += h * (y - sy[j])
+        zz += g + h * dz
+    return gz, xz, yz, zz
+
+
+@compiled
+def _fill_triangle(
+    code: int, table: Array, sigma2: Array, rates2: Array, sites: Array, out: Array
+) -> None:
+    n, solid = out.shape[0], len(sites) == 3
+    distances, work = np.empty(n + LANES), np.empty((2, n + LANES))
+    for i in range(n):
+        squared = distances[: (n - i + LANES - 1) // LANES * LANES]
+        sx, sy, sz = sites[0, i:], sites[1, i:], sites[-1, i:]
+        squared_distances(solid, sx[0], sy[0], sz[0], sx, sy, sz, squared)
+        covariances(code, table, sigma2, rates2, squared, work, out[i, i:])
+
+
+@compiled
+def _fill_cross(
+    code: int, table: Array, sigma2: Array, rates2: Array, sites: Array, targets: Array, out: Array
+) -> None:
+    sx, sy, sz, solid = sites[0], sites[1], sites[-1], len(sites) == 3
+    work = np.empty((7, sx.size))
+    squared, scaled, rho, first, second = work[0], work[1], work[2], work[3], work[4]
+    g, h = work[5], work[6]
+    for i in range(targets.shape[1]):
+        x, y, z = targets[0, i], targets[1, i], targets[-1, i]
+        squared_distances(solid, x, y, z, sx, sy, sz, squared)
+        value = out[0, i]
+        value[:], g[:], h[:] = 0.0, 0.0, 0.0
+        for c in range(sigma2.size):
+            variance, rate2 = sigma2[c], rates2[c]
+            for j in range(sx.size):
+                scaled[j] = rate2 * squared[j]
+            radial(code, table, scaled, rho, first, second)
+            for j in range(sx.size):
+                value[j] += variance * rho[j]
+                g[j] += variance * rate2 * first[j]
+                h[j] += variance * rate2 * rate2 * second[j]
+        _fill_axis(x, sx, g, h, out[1, i], out[3, i])
+        _fill_axis(y, sy, g, h, out[2, i], out[5, i])
+        _fill_mixed(x, y, sx, sy, h, out[4, i])
+        if solid:
+            _fill_axis(z, sz, g, h, out[6, i], out[9, i])
+            _fill_mixed(x, z, sx, sz, h, out[7, i])
+            _fill_mixed(y, z, sy, sz, h, out[8, i])
+
+
+@compiled
+def _fill_axis(x: float, sx: Array, g: Array, h: Array, slope: Array, bend: Array) -> None:
+    for j in range(sx.size):
+        slope[j] = g[j] * (x - sx[j])
+        bend[j] = g[j] + h[j] * (x - sx[j]) ** 2
+
+
+@compiled
+def _fill_mixed(x: float, y: float, sx: Array, sy: Array, h: Array, out: Array) -> None:
+    for j in range(sx.size):
+        out[j] = h[j] * (x - sx[j]) * (y - sy[j])

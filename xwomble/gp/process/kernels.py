@@ -1,0 +1,190 @@
+"""Covariance kernels: a family of correlation functions, summed over components."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array, compiled, decay
+from xwomble.gp.process.derivative_axes import partials
+from xwomble.gp.process.matern_table import look_up, taylor_table
+
+_MATERN32, _MATERN52, _GAUSSIAN, _MATERN = range(4)
+_NO_TABLE = np.zeros((0, 0))
+
+
+@dataclass(frozen=True)
+class Family:
+    """An isotropic correlation function of the scaled distance ``a = rate * r``.
+
+    Matérn families have ``rate = sqrt(2 nu) phi``. An infinite `nu` is the Gaussian,
+    ``exp(-a**2)`` with ``rate = phi``.
+    """
+
+    nu: float
+
+    @property
+    def order(self) -> int:
+        """The highest derivative that the process has, up to the second."""
+        return 2 if self.nu > 2 else 1
+
+    @property
+    def is_gaussian(self) -> bool:
+        return math.isinf(self.nu)
+
+    @property
+    def form(self) -> tuple[int, Array]:
+        """What `radial` needs to know of the family."""
+        code = {1.5: _MATERN32, 2.5: _MATERN52, math.inf: _GAUSSIAN}.get(self.nu, _MATERN)
+        return code, taylor_table(self.nu) if code == _MATERN else _NO_TABLE
+
+    def rate(self, phi: float) -> float:
+        return phi if self.is_gaussian else math.sqrt(2 * self.nu) * phi
+
+    def at_origin(self) -> tuple[float, float]:
+        """The limits at zero distance of `radial`'s ``first`` and ``second``, or 0 for none."""
+        if self.is_gaussian:
+            return -2.0, 4.0
+        second = 1 / (4 * (self.nu - 1) * (self.nu - 2)) if self.order == 2 else 0.0
+        return -1 / (2 * (self.nu - 1)), second
+
+    def density(self, frequency: Array, dimensions: int) -> Array:
+        """The share of variance per unit of the scaled angular frequency's size."""
+        half = dimensions / 2
+        shell = 2 * frequency ** (dimensions - 1) / math.gamma(half)
+        if self.is_gaussian:
+            return shell / 4**half * np.exp(-(frequency**2) / 4)
+        scale = math.lgamma(self.nu + half) - math.lgamma(self.nu)
+        return shell * np.exp(scale - (self.nu + half) * np.log1p(frequency**2))
+
+
+#: The smoothness of each kernel by name; None where it is a parameter.
+KERNELS = {"matern32": 1.5, "matern52": 2.5, "gaussian": math.inf, "matern": None}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A sum of components of one family, each with a variance and an inverse range.
+
+    Ranges are `ratio` times longer along the axis at `angle` degrees clockwise from the y axis
+    than across it; `phi` is the geometric mean of the two directions'.
+    """
+
+    family: Family
+    sigma2: tuple[float, ...]
+    phi: tuple[float, ...]
+    angle: float = 0.0
+    ratio: float = 1.0
+
+    @property
+    def variance(self) -> float:
+        return sum(self.sigma2)
+
+    @property
+    def rates(self) -> list[float]:
+        return [self.family.rate(phi) for phi in self.phi]
+
+    @property
+    def elongation(self) -> tuple[float, float]:
+        """The anisotropy as a vector, on which it has no wrap and no singular point."""
+        size, turn = math.log(self.ratio), math.radians(2 * self.angle)
+        return size * math.cos(turn), size * math.sin(turn)
+
+    def elongated(self, a: float, b: float) -> "Kernel":
+        """This kernel with that `elongation`."""
+        angle = math.degrees(math.atan2(b, a)) / 2 % 180
+        return replace(self, angle=angle, ratio=math.exp(math.hypot(a, b)))
+
+    def components(self) -> Iterator[tuple[float, float]]:
+        """The variance and the rate of each component."""
+        return zip(self.sigma2, self.rates, strict=True)
+
+    def stretch(self, dimensions: int) -> Array:
+        """The symmetric matrix that takes positions to where the kernel is isotropic."""
+        out = np.eye(dimensions)
+        if self.ratio != 1:
+            sin, cos = math.sin(math.radians(self.angle)), math.cos(math.radians(self.angle))
+            axes = np.array([[sin, cos], [cos, -sin]])
+            out[:2, :2] = axes * self.ratio ** np.array([-0.5, 0.5]) @ axes.T
+        return out
+
+    def density(self, frequency: Array, dimensions: int) -> Array:
+        """The variance per unit of the angular frequency's size, after `stretch`."""
+        return np.sum(
+            [s / r * self.family.density(frequency / r, dimensions) for s, r in self.components()],
+            axis=0,
+        )
+
+    def local_covariance(self, dimensions: int = 2) -> Array:
+        """Prior covariance of the `partials` at one point; 0 for those that do not exist."""
+        first, second = self.family.at_origin()
+        slope = -first * sum(sigma2 * rate**2 for sigma2, rate in self.components())
+        twist = second * sum(sigma2 * rate**4 for sigma2, rate in self.components())
+        g = np.linalg.matrix_power(self.stretch(dimensions), 2)
+
+        def entry(one: tuple[int, ...], other: tuple[int, ...]) -> float:
+            match one + other:
+                case ():
+                    return self.variance
+                case (i, j):
+                    return slope * g[i, j] * (1 if len(one) == 1 else -1)
+                case (i, j, k, m):
+                    return twist * (g[i, j] * g[k, m] + g[i, k] * g[j, m] + g[i, m] * g[j, k])
+            return 0.0
+
+        axes = partials(dimensions)
+        return np.array([[entry(one, other) for other in axes] for one in axes])
+
+
+@compiled
+def radial(
+    code: int, table: Array, squared: Array, rho: Array, first: Array, second: Array
+) -> None:
+    """Fill in the correlation and its radial derivatives at squared scaled distances.
+
+    With ``first = rho'(a) / a`` and ``second = first'(a) / a``, the gradient at lag ``d`` is
+    ``first * d`` and the Hessian is ``first * I + second * d d^T``.
+    """
+    if code == _MATERN52:
+        for j in range(squared.size):
+            a = math.sqrt(squared[j])
+            third = decay(a) * (1 / 3)
+            rho[j] = (3 + 3 * a + squared[j]) * third
+            first[j] = -(1 + a) * third
+            second[j] = third
+    elif code == _MATERN32:
+        for j in range(squared.size):
+            a = math.sqrt(squared[j])
+            e = decay(a)
+            rho[j] = (1 + a) * e
+            first[j] = -e
+            second[j] = 0.0  # never reported: the process has no curvature
+    elif code == _GAUSSIAN:
+        for j in range(squared.size):
+            e = decay(squared[j])
+            rho[j] = e
+            first[j] = -2 * e
+            second[j] = 4 * e
+    else:
+        for j in range(squared.size):
+            rho[j], first[j], second[j] = look_up(table, squared[j])
+
+
+@compiled
+def correlation(code: int, table: Array, squared: Array, rho: Array) -> None:
+    """`radial` without the derivatives."""
+    if code == _MATERN52:
+        for j in range(squared.size):
+            a = math.sqrt(squared[j])
+            rho[j] = (1 + a + squared[j] * (1 / 3)) * decay(a)
+    elif code == _MATERN32:
+        for j in range(squared.size):
+            a = math.sqrt(squared[j])
+            rho[j] = (1 + a) * decay(a)
+    elif code == _GAUSSIAN:
+        for j in range(squared.size):
+            rho[j] = decay(squared[j])
+    else:
+        for j in range(squared.size):
+            rho[j] = look_up(table, squared[j])[0]

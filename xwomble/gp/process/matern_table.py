@@ -1,0 +1,62 @@
+"""The Matérn correlation of any smoothness, as a table of short Taylor series.
+
+A Bessel function costs a hundred times what the closed forms do. So the correlation is expanded in
+the squared distance about the middle of intervals that a float's leading bits number directly.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from xwomble.gp.numerics.jit import Array, as_bits, compiled, from_bits, inlined
+
+MAX_NU = 100.0  # beyond this the scale of the table overflows, and the kernel is Gaussian anyway
+
+_TERMS = 8
+_SHIFT = 52 - 3  # eight intervals for each power of two
+_FIRST, _LAST = (int(np.float64(2.0**power).view(np.int64)) >> _SHIFT for power in (-44, 15))
+_HALF = 1 << (_SHIFT - 1)
+_MIDDLES = ((np.arange(_FIRST, _LAST) << _SHIFT) + _HALF).view(np.float64)
+
+
+@lru_cache(maxsize=512)
+def taylor_table(nu: float) -> Array:
+    """Coefficients, lowest first, for each interval; then a row of zeros for all beyond."""
+    a, fraction = np.sqrt(_MIDDLES), nu % 1
+    table = np.zeros((a.size + 1, _TERMS))
+    below, above = (a**mu * special.kv(mu, a) for mu in (fraction - 1, fraction))
+    _fill(nu, 2 ** (1 - nu) / math.gamma(nu), _MIDDLES, below, above, table)
+    return table
+
+
+@compiled
+def _fill(nu: float, scale: float, squared: Array, below: Array, above: Array, out: Array) -> None:
+    # With G(mu) = a**mu K_mu(a), the derivative of G(mu) in a**2 is -G(mu - 1) / 2, and
+    # G(mu + 1) = a**2 G(mu - 1) + 2 mu G(mu), which is stable away from order zero either way.
+    whole, fraction = int(nu), nu % 1
+    g = np.empty(_TERMS + whole + 1)  # g[_TERMS + k] has order fraction + k
+    for i in range(squared.size):
+        g[_TERMS - 1], g[_TERMS] = below[i], above[i]
+        for k in range(_TERMS, _TERMS + whole):
+            g[k + 1] = squared[i] * g[k - 1] + 2 * (fraction + k - _TERMS) * g[k]
+        for k in range(_TERMS - 1, 1, -1):
+            g[k - 1] = (g[k + 1] - 2 * (fraction + k - _TERMS) * g[k]) / squared[i]
+        factor = scale
+        for k in range(_TERMS):
+            out[i, k] = factor * g[_TERMS + whole - k]
+            factor *= -0.5 / (k + 1)
+
+
+@inlined
+def look_up(table: Array, squared: float) -> tuple[float, float, float]:
+    """The correlation, and twice and four times its first two derivatives in `squared`."""
+    interval = min(max(as_bits(squared) >> _SHIFT, _FIRST), _LAST)
+    t, i = squared - from_bits((interval << _SHIFT) + _HALF), np.uint64(interval - _FIRST)
+    value, slope, bend = table[i, _TERMS - 1], 0.0, 0.0
+    for k in range(_TERMS - 2, -1, -1):
+        bend = bend * t + slope
+        slope = slope * t + value
+        value = value * t + table[i, k]
+    return value, 2 * slope, 8 * bend

@@ -1,0 +1,45 @@
+"""Polynomial trends about the metric's origin, and their derivatives."""
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.derivative_axes import partials
+from xwomble.gp.process.metric import Places
+
+_TERMS = ("intercept", "trend_x", "trend_y", "trend_xx", "trend_xy", "trend_yy")
+TRENDS = {"constant": _TERMS[:1], "linear": _TERMS[:3], "quadratic": _TERMS}
+
+
+def add_trend(coefficients: Array, x: Array, y: Array, out: Array) -> None:
+    """Add the trend and its derivatives at `x`, `y` (broadcast) to the rows of `out`."""
+    if len(coefficients) == 1:
+        out[0] += coefficients[0]
+        return
+    c0, cx, cy, cxx, cxy, cyy = np.pad(coefficients, (0, 6 - len(coefficients)))
+    parts = (
+        c0 + x * (cx + cxx * x + cxy * y) + y * (cy + cyy * y),
+        cx + 2 * cxx * x + cxy * y,
+        cy + 2 * cyy * y + cxy * x,
+        2 * cxx,
+        cxy,
+        2 * cyy,
+    )
+    for row, part in zip(out, parts, strict=False):
+        row += part
+
+
+def trend_design(terms: int, positions: Array) -> Array:
+    """The terms' values, shape (terms, positions)."""
+    out = np.zeros((terms, 1, positions.shape[1]))
+    for unit, row in zip(np.eye(terms), out, strict=True):
+        add_trend(unit, positions[0], positions[1], row)
+    return out[:, 0]
+
+
+def trend_at(coefficients: Array, places: Places, count: int) -> Array:
+    """The first `count` derivatives of trends (k, terms), shape (count, places, k)."""
+    x, y, *_ = positions = places.positions
+    out = np.zeros((len(partials(len(positions))), x.size, len(coefficients)))
+    for k, row in enumerate(coefficients):
+        add_trend(row, x, y, out[:, :, k])
+    return places.project(out, count)

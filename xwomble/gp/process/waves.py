@@ -1,0 +1,234 @@
+"""A prior draw of the process as a sum of random plane waves.
+
+Frequencies are stratified, and each wave carries its stratum's share of the variance. Plain
+random Fourier features would miss the spectral tail, where a Matérn's Hessian and nearly all
+posterior uncertainty live. Saved posteriors rely on `draw_waves`: a change to it changes their
+draws.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array, compiled, compiled_sum, rough_cos, rough_sincos, sincos
+from xwomble.gp.process.derivative_axes import partials
+from xwomble.gp.process.kernels import Kernel
+
+WAVES = 512
+_TAU = 2 * math.pi
+_NEGLIGIBLE = 42.0  # a share of variance of exp(-42) is below double precision
+_TOP = 16  # waves that share the variance left beyond the last stratum
+_INDEX = np.arange(WAVES)
+# Steps that spread successive directions evenly over a half circle, and over a hemisphere.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_PLASTIC = np.array([[0.7548776662466927], [0.5698402909980532]])
+
+
+@dataclass(frozen=True)
+class Waves:
+    """The function ``sum(amplitude * cos(2 pi (position @ cycles + phase)))``."""
+
+    cycles: Array
+    phase: Array
+    amplitude: Array
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """Each partial's factor on each wave's cosine, or on its sine for a first derivative."""
+        omega = _TAU * self.cycles
+        rows = [
+            -self.amplitude * math.prod(omega[axis] for axis in axes) if axes else self.amplitude
+            for axes in partials(len(omega))
+        ]
+        return np.array(rows)
+
+    def values(self, targets: Array) -> Array:
+        """The function at (dimensions, n) positions."""
+        return _values(self.cycles, self.phase, self.amplitude, np.ascontiguousarray(targets))
+
+    def at(self, targets: Array, spans: Array | None = None) -> Array:
+        """The partials at (dimensions, n) positions, shape (partials, n).
+
+        With `spans`, their averages along segments of those extents, centred on the positions.
+        """
+        spans = np.empty((0, 0)) if spans is None else np.ascontiguousarray(spans)
+        return _partials(self.cycles, self.phase, self._sizes, np.ascontiguousarray(targets), spans)
+
+    def roughly(self, targets: Array, count: int) -> Array:
+        """One partial or all ten at (3, n) positions, to the precision of float32."""
+        sizes, scale = self._scaled(count)
+        targets = np.ascontiguousarray(targets)
+        return _rough_partials(self.cycles, self.phase, sizes.astype(np.float32), targets) * scale
+
+    def on_grid(self, x: Array, y: Array, count: int, dtype: type) -> Array:
+        """The first `count` derivatives on a planar grid, shape (count, y, x), in float64.
+
+        The waves separate in x and y, so this is one matrix product, taken in `dtype`.
+        """
+        across: Array = np.empty((x.size, 2, WAVES), dtype)
+        down: Array = np.empty((count, y.size, 2, WAVES), dtype)
+        sizes, scale = self._scaled(count)
+        _factors(self.cycles[0], self.cycles[1], self.phase, sizes, x, y, across, down)
+        product = down.reshape(count * y.size, -1) @ across.reshape(x.size, -1).T
+        return product.reshape(count, y.size, x.size) * scale[:, None]
+
+    def _scaled(self, count: int) -> tuple[Array, Array]:
+        """The sizes at order one, whatever the data's units, so that float32 cannot underflow."""
+        scale = np.abs(self._sizes[:count]).max(axis=1, keepdims=True) + 1e-300
+        sizes = self._sizes[:count] / scale
+        sizes[np.abs(sizes) < 1e-20] = 0  # subnormal products would be very slow
+        return sizes, scale
+
+
+def draw_waves(kernel: Kernel, spacing: float, stream: int, dimensions: int) -> Waves:
+    """One prior draw, resolved well below the `spacing` of the data."""
+    random = streams.uniform(stream, np.arange(3 * WAVES + 2))
+    within, size, phase = random[2:].reshape(3, WAVES)
+    unit = min(kernel.rates)
+    edges = _strata(kernel, math.pi / spacing, unit)
+    level = edges[:-1] + within * np.diff(edges)
+    omega = unit * np.sinh(level)
+    mass = kernel.density(omega, dimensions) * unit * np.cosh(level) * np.diff(edges)
+    family = kernel.family
+    if not family.is_gaussian:
+        # The spectrum's tail is a power law, which holds much of the highest derivative's
+        # variance if that derivative only just exists.
+        top, power = unit * np.sinh(edges[-1]), 2 * family.order
+        left = kernel.density(top, dimensions) * top / (2 * family.nu - power)
+        mass[-_TOP:] += left / _TOP * (top / omega[-_TOP:]) ** power
+    amplitude = np.sqrt(-2 * mass * np.log(size))  # Rayleigh, so that the wave is Gaussian
+    cycles = kernel.stretch(dimensions) @ _directions(random[:2], dimensions) * (omega / _TAU)
+    return Waves(cycles, phase, amplitude)
+
+
+def _strata(kernel: Kernel, nyquist: float, unit: float) -> Array:
+    """Edges of the strata, as the inverse hyperbolic sine of angular frequency over `unit`."""
+    rate, nu = max(kernel.rates), kernel.family.nu
+    if kernel.family.is_gaussian:
+        return np.linspace(0, math.asinh(2 * math.sqrt(_NEGLIGIBLE) * rate / unit), WAVES + 1)
+    # Most waves go where the data leave uncertainty. The tail beyond the knee matters only to
+    # the highest derivative at a point, and few waves serve that.
+    knee = 4 * max(nyquist, 3 * rate)
+    # A very smooth field has nothing left long before that.
+    knee = min(knee, rate * math.sqrt(math.expm1(_NEGLIGIBLE / nu)))
+    ends = np.arcsinh(np.array([0, knee, 75 * knee]) / unit)
+    return np.interp(np.arange(WAVES + 1), [0, WAVES * 7 // 8, WAVES], ends)
+
+
+def _directions(start: Array, dimensions: int) -> Array:
+    if dimensions == 2:
+        angle = math.pi * (start[0] + _GOLDEN * _INDEX)
+        return np.stack([np.cos(angle), np.sin(angle)])
+    turn, height = (start[:, None] + _PLASTIC * _INDEX) % 1
+    radius = np.sqrt(1 - height**2)
+    return np.stack([radius * np.cos(_TAU * turn), radius * np.sin(_TAU * turn), height])
+
+
+@compiled
+def _turns(cycles: Array, phase: Array, positions: Array, i: int, out: Array) -> None:
+    x, y, fx, fy = positions[0, i], positions[1, i], cycles[0], cycles[1]
+    z, fz = positions[2, i] if len(positions) == 3 else 0.0, cycles[-1]
+    for k in range(out.size):
+        out[k] = fx[k] * x + fy[k] * y + fz[k] * z + phase[k]
+
+
+@compiled_sum
+def _values(cycles: Array, phase: Array, amplitude: Array, targets: Array) -> Array:
+    out, turns = np.empty(targets.shape[1]), np.empty(phase.size)
+    for i in range(out.size):
+        _turns(cycles, phase, targets, i, turns)
+        total = 0.0
+        for k in range(turns.size):
+            total += amplitude[k] * sincos(turns[k])[1]
+        out[i] = total
+    return out
+
+
+@compiled_sum
+def _partials(cycles: Array, phase: Array, sizes: Array, targets: Array, spans: Array) -> Array:
+    out = np.empty((len(sizes), targets.shape[1]))
+    work = np.zeros((4, phase.size + 8))
+    turns, sin, cos, zero = work[0, : phase.size], work[1], work[2], work[3]
+    for i in range(targets.shape[1]):
+        _turns(cycles, phase, targets, i, turns)
+        for k in range(turns.size):
+            sin[k], cos[k] = sincos(turns[k])
+        if spans.size:
+            _turns(cycles, zero, spans, i, turns)
+            for k in range(turns.size):
+                half = abs(turns[k]) / 2 + 1e-30
+                sinc = sincos(half)[0] / (_TAU * half)
+                sin[k] *= sinc
+                cos[k] *= sinc
+        for d in range(len(sizes)):
+            size, wave = sizes[d], sin if d in (1, 2, 6) else cos
+            total = 0.0
+            for k in range(turns.size):
+                total += size[k] * wave[k]
+            out[d, i] = total
+    return out
+
+
+@compiled
+def _rough_partials(cycles: Array, phase: Array, sizes: Array, targets: Array) -> Array:
+    out, work = np.empty((len(sizes), targets.shape[1])), np.empty((3, WAVES + 16), np.float32)
+    fraction, sin, cos = work[0], work[1], work[2]
+    fx, fy, fz = cycles[0], cycles[1], cycles[2]
+    for i in range(targets.shape[1]):
+        x, y, z = targets[0, i], targets[1, i], targets[2, i]
+        for k in range(WAVES):
+            turns = fx[k] * x + fy[k] * y + fz[k] * z + phase[k]
+            fraction[k] = turns - np.rint(turns)
+        if len(sizes) == 1:
+            out[0, i] = _value(sizes, fraction)
+        else:
+            for k in range(WAVES):
+                sin[k], cos[k] = rough_sincos(fraction[k])
+            totals = _ten(sizes, sin, cos)
+            for d in range(10):
+                out[d, i] = totals[d]
+    return out
+
+
+@compiled_sum
+def _value(sizes: Array, fraction: Array) -> np.float32:
+    total = np.float32(0)
+    for k in range(WAVES):
+        total += sizes[0, k] * rough_cos(fraction[k])
+    return total
+
+
+@compiled_sum
+def _ten(sizes: Array, sin: Array, cos: Array) -> tuple[np.float32, ...]:
+    value = gx = gy = gz = xx = xy = yy = xz = yz = zz = np.float32(0)
+    for k in range(WAVES):
+        s, c = sin[k], cos[k]
+        value, gx, gy = value + sizes[0, k] * c, gx + sizes[1, k] * s, gy + sizes[2, k] * s
+        xx, xy, yy = xx + sizes[3, k] * c, xy + sizes[4, k] * c, yy + sizes[5, k] * c
+        gz, xz, yz = gz + sizes[6, k] * s, xz + sizes[7, k] * c, yz + sizes[8, k] * c
+        zz += sizes[9, k] * c
+    return value, gx, gy, xx, xy, yy, gz, xz, yz, zz
+
+
+@compiled
+def _factors(
+    fx: Array, fy: Array, phase: Array, sizes: Array, x: Array, y: Array, across: Array, down: Array
+) -> None:
+    """Fill in the two factors of the grid's product."""
+    n = fx.size
+    for i in range(x.size):
+        for k in range(n):
+            across[i, 1, k], across[i, 0, k] = sincos(fx[k] * x[i])
+    sin, cos = np.empty(n), np.empty(n)
+    for j in range(y.size):
+        for k in range(n):
+            sin[k], cos[k] = sincos(fy[k] * y[j] + phase[k])
+        for d in range(down.shape[0]):
+            # First derivatives are sines of the summed angle; the others are cosines.
+            with_cos, with_sin, sign = (sin, cos, 1.0) if d in (1, 2) else (cos, sin, -1.0)
+            for k in range(n):
+                down[d, j, 0, k] = sizes[d, k] * with_cos[k]
+                down[d, j, 1, k] = sign * sizes[d, k] * with_sin[k]

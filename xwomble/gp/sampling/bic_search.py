@@ -1,0 +1,79 @@
+"""Choosing the number of components and the anisotropy, by BIC."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.sampling.model import Model
+from xwomble.gp.sampling.modes import summit
+
+MAX_COMPONENTS = 3
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    model: Model
+    anisotropic: bool
+    point: Array
+    kernel: Kernel
+    tau2: float
+    bic: float
+    log_likelihood: float
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether it predicts the data to within rounding, so that more could only fit that."""
+        log_variance = -2 * self.log_likelihood / self.model.likelihood.size
+        return log_variance < math.log(1e-9 * self.kernel.variance)
+
+
+def select(
+    model_of: Callable[[int, bool], Model], components: int | None, anisotropic: bool | None
+) -> tuple[Model, Array]:
+    """The best model and a start at its mode. Each choice that is None is open.
+
+    The model grows a step at a time, and each step starts from the last one's mode.
+    """
+
+    def tried(parts: int, elongated: bool, starts: Sequence[tuple[Kernel, float]]) -> _Candidate:
+        model = model_of(parts, elongated)
+        points = np.array([model.point(*start) for start in starts]) if starts else model.starts()
+        point = summit(lambda points: model.evaluate(points)[0], points)
+        kernel, tau2, log_likelihood = model.at(point)
+        bic = point.size * math.log(model.likelihood.size) - 2 * log_likelihood
+        return _Candidate(model, elongated, point, kernel, tau2, bic, log_likelihood)
+
+    def better(one: _Candidate, other: _Candidate) -> _Candidate:
+        return other if other.bic < one.bic else one
+
+    best = tried(1, bool(anisotropic), [])
+    while components or not best.is_perfect:
+        parts = best.model.parts
+        if anisotropic is None and not best.anisotropic:
+            best = better(best, tried(parts, True, [(best.kernel, best.tau2)]))
+        if parts == (components or MAX_COMPONENTS):
+            break
+        grown = tried(parts + 1, best.anisotropic, _with_one_more(best))
+        if components is None and better(best, grown) is best:
+            break
+        best = grown
+    return best.model, best.point[None]
+
+
+def _with_one_more(last: _Candidate) -> list[tuple[Kernel, float]]:
+    """Starts with a new component: broader than the rest, or finer and taken from the noise."""
+    kernel, tau2, scales = last.kernel, last.tau2, last.model.likelihood.scales
+    sigma2, phi = kernel.sigma2, kernel.phi
+    broader = (
+        (scales.variance / 2, sigma2[0] / 2, *sigma2[1:]),
+        (phi[0] / 5, phi[0] * 1.15, *(1.2 * p for p in phi[1:])),
+    )
+    finer = (*sigma2, max(2 * tau2, sigma2[-1] / 300)), (*(p / 1.3 for p in phi), 5 * phi[-1])
+    return [
+        (replace(kernel, sigma2=broader[0], phi=broader[1]), tau2),
+        (replace(kernel, sigma2=finer[0], phi=finer[1]), tau2 / 2),
+    ]

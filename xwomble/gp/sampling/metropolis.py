@@ -1,0 +1,129 @@
+"""Metropolis-Hastings chains: independence steps from an adapted mixture, and random walks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.sampling import convergence
+from xwomble.gp.sampling.modes import LogDensity, find_modes
+from xwomble.gp.sampling.proposal import Mixture, adapt
+
+#: Maps points (m, d) to their log densities (m,) and an object array (m,) of by-products.
+Target = Callable[[Array], tuple[Array, Array]]
+#: Told the name of each stage, and how many evaluations it will take where that is known.
+Stage = Callable[[str, int | None], None]
+
+_WALK_EVERY = 8  # independence steps per random-walk step
+_WARM_UP = 16
+_MAX_DOUBLINGS = 3
+
+
+def sample(
+    target: Target,
+    starts: Array,
+    reported: Callable[[Array], Array],
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    stage: Stage,
+) -> tuple[Array, Array]:
+    """Draws (chains, length, d) from the target, and their by-products (chains, length).
+
+    Mixing is judged on `reported` of the points (m, d), the scale that diagnostics will use.
+    """
+    chains, length = shape
+
+    def log_density(points: Array) -> Array:
+        return target(points)[0]
+
+    proposal, efficiency, mode = adapted(log_density, starts, chains * length, rng, stage)
+    state = _Chains(target, proposal, mode, chains, rng)
+    state.run(_WARM_UP, 1)
+    thin = 2 if efficiency > 0.6 else 4
+    stage("sampling", _cost(chains, length * thin))
+    points, extras = state.run(length, thin)
+    for _ in range(_MAX_DOUBLINGS):
+        if length < 25 or mixed(reported(np.concatenate(points)).reshape(points.shape)):
+            break
+        stage("sampling longer", _cost(chains, length * thin))
+        more_points, more_extras = state.run(length, thin)
+        points = np.concatenate([points, more_points], axis=1)[:, 1::2]
+        extras = np.concatenate([extras, more_extras], axis=1)[:, 1::2]
+        thin *= 2
+    return points, extras
+
+
+def adapted(
+    log_density: LogDensity, starts: Array, draws: int, rng: np.random.Generator, stage: Stage
+) -> tuple[Mixture, float, Array]:
+    """A proposal worth its cost for so many draws, its efficiency, and the heaviest mode."""
+    stage("finding modes", None)
+    modes = find_modes(log_density, starts)
+    if not modes:
+        raise ValueError(
+            "the posterior is zero at every starting point; check that the priors suit the "
+            "scale of the data, or leave them at their defaults"
+        )
+    stage("adapting", None)
+    batch = max(40 * starts.shape[1], min(draws // 4, 1000))
+    return *adapt(log_density, modes, batch, rng), modes[0].centre
+
+
+def _cost(chains: int, steps: int) -> int:
+    return chains * (steps + steps // _WALK_EVERY)
+
+
+def mixed(points: Array) -> bool:
+    """Whether chains (chains, length, d) agree, and are nearly as good as independent draws."""
+    enough = 0.4 * points.shape[0] * points.shape[1]
+    return all(
+        convergence.rhat(chains) < 1.04 and convergence.ess_bulk(chains) > enough
+        for chains in np.moveaxis(points, -1, 0)
+    )
+
+
+class _Chains:
+    """Chains that advance together, so that their proposals are evaluated in batches."""
+
+    def __init__(
+        self, target: Target, proposal: Mixture, mode: Array, chains: int, rng: np.random.Generator
+    ) -> None:
+        self.target, self.proposal, self.rng = target, proposal, rng
+        self.points = proposal.sample(rng, chains)
+        self.points[~np.isfinite(target(self.points)[0])] = mode
+        self.heights, self.extras = target(self.points)
+
+    def run(self, length: int, thin: int) -> tuple[Array, Array]:
+        """Advance `length` times `thin` steps, and keep every `thin`-th state."""
+        chains, steps = len(self.points), length * thin
+        points, extras = [], []
+        for first in range(0, steps, _WALK_EVERY):
+            count = min(_WALK_EVERY, steps - first)
+            offers = self.proposal.sample(self.rng, count * chains)
+            heights, products = self.target(offers)
+            densities = self.proposal.log_density(offers)
+            density = self.proposal.log_density(self.points)
+            for step in range(count):
+                rows = slice(step * chains, (step + 1) * chains)
+                bias = density - densities[rows]
+                moved = self._consider(offers[rows], heights[rows], products[rows], bias)
+                density = np.where(moved, densities[rows], density)
+                if (first + step + 1) % thin == 0:
+                    points.append(self.points)
+                    extras.append(self.extras)
+            self._walk()
+        return np.stack(points, axis=1), np.stack(extras, axis=1)
+
+    def _walk(self) -> None:
+        """A symmetric local step, which frees a chain stuck where the proposal is too thin."""
+        weights = self.proposal.weights
+        chosen = self.rng.choice(weights.size, len(self.points), p=weights)
+        offers = self.points + self.proposal.spread(self.rng, chosen)
+        self._consider(offers, *self.target(offers), 0.0)
+
+    def _consider(self, offers: Array, heights: Array, extras: Array, bias: Array | float) -> Array:
+        moved = -self.rng.exponential(size=len(offers)) < heights - self.heights + bias
+        self.points = np.where(moved[:, None], offers, self.points)
+        self.heights = np.where(moved, heights, self.heights)
+        self.extras = np.where(moved, extras, self.extras)
+        return moved

@@ -1,0 +1,232 @@
+"""The posterior of a Gaussian model's parameters, and draws from it."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from xwomble.gp.likelihood.gaussian import (
+    Coefficients,
+    Data,
+    Whitening,
+    draw_coefficients,
+    log_likelihood,
+    marginalise,
+)
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Family, Kernel
+from xwomble.gp.process.matern_table import MAX_NU
+from xwomble.gp.sampling.metropolis import Stage, sample
+from xwomble.gp.sampling.priors import Scales, Unknown, default_priors
+
+#: Like the built-in ``map``; it may run in parallel.
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+_BOUND = 80.0  # on the unconstrained scale; keeps every parameter representable
+_ELONGATION = stats.norm(0, 1)  # a median ratio of about 3, in any direction
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Each prior is a frozen scipy distribution, a number that fixes it, or None for the default.
+
+    `sigma2` and `phi` have an entry for each component. `elongation` is the kernel's, or None to
+    estimate it. A normal or flat `beta` is integrated out; otherwise it has a prior for each term.
+    """
+
+    sigma2: tuple[Any, ...]
+    phi: tuple[Any, ...]
+    tau2: Any
+    nu: Any
+    elongation: tuple[float, float] | None
+    beta: Coefficients | list[Any]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The `data` that a fit uses, their `scales`, and how a kernel and tau2 whiten them.
+
+    `others` are further slices, which have their own coefficients.
+    """
+
+    data: Data
+    scales: Scales
+    whitening: Whitening
+    others: Sequence[tuple[Data, Whitening]] = ()
+
+    @property
+    def size(self) -> int:
+        return self.data.values.size + sum(data.values.size for data, _ in self.others)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Draws of the parameters, chain after chain."""
+
+    kernels: list[Kernel]
+    tau2: Array
+    beta: Array
+
+
+class Model:
+    """A log posterior over the unconstrained unknowns.
+
+    A full row of parameters is each sigma2, each phi, tau2, nu and the elongation, followed by
+    beta unless it is integrated out.
+    """
+
+    def __init__(self, likelihood: Likelihood, priors: Priors, mapper: Mapper = map) -> None:
+        self.likelihood, self.priors, self.mapper = likelihood, priors, mapper
+        self.parts = len(priors.phi)
+        scales, data = likelihood.scales, likelihood.data
+        default = default_priors(scales, self.parts)
+
+        def positive(name: str, prior: Any, size: float) -> tuple[Any, ...]:
+            return default[name] if prior is None else prior, 0.0, math.inf, size, 0.0
+
+        specs = [
+            *(positive("sigma2", prior, scales.variance) for prior in priors.sigma2),
+            *(positive("phi", prior, 1 / scales.diameter) for prior in priors.phi),
+            positive("tau2", priors.tau2, scales.variance),
+            (priors.nu, 1.0, MAX_NU, 1.0, 0.0),
+            *((p, -math.inf, math.inf, 1.0, 0.0) for p in priors.elongation or [_ELONGATION] * 2),
+        ]
+        self._beta = slice(len(specs), None)
+        if isinstance(priors.beta, list):
+            spread = np.where(np.ptp(data.design, axis=1) > 0, data.design.std(axis=1), 1.0)
+            for prior, sd, centre in zip(priors.beta, spread, scales.beta, strict=True):
+                specs.append((prior, -math.inf, math.inf, math.sqrt(scales.variance) / sd, centre))
+        self.fixed = np.array([p if isinstance(p, float) else np.nan for p, *_ in specs])
+        self.free = np.flatnonzero(np.isnan(self.fixed))
+        self.unknowns = [
+            Unknown(prior, max(low, prior.support()[0]), min(high, prior.support()[1]), *map_)
+            for prior, low, high, *map_ in (specs[i] for i in self.free)
+        ]
+        # Data that the trend fits perfectly would drive both variances to zero.
+        self._least_noise = 0.0 if isinstance(priors.tau2, float) else 1e-18 * data.values.var()
+        # Components that share a prior could swap places, so they are kept in order of range.
+        self._ordered = all(p is priors.phi[0] and not isinstance(p, float) for p in priors.phi)
+
+    def draw(
+        self,
+        chains: int,
+        length: int,
+        rng: np.random.Generator,
+        stage: Stage,
+        starts: Array | None = None,
+    ) -> Sample:
+        """Draws, by chains that set out from the modes found from `starts`."""
+        if self.unknowns:
+            starts = self.starts() if starts is None else starts
+            points, conditionals = sample(
+                self.evaluate, starts, self.reported, (chains, length), rng, stage
+            )
+            rows = self._constrain(points.reshape(chains * length, -1))[0]
+        else:
+            rows = np.tile(self.fixed, (chains * length, 1))
+            conditionals = np.full(chains * length, self._likelihood(self.fixed)[1])
+        beta = rows[:, self._beta]
+        if isinstance(self.priors.beta, Coefficients):
+            beta = draw_coefficients(list(conditionals.ravel()), rng)
+        return self.sample_of(rows, beta)
+
+    def sample_of(self, rows: Array, beta: Array) -> Sample:
+        return Sample([self._kernel(row) for row in rows], rows[:, 2 * self.parts], beta)
+
+    def parameters(self, row: Array) -> tuple[Kernel, float, Coefficients | Array]:
+        """A row's kernel, tau2 and beta, or beta's prior if it is integrated out."""
+        beta = self.priors.beta if isinstance(self.priors.beta, Coefficients) else row[self._beta]
+        return self._kernel(row), float(row[2 * self.parts]), beta
+
+    def prior(self, points: Array) -> tuple[Array, Array]:
+        """The full row at each point, and the log prior there."""
+        rows, heights = self._constrain(np.clip(points, -_BOUND, _BOUND))
+        heights[(np.abs(points) > _BOUND).any(axis=1) | ~np.isfinite(heights)] = -np.inf
+        if self._ordered:
+            heights[(np.diff(rows[:, self.parts : 2 * self.parts]) <= 0).any(axis=1)] = -np.inf
+        heights[rows[:, 2 * self.parts + 1] <= 1] = -np.inf  # rounding can carry nu to its limit
+        return rows, heights
+
+    def log_density(self, points: Array) -> Array:
+        return self.evaluate(points)[0]
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """The log posterior at each point, and beta's conditional posterior there."""
+        rows, heights = self.prior(points)
+        conditionals = np.full(len(points), None)
+        possible = np.flatnonzero(np.isfinite(heights))
+        for i, result in zip(possible, self.mapper(self._attempt, rows[possible]), strict=True):
+            heights[i] += result[0]
+            conditionals[i] = result[1]
+        return np.where(np.isfinite(heights), heights, -np.inf), conditionals
+
+    def at(self, point: Array) -> tuple[Kernel, float, float]:
+        """The kernel, tau2 and the log likelihood at an unconstrained point."""
+        row = self._constrain(point[None])[0][0]
+        return self._kernel(row), float(row[2 * self.parts]), self._attempt(row)[0]
+
+    def point(self, kernel: Kernel, tau2: float) -> Array:
+        """The unconstrained point nearest to these parameters."""
+        beta = self.likelihood.scales.beta
+        row = [*kernel.sigma2, *kernel.phi, tau2, kernel.family.nu, *kernel.elongation, *beta]
+        pairs = zip(self.unknowns, self.free, strict=True)
+        return np.array([unknown.unconstrain(row[i]) for unknown, i in pairs])
+
+    def starts(self) -> Array:
+        """Long and short ranges with much and little noise, and the priors' own medians."""
+        scales, nu = self.likelihood.scales, self.priors.nu
+        long, short = 3 / scales.diameter, 0.5 / scales.spacing
+        guesses = [(long, 0.5), (math.sqrt(long * short), 0.1), (short, 0.3), (short, 0.003)]
+        family = Family(nu if isinstance(nu, float) else float(np.clip(nu.median(), 1.1, 10)))
+        ladder = 4.0 ** np.arange(1 - self.parts, 1)
+        points = []
+        for phi, share in guesses:
+            sigma2 = ((1 - share) * scales.variance / self.parts,) * self.parts
+            points.append(
+                self.point(Kernel(family, sigma2, tuple(phi * ladder)), share * scales.variance)
+            )
+        points.append(np.array([u.unconstrain(u.prior.median()) for u in self.unknowns]))
+        return np.unique(points, axis=0)
+
+    def _constrain(self, points: Array) -> tuple[Array, Array]:
+        rows = np.tile(self.fixed, (len(points), 1))
+        log_prior = np.zeros(len(points))
+        with np.errstate(all="ignore"):
+            for column, unknown, u in zip(self.free, self.unknowns, points.T, strict=True):
+                rows[:, column], density = unknown.constrain(u)
+                log_prior += density
+        return rows, log_prior
+
+    def reported(self, points: Array) -> Array:
+        """The unknowns at each point, on their own scales."""
+        return self._constrain(points)[0][:, self.free]
+
+    def _kernel(self, row: Array) -> Kernel:
+        *theta, _, nu, a, b = row[: self._beta.start].tolist()
+        kernel = Kernel(Family(nu), tuple(theta[: self.parts]), tuple(theta[self.parts :]))
+        return kernel.elongated(a, b) if a or b else kernel
+
+    def _likelihood(self, row: Array) -> tuple[float, Coefficients | None]:
+        tau2, kernel, own = (
+            row[2 * self.parts] + self._least_noise,
+            self._kernel(row),
+            self.likelihood,
+        )
+        slices = [(own.data, own.whitening), *own.others]
+        # Slices with the same sites share their factorisation.
+        whiten = {whitening: whitening(kernel, tau2) for whitening in {w for _, w in slices}}
+        if not isinstance(self.priors.beta, Coefficients):
+            return sum(log_likelihood(whiten[w], data, row[self._beta]) for data, w in slices), None
+        each = [marginalise(whiten[w], data, self.priors.beta) for data, w in slices]
+        return sum(height for height, _ in each), each[0][1]
+
+    def _attempt(self, row: Array) -> tuple[float, Coefficients | None]:
+        if row[2 * self.parts + 1] <= 1:  # rounding can carry nu to the end of its range
+            return -np.inf, None
+        try:
+            return self._likelihood(row)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return -np.inf, None

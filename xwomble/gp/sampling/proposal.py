@@ -1,0 +1,115 @@
+"""A mixture of Student t distributions, adapted to a posterior by importance sampling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.sampling.modes import LogDensity, Mode
+
+_DF = 7.0
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Components with `weights` (k,), `centres` (k, d) and scale matrices (k, d, d)."""
+
+    weights: Array
+    centres: Array
+    scales: Array
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(n))
+        return self.centres[chosen] + self.spread(rng, chosen)
+
+    def spread(self, rng: np.random.Generator, chosen: Array) -> Array:
+        """Deviations from the centres of the chosen components."""
+        z = rng.standard_normal((chosen.size, self.centres.shape[1], 1))
+        z /= np.sqrt(rng.chisquare(_DF, (chosen.size, 1, 1)) / _DF)
+        return (np.linalg.cholesky(self.scales)[chosen] @ z)[..., 0]
+
+    def log_density(self, points: Array) -> Array:
+        """Up to a constant that depends only on the dimension."""
+        return np.logaddexp.reduce(self._terms(points)[0], axis=0)
+
+    def defended(self) -> "Mixture":
+        """With a light, wide copy of each component, which bounds the importance weights."""
+        return Mixture(
+            np.concatenate([0.94 * self.weights, 0.06 * self.weights]),
+            np.concatenate([self.centres, self.centres]),
+            np.concatenate([self.scales, 6 * self.scales]),
+        )
+
+    def widened(self, points: Array) -> "Mixture":
+        """This mixture beside a copy that is refitted to draws from another target."""
+        fit = self.refitted(points, np.full(len(points), 1 / len(points))).defended()
+        return Mixture(
+            np.concatenate([0.25 * self.weights, 0.75 * fit.weights]),
+            np.concatenate([self.centres, fit.centres]),
+            np.concatenate([self.scales, fit.scales]),
+        )
+
+    def refitted(self, points: Array, weights: Array) -> "Mixture":
+        """Weighted EM, shrunk towards this mixture so that no component collapses."""
+        d = points.shape[1]
+        counts = weights / np.sum(weights**2)  # they sum to the effective sample size
+        prior = d + 2.0
+        fit = self
+        for _ in range(12):
+            terms, squared = fit._terms(points)
+            share = softmax(terms, axis=0) * counts
+            pull = share * (_DF + d) / (_DF + squared)
+            centres = (pull @ points + self.centres) / (pull.sum(axis=1) + 1)[:, None]
+            offsets = points - centres[:, None]
+            scatter = np.einsum("kn,kni,knj->kij", pull, offsets, offsets)
+            total = share.sum(axis=1)
+            # Slightly too wide costs little; too narrow makes chains stick.
+            scales = (1.15 * scatter + prior * self.scales) / (total + prior)[:, None, None]
+            mass = np.maximum(total / total.sum(), 0.02)
+            fit = Mixture(mass / mass.sum(), centres, scales)
+        return fit
+
+    def _terms(self, points: Array) -> tuple[Array, Array]:
+        """Each component's weighted log density and squared distance, both (k, n)."""
+        roots = np.linalg.cholesky(self.scales)
+        offsets = (points - self.centres[:, None]).transpose(0, 2, 1)
+        squared = np.sum(np.linalg.solve(roots, offsets) ** 2, axis=1)
+        height = np.log(self.weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        return height[:, None] - (_DF + points.shape[1]) / 2 * np.log1p(squared / _DF), squared
+
+
+def adapt(
+    log_density: LogDensity, modes: list[Mode], batch: int, rng: np.random.Generator
+) -> tuple[Mixture, float]:
+    """A proposal for the posterior, and the efficiency (0 to 1) of importance sampling by it."""
+    mixture = _around(modes)
+    proposals: list[Mixture] = []
+    points = np.empty((0, modes[0].centre.size))
+    heights, efficiency = np.empty(0), 0.0
+    for _ in range(_ROUNDS):
+        proposals.append(mixture.defended())
+        new = proposals[-1].sample(rng, batch)
+        points = np.concatenate([points, new])
+        heights = np.concatenate([heights, log_density(new)])
+        densities = np.array([proposal.log_density(points) for proposal in proposals])
+        latest = softmax(heights[-batch:] - densities[-1, -batch:])
+        before, efficiency = efficiency, 1 / np.sum(latest**2) / batch
+        # All rounds together are a sample from the average of their proposals.
+        weights = softmax(heights - logsumexp(densities, axis=0))
+        weights = np.minimum(weights, 1 / np.sqrt(weights.size))
+        mixture = mixture.refitted(points, weights / weights.sum())
+        # In many dimensions heavy tails alone keep the efficiency below the usual goal.
+        settled = points.shape[1] > 4 and 0.3 < efficiency < 1.2 * before
+        if (efficiency > 0.6 or settled) and len(proposals) > 1:
+            break
+    return mixture.defended(), float(efficiency)
+
+
+def _around(modes: list[Mode]) -> Mixture:
+    """Three components along each mode's longest axis, free to follow a skewed or bent ridge."""
+    masses = np.maximum(softmax([mode.log_mass for mode in modes]), 0.1)
+    centres = [mode.centre + shift * mode.root[:, 0] for mode in modes for shift in (-0.8, 0, 0.8)]
+    scales = np.repeat([mode.root @ mode.root.T for mode in modes], 3, axis=0)
+    return Mixture(np.repeat(masses / masses.sum() / 3, 3), np.array(centres), scales)

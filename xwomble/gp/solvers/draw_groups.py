@@ -1,0 +1,68 @@
+"""A few kernels that stand for many draws of the parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Family, Kernel
+from xwomble.gp.process.matern_table import MAX_NU
+from xwomble.gp.solvers.interface import Parameters
+
+
+def representatives(
+    parameters: Sequence[Parameters], count: int
+) -> list[tuple[Array, Kernel, float]]:
+    """Up to `count` groups of draws: their positions, and a kernel and tau2 for each.
+
+    Variances are power laws of the parameters, so the work is on the log scale. Group means are
+    less scattered than the draws, which would understate the sd, so they are moved apart until
+    their covariance is the draws'.
+    """
+    kernels, first = [p.kernel for p in parameters], parameters[0]
+    if len({(p.kernel, p.tau2) for p in parameters}) == 1:
+        return [(np.arange(len(parameters)), first.kernel, first.tau2)]
+    one_family = len({kernel.family for kernel in kernels}) == 1
+    floor, parts = min(kernel.family.order for kernel in kernels), len(first.kernel.phi)
+    positive = [
+        [*k.sigma2, *k.phi, max(p.tau2, 1e-300), 1 if one_family else k.family.nu - floor]
+        for p, k in zip(parameters, kernels, strict=True)
+    ]
+    rows = np.hstack([np.log(positive), [kernel.elongation for kernel in kernels]])
+    out = []
+    for members, centre in _grouped(rows, count):
+        *theta, tau2, excess = np.exp(centre[:-2]).tolist()
+        family = first.kernel.family if one_family else Family(min(floor + excess, MAX_NU))
+        kernel = Kernel(family, tuple(theta[:parts]), tuple(theta[parts:]))
+        isotropic = not rows[:, -2:].any()
+        out.append((members, kernel if isotropic else kernel.elongated(*centre[-2:]), tau2))
+    return out
+
+
+def _grouped(rows: Array, count: int) -> list[tuple[Array, Array]]:
+    u, size, axes = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)
+    varying = size > 1e-9 * np.sqrt(len(rows))
+    if count == 1 or not varying.any():
+        return [(np.arange(len(rows)), rows.mean(axis=0))]
+    scores = u[:, varying]  # whitened
+    groups = _halved(scores, count)
+    centres = np.array([scores[g].mean(axis=0) for g in groups])
+    kept, turn = np.linalg.eigh(centres.T * [g.size for g in groups] @ centres)
+    centres = centres @ (turn / np.sqrt(np.maximum(kept, 0.25))) @ turn.T
+    centres = rows.mean(axis=0) + centres * size[varying] @ axes[varying]
+    return list(zip(groups, centres, strict=True))
+
+
+def _halved(scores: Array, count: int) -> list[Array]:
+    """Up to `count` groups of rows, by repeatedly halving the most scattered group."""
+    groups = [np.arange(len(scores))]
+    while len(groups) < count:
+        widest = int(np.argmax([scores[g].var(axis=0).sum() * g.size for g in groups]))
+        centred = scores[groups[widest]] - scores[groups[widest]].mean(axis=0)
+        # Whitened draws have no longest axis, so the first cut takes the one they had before.
+        axis = np.linalg.svd(centred, full_matrices=False)[2][0]
+        side = (centred @ axis if len(groups) > 1 else centred[:, 0]) > 0
+        if side.all() or not side.any():
+            break
+        groups[widest : widest + 1] = groups[widest][side], groups[widest][~side]
+    return groups

@@ -1,0 +1,135 @@
+"""Posterior draws as functions, by pathwise conditioning on every observation.
+
+draw = trend + prior draw + kriging of (data - X beta - prior draw - simulated noise)
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xwomble.gp.likelihood.gaussian import LATENT_JITTER, Data, factorise, noise_variance
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import solve_factored, solve_lower
+from xwomble.gp.numerics.memo import Memo
+from xwomble.gp.process.covariance import weighted_sum
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.metric import Metric, Places, Planar
+from xwomble.gp.process.trend import add_trend
+from xwomble.gp.process.waves import Waves
+from xwomble.gp.solvers.exact.farfield import grid_sum
+from xwomble.gp.solvers.interface import Field, Parameters
+
+_KEPT = 4000
+
+
+@dataclass(frozen=True)
+class _Draw:
+    waves: Waves
+    weights: Array
+
+
+class ExactField(Field):
+    """Draws conditioned on all the `data`, or on each draw's own `latent` field at the sites.
+
+    A `noisy` latent field includes the nugget, as the linear predictor of counts does.
+
+    Tiles share a draw's Cholesky solve through this object and not through Dask's graph. As
+    graph nodes, the solves would make the threaded scheduler finish one block of draws over
+    the whole grid before starting the next, so a summary would hold every tile in memory.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        parameters: Sequence[Parameters],
+        metric: Metric,
+        spacing: float,
+        latent: Array | None = None,
+        noisy: bool = False,
+    ) -> None:
+        super().__init__(parameters, metric, spacing, data.trend_terms)
+        self.data, self.latent, self.noisy = data, latent, noisy
+        self._fixed = len({(p.kernel, p.tau2) for p in parameters}) == 1
+        self._memo = Memo()
+
+    def nugget(self, kernel: Kernel, tau2: float) -> float:
+        """The variance of the noise on what is conditioned on."""
+        return tau2 if self.latent is None else self.noisy * tau2 + LATENT_JITTER * kernel.variance
+
+    def expected(self, index: int, places: Places, count: int) -> Array:
+        """The mean (count, n) of a draw's derivatives, given its parameters and latent field."""
+
+        def solved() -> Array:
+            assert self.latent is not None
+            return solve_factored(self._factor(index), self.latent[index])
+
+        return self._predicted(index, self._memo.get(("mean", index), solved), places, count)
+
+    def clearance(self, x: Array, y: Array) -> Array:
+        tree = self._memo.get("tree", lambda: KDTree(self.data.sites.T))
+        return tree.query(self.metric.positions(x, y).T)[0]
+
+    def cost(self, targets: int) -> float:
+        n = self.data.values.size
+        return 2e5 + n**3 / 900 + targets * (300 + n)
+
+    def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
+        for index in indices:
+            draw = self._draw(index)
+            yield draw.waves, self._predicted(index, draw.weights, places, count)
+
+    def on_grid(
+        self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
+    ) -> Iterator[Array]:
+        if not isinstance(self.metric, Planar):
+            yield from self.on_cells(indices, x[None], y[:, None], valid, count)
+            return
+        x, y = self.metric.axes(x, y)
+        for index in indices:
+            draw = self._draw(index)
+            kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
+            # Nearly noise-free data leave a posterior sd that float32 rounding could rival.
+            rough = (
+                single and self.nugget(kernel, tau2) > 1e-8 * draw.weights.size * kernel.variance
+            )
+            out = draw.waves.on_grid(x, y, count, np.float32 if rough else np.float64)
+            out += grid_sum(kernel, self.data.sites, draw.weights, x, y, valid, not rough)[:count]
+            add_trend(self.trend(index), x, y[:, None], out)
+            yield out
+
+    def _predicted(self, index: int, weights: Array, places: Places, count: int) -> Array:
+        kernel = self.parameters[index].kernel
+        out = weighted_sum(kernel, self.data.sites, weights, places.positions)
+        add_trend(self.trend(index), places.positions[0], places.positions[1], out)
+        return places.project(out, count)
+
+    def _factor(self, index: int) -> Array:
+        kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
+        compute = partial(factorise, kernel, self.nugget(kernel, tau2), self.data.sites)
+        return self._memo.get("factor", compute) if self._fixed else compute()
+
+    def _draw(self, index: int) -> _Draw:
+        # Each takes some 60 kB, so a very long run keeps only its first draws.
+        return (
+            self._memo.get(index, lambda: self._condition(index))
+            if index < _KEPT
+            else self._condition(index)
+        )
+
+    def _condition(self, index: int) -> _Draw:
+        data, parameters, waves = self.data, self.parameters[index], self.waves(index)
+        kernel, nugget = parameters.kernel, self.nugget(parameters.kernel, parameters.tau2)
+        factor = self._factor(index)
+        noise = streams.normal(parameters.noise_stream, data.places)
+        noise *= math.sqrt(noise_variance(kernel, nugget, data.values.size))
+        if self.latent is None:
+            residual = data.values - parameters.beta @ data.design
+        else:
+            residual = self.latent[index]
+        whitened = solve_lower(factor, residual - waves.values(data.sites) - noise)
+        return _Draw(waves, solve_lower(factor, whitened, transpose=True))

@@ -1,0 +1,105 @@
+"""All the draws of a posterior: what each solver must be able to say of them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.metric import Metric, Places
+from xwomble.gp.process.waves import Waves, draw_waves
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """One draw of the model's parameters, and the key of its random streams."""
+
+    kernel: Kernel
+    tau2: float
+    beta: Array
+    stream: int
+
+    @property
+    def noise_stream(self) -> int:
+        return streams.key(self.stream, "noise")
+
+
+class Field(ABC):
+    """Each draw is a prior draw of waves, plus a prediction: its trend and its kriged residual.
+
+    Methods give the first `count` of the six derivatives, for each of the draws at `indices`.
+    """
+
+    def __init__(
+        self, parameters: Sequence[Parameters], metric: Metric, spacing: float, trend_terms: int
+    ) -> None:
+        self.parameters, self.metric, self.spacing = parameters, metric, spacing
+        self.trend_terms = trend_terms
+
+    def waves(self, index: int) -> Waves:
+        parameters = self.parameters[index]
+        return draw_waves(
+            parameters.kernel,
+            self.spacing,
+            streams.key(parameters.stream, "waves"),
+            self.metric.dimensions,
+        )
+
+    def trend(self, index: int) -> Array:
+        return self.parameters[index].beta[: self.trend_terms]
+
+    def at(self, indices: range, places: Places, count: int) -> Iterator[Array]:
+        """The draws at points, each (count, n)."""
+        for waves, predicted in self.predict(indices, places, count):
+            yield predicted + places.project(waves.at(places.positions), count)
+
+    def on_cells(
+        self, indices: range, x: Array, y: Array, valid: Array, count: int
+    ) -> Iterator[Array]:
+        """`on_grid` for cells anywhere, whose `x` and `y` broadcast to the shape of `valid`."""
+        x, y = (np.broadcast_to(c, valid.shape)[valid] for c in (x, y))
+        for derivatives in self.at(indices, self.metric.places(x, y), count):
+            out = np.zeros((count, *valid.shape))
+            out[:, valid] = derivatives
+            yield out
+
+    def resolution(self, x: Array, y: Array) -> Array:
+        """The length over which predictions are smooth, around each of these points."""
+        distance = self.clearance(x, y)
+        phi = max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in self.parameters)
+        return np.minimum(
+            np.maximum(distance, self.spacing / 2), np.maximum(0.5 / phi, distance / 4)
+        )
+
+    def reading(self, read: Callable[[slice, slice], Array]) -> "Field":
+        """This field for one task, given the part of a lazy raster that the task has."""
+        return self
+
+    def groups(self, x: Array, y: Array) -> list[Array]:
+        """Points in groups that make one task each."""
+        return [np.arange(x.size)]
+
+    @abstractmethod
+    def clearance(self, x: Array, y: Array) -> Array:
+        """A distance from each point within which there is no observation."""
+
+    @abstractmethod
+    def cost(self, targets: int) -> float:
+        """Nanoseconds for one draw at so many targets; 0 if draws are best taken all together."""
+
+    @abstractmethod
+    def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
+        """The two parts of each draw: its waves, and its prediction (count, n) at points."""
+
+    @abstractmethod
+    def on_grid(
+        self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
+    ) -> Iterator[Array]:
+        """The draws on a grid, each (count, y, x) and meaningless where not `valid`.
+
+        With `single`, errors the size of float32 rounding are allowed for the sake of speed.
+        """

@@ -1,0 +1,129 @@
+"""A raster's rows and columns: where they lie, and which blocks of them are alike."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Geodesic, unwrapped
+from xwomble.gp.solvers.local.choose_terms import BLOCK
+from xwomble.gp.solvers.local.stencil import Kriging
+
+MAX_HALO = 256
+_BAND = 0.02  # the change in a cell's width over which lon/lat blocks share a stencil
+
+
+@dataclass(frozen=True)
+class Line:
+    """The coordinates of a raster's rows or columns, with their `step` if it is even."""
+
+    values: Array
+    step: float | None
+    period: float | None = None
+
+    @cached_property
+    def ring(self) -> int | None:
+        """How many cells go once round the globe, if the line does."""
+        if not (self.period and self.step):
+            return None
+        cells = round(self.period / self.step)
+        closes = abs(cells * self.step - self.period) < 0.01 * self.step
+        return cells if closes and BLOCK <= cells <= self.values.size else None
+
+    @property
+    def size(self) -> int:
+        return self.ring or self.values.size
+
+    @property
+    def blocks(self) -> int:
+        return math.ceil(self.size / BLOCK)
+
+    @cached_property
+    def pitch(self) -> float:
+        """A typical signed step."""
+        return self.step or (
+            float(np.median(np.diff(self.values))) if self.values.size > 1 else 1.0
+        )
+
+    def at(self, index: Array) -> Array:
+        """Coordinates, carried on beyond the ends."""
+        inside = np.clip(index, 0, self.values.size - 1)
+        return self.values[inside] + (index - inside) * self.pitch
+
+    def own(self, coordinates: Array) -> Array:
+        """Coordinates moved by whole periods to the line's own range."""
+        return unwrapped(
+            coordinates, (self.values[0] + self.values[self.size - 1]) / 2, self.period
+        )
+
+    def nearest(self, coordinates: Array) -> Array:
+        """The index of the nearest cell."""
+        return np.searchsorted(self._borders, math.copysign(1, self.pitch) * self.own(coordinates))
+
+    @cached_property
+    def _borders(self) -> Array:
+        values = math.copysign(1, self.pitch) * self.values[: self.size]
+        return (values[1:] + values[:-1]) / 2
+
+    def reach(self, block: Array, halo: Array) -> tuple[Array, Array]:
+        """The cells within a halo of blocks, as a range about each block's first cell."""
+        if self.ring:
+            before = np.minimum(halo, (self.ring - BLOCK) // 2)
+            return 0 * block - before, 0 * block + BLOCK + np.minimum(
+                halo, self.ring - BLOCK - before
+            )
+        return -np.minimum(halo, block * BLOCK), np.minimum(BLOCK + halo, self.size - block * BLOCK)
+
+    def runs(self, start: int, stop: int) -> list[slice]:
+        """A range that may go round the ring, as slices of the raster."""
+        if not self.ring:
+            return [slice(max(start, 0), min(stop, self.size))]
+        turns = range(start // self.ring * self.ring, stop, self.ring)
+        return [slice(max(start - turn, 0), min(stop - turn, self.ring)) for turn in turns]
+
+
+def aspects(kriging: Kriging, x: Line, y: Line) -> Array:
+    """For each row of blocks, its narrowest cell's width over its height."""
+    ends = np.minimum(np.arange(y.blocks)[:, None] * BLOCK + [0, BLOCK - 1], y.size - 1).ravel()
+    sx, sy = kriging.metric.steps(np.full(ends.size, kriging.metric.origin[0]), y.values[ends])
+    return np.maximum(np.abs(sx * x.pitch / (sy * y.pitch)).reshape(-1, 2).min(axis=1), 1e-3)
+
+
+def halos(aspect: Array, halo: int) -> tuple[Array, Array]:
+    """Rows and columns that reach as far as `halo` cells do along their longer side."""
+    rows, columns = (np.maximum(np.rint(ratio), 1) for ratio in (aspect, 1 / aspect))
+    return np.minimum(halo * rows, MAX_HALO).astype(int), np.minimum(
+        halo * columns, MAX_HALO
+    ).astype(int)
+
+
+def delegates(kriging: Kriging, x: Line, y: Line) -> tuple[Array, Array]:
+    """For each row and column of blocks, the one at which its shared stencils are made."""
+    metric, rows, columns = kriging.metric, np.arange(y.blocks), np.arange(x.blocks)
+    row_kinds, column_kinds = np.zeros((1, y.blocks)), np.zeros(x.blocks)
+    if isinstance(metric, Geodesic):
+        if metric.chart is not None:
+            return rows, columns
+        edges = np.radians(np.clip(y.at(rows[:, None] * BLOCK + [0, BLOCK - 1]), -90, 90)).T
+        width = np.log(np.maximum(np.cos(edges), 1e-9))
+        row_kinds = np.rint(
+            [
+                width.mean(axis=0) / _BAND,
+                edges.mean(axis=0) / 0.035,
+                rows * (np.ptp(width, axis=0) > _BAND),
+            ]
+        )
+        if kriging.kernel.ratio != 1:  # its axis is fixed in space, while north turns
+            column_kinds = np.rint((x.at(columns * BLOCK) - metric.origin[0]) / 3)
+    return (
+        _middles(np.abs(np.diff(row_kinds)).sum(axis=0) > 0) if y.step else rows,
+        _middles(np.diff(column_kinds) != 0) if x.step else columns,
+    )
+
+
+def _middles(changes: Array) -> Array:
+    """For each member of consecutive runs, the middle of its run."""
+    edges = np.concatenate([[0], np.flatnonzero(changes) + 1, [changes.size + 1]])
+    return np.repeat((edges[:-1] + edges[1:] - 1) // 2, np.diff(edges))

@@ -1,0 +1,64 @@
+"""Predictions of observations from the others, and their scores."""
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+
+from xwomble.gp.counts.pseudo_observations import Pseudo
+from xwomble.gp.likelihood.gaussian import factorise
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import solve_lower
+from xwomble.gp.process.kernels import Kernel
+
+_SKIPPED, _AROUND = 12, 60
+_SIMULATED = 400
+
+
+def leave_one_out(
+    kernel: Kernel, tau2: float, sites: Array, residuals: Array, held: Array
+) -> Array:
+    """The error, the predictive sd and the local roughness of each `held` site; shape (3, held).
+
+    Roughness is the rms error of a site's 13th to 60th nearest neighbours. Nearer ones share its
+    own error, so sorting by them would make any model look miscalibrated.
+    """
+    n = residuals.size
+    root = solve_lower(factorise(kernel, tau2, sites), np.eye(n))
+    precision = np.einsum("ij,ij->i", root, root)
+    errors = root @ (residuals @ root) / precision
+    return np.array([errors[held], precision[held] ** -0.5, _roughness(sites, errors, held)])
+
+
+def count_scores(
+    pseudo: Pseudo, kernel: Kernel, tau2: float, beta: Array, held: Array, rng: np.random.Generator
+) -> Array:
+    """The error, CRPS, predictive rank and roughness of each `held` count; shape (4, held).
+
+    A count is left out by leaving out its pseudo-observation. Its rank, from 0 to 1, breaks ties
+    at random: intervals between whole numbers would cover too often.
+    """
+    pseudo.match(kernel, tau2, beta)
+    mean, variance = pseudo.held_out(kernel, tau2, beta)
+    normal = special.ndtri((np.arange(_SIMULATED) + 0.5) / _SIMULATED)[:, None]
+    new = pseudo.counts.simulated(mean + np.sqrt(variance) * normal, rng).astype(float)
+    errors = pseudo.counts.events - new.mean(axis=0)
+    misses = np.sort(new[:, held], axis=0) - pseudo.counts.events[held]
+    spread = (2 * np.arange(_SIMULATED) + 1 - _SIMULATED) @ misses / _SIMULATED**2
+    rank = (misses < 0).sum(axis=0) + rng.random(held.size) * (1 + (misses == 0).sum(axis=0))
+    scores = np.abs(misses).mean(axis=0) - spread, rank / (_SIMULATED + 1)
+    return np.array([errors[held], *scores, _roughness(pseudo.data.sites, errors, held)])
+
+
+def _roughness(sites: Array, errors: Array, held: Array) -> Array:
+    n = errors.size
+    ranks = np.arange(min(_SKIPPED + 1, n // 3), min(_AROUND + 1, n)) + 1
+    around = KDTree(sites.T).query(sites.T[held], ranks)[1]
+    return np.sqrt(np.mean(errors[around] ** 2, axis=1))
+
+
+def crps(error: Array, sd: Array) -> Array:
+    """The continuous ranked probability score of normal predictions."""
+    z = error / sd
+    return sd * (
+        z * special.erf(z / np.sqrt(2)) + (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi)
+    )

@@ -1,0 +1,1 @@
+"""Tables in: delimited text, GeoEAS and workbooks."""

@@ -1,0 +1,75 @@
+"""GeoEAS or GSLIB text: a title, the number of columns, a line for each name, then numbers."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import pandas as pd
+
+from xwomble.geo.coordinate_names import best_pairs
+from xwomble.io.tables.parse_numbers import is_missing, is_number, to_frame
+
+_TITLE_WITHIN = 10  # lines
+# A grid's size or a remark may follow the count, but not the cells of a delimited row.
+_COUNT = re.compile(r"\s*(\d{1,5})(?:\s(?!.*[,;]\s*-?\d)|[,;]*$)")
+
+
+def read_geoeas(lines: list[str], source: str, decimal: str | None) -> pd.DataFrame | None:
+    """The table, or None if the text is not laid out as GeoEAS."""
+    found = _header(lines, source)
+    if found is None:
+        return None
+    start, names = found
+    return to_frame(names, _rows(lines, start, names, source), source, decimal, " ")
+
+
+def _rows(lines: list[str], start: int, names: list[str], source: str) -> Iterator[list[str]]:
+    for number, line in enumerate(lines[start:], start + 1):
+        cells = _cells(line, len(names))
+        if not cells or cells[0].startswith("#"):
+            continue
+        if len(cells) != len(names):
+            raise ValueError(
+                f"line {number} of {source} has {len(cells)} values for {len(names)} names; give "
+                "each row one line, and write 1E31 for missing values"
+            )
+        yield cells
+
+
+def _header(lines: list[str], source: str) -> tuple[int, list[str]] | None:
+    """The first line of data, and the names."""
+    for at, line in enumerate(lines[:_TITLE_WITHIN]):
+        if not (count := _COUNT.match(line)):
+            continue
+        block = list(itertools.takewhile(_is_name, lines[at + 1 : at + 2 * int(count[1]) + 100]))
+        names = [name for text in block if (name := " ".join(text.split()).strip('",;'))]
+        if len(names) == int(count[1]) > 1:
+            return at + 1 + len(block), names
+        if best_pairs(names):
+            raise ValueError(
+                f"line {at + 1} of {source} announces {count[1]} columns, but {len(names)} names "
+                "follow; correct the count"
+            )
+    return None
+
+
+def _is_name(line: str) -> bool:
+    """Whether a line is blank or mostly words; a row may hold a label among its numbers."""
+    cells = [cell for cell in re.split(r"[\s,;]+", line) if cell]
+    values = [is_number(cell) or is_missing(cell) for cell in cells]
+    # "Grade 0 - 10" is a name, and "DH1 0 10" is a row.
+    return not cells or not (all(values) or (len(cells) > 2 and _mostly_numbers(cells)))
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(map(is_number, cells)) > len(cells)
+
+
+def _cells(line: str, count: int) -> list[str]:
+    cells = line.split()
+    # Commas are separators only where blanks do not give a row; otherwise they are decimal marks.
+    if cells and (len(cells) != count or cells[0].endswith((",", ";"))):
+        listed = [cell.strip() for cell in line.split(";" if ";" in line else ",")]
+        if len(listed) == count and not any(" " in cell or "\t" in cell for cell in listed):
+            return listed if any(listed) else []
+    return cells

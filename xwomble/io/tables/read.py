@@ -1,0 +1,106 @@
+"""Any table to a DataFrame. Its format is told from its contents, since suffixes mislead."""
+
+import io
+import warnings
+from collections.abc import Hashable
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+import pyarrow
+import pyarrow.parquet
+
+from xwomble.io.tables.delimited import decode, read_delimited
+from xwomble.io.tables.geoeas import read_geoeas
+from xwomble.io.tables.workbook import read_workbook
+
+_WORKBOOK, _OLD_WORKBOOK, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_HUGE = 1e20  # GSLIB trims at 1e21, and GeoEAS writes 1e31
+_NINES = (-99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+
+
+def read_table(
+    path: Path,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Delimited or GeoEAS text, a workbook or Parquet. GeoParquet gives a GeoDataFrame."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    with path.open("rb") as file:
+        signature = file.read(4)
+    if signature == _OLD_WORKBOOK:
+        raise ValueError(
+            f"{path.name} is an old or password-protected workbook; save it as plain xlsx or CSV"
+        )
+    if signature == _WORKBOOK:
+        return _warn_of_codes(read_workbook(path, x, y, decimal, sheet))
+    if sheet is not None:
+        raise ValueError(f"{path.name} is not a workbook, so it has no sheets; leave sheet= out")
+    if signature == _PARQUET:
+        return _warn_of_codes(_read_parquet(path))
+    lines = io.StringIO(decode(path, encoding), newline=None).readlines()
+    if (table := read_geoeas(lines, path.name, decimal)) is not None:
+        return _without_codes(table)
+    return _warn_of_codes(read_delimited(lines, path.name, x, y, decimal))
+
+
+def refuse_table_options(path: Path, **options: object) -> None:
+    """An option that would be ignored is an error, lest the caller think that it was obeyed."""
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name}= applies to tables, and {path.name} is none; leave it out")
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    try:
+        has_geometry = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
+        table = gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"{path.name} cannot be read as Parquet: {error}") from None
+    # pandas restores its index, which may hold the coordinates.
+    levels = [name for name in table.index.names if name is not None and name not in table]
+    return table.reset_index(levels) if levels else table
+
+
+def _codes(table: pd.DataFrame) -> dict[int, pd.Series]:
+    """By column number, the cells that look like codes for a missing value."""
+    found = {}
+    for i, (_, column) in enumerate(table.items()):
+        if column.dtype.kind in "fi":
+            values = column.astype(float)
+            huge, nines = values.abs() >= _HUGE, values.isin(_NINES)
+            # Among depths or local coordinates, -999 is a number like its neighbours.
+            apart = ~(values / 2 >= values[~huge & ~nines].min())
+            if (coded := huge | (nines & apart)).any():
+                found[i] = coded
+    return found
+
+
+def _without_codes(table: pd.DataFrame) -> pd.DataFrame:
+    """GeoEAS has no blank cells, so codes are how it says that a value is missing."""
+    for i, coded in _codes(table).items():
+        column = table.iloc[:, i]
+        nines = column[coded & (column.abs() < _HUGE)]
+        if len(nines):
+            warnings.warn(
+                f"read {nines.iloc[0]:g} as missing in {len(nines)} row(s) of {column.name!r}",
+                stacklevel=4,
+            )
+        table.isetitem(i, column.mask(coded))
+    return table
+
+
+def _warn_of_codes(table: pd.DataFrame) -> pd.DataFrame:
+    """Other formats can leave a cell blank, so their numbers are kept."""
+    for i, coded in _codes(table).items():
+        cells = table.iloc[:, i][coded]
+        warnings.warn(
+            f"{cells.name!r} is {cells.iloc[0]:g} in {len(cells)} row(s), which is kept as a "
+            "number; if it means missing, empty those cells or mask them with ds.where",
+            stacklevel=4,
+        )
+    return table
