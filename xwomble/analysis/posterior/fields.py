@@ -19,8 +19,10 @@ from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.process.trend import TRENDS
 from xwomble.gp.solvers.draw_groups import representatives
 from xwomble.gp.solvers.exact.field import ExactField
-from xwomble.gp.solvers.interface import Field, Parameters
+from xwomble.gp.solvers.exact.moments import ExactMoments
+from xwomble.gp.solvers.interface import Field, Moments, Parameters
 from xwomble.gp.solvers.local.field import LocalField
+from xwomble.gp.solvers.local.moments import LocalMoments
 from xwomble.gp.solvers.local.overview import Overview
 from xwomble.gp.solvers.local.points import Cloud
 from xwomble.gp.solvers.local.raster import Raster, halo_needed
@@ -65,10 +67,11 @@ def central(posterior: Posterior) -> tuple[Kernel, float]:
 
 @dataclass(frozen=True)
 class Slice:
-    """One slice's `field`, and the `raster` that it reads, if it reads one."""
+    """One slice's `field` and `moments`, and the `raster` that it reads, if it reads one."""
 
     index: int
     field: Field
+    moments: Moments[Any]
     raster: StoredRaster | None
 
     def lazy(
@@ -103,7 +106,7 @@ def slices_of(posterior: Posterior) -> list[Slice]:
     raster = StoredRaster(ds, posterior.metric) if is_tiled(posterior) else None
     points = None if raster else StoredPoints(ds)
     return [
-        Slice(index, _field(posterior, index, parameters, points, raster), raster)
+        Slice(index, *_solved(posterior, index, parameters, points, raster), raster)
         for index in range(math.prod(posterior.slices.values()))
         if (parameters := posterior.parameters(index))
     ]
@@ -120,13 +123,13 @@ def stacked(posterior: Posterior, arrays: Iterable[tuple[int, da.Array]]) -> da.
     return each[0]
 
 
-def _field(
+def _solved(
     posterior: Posterior,
     index: int,
     parameters: list[Parameters],
     points: StoredPoints | None,
     raster: StoredRaster | None,
-) -> Field:
+) -> tuple[Field, Moments[Any]]:
     ds, metric = posterior.ds, posterior.metric
     spacing, trend = float(ds.attrs["spacing"]), ds.attrs["trend"]
     if ds.attrs["solver"] == "local":
@@ -148,15 +151,18 @@ def _field(
                 channels[0] = points.values("pseudo_observed", index)
                 variances = points.values("pseudo_variance", index)
             source = Cloud(kriging, x, y, channels, numbers, variances)
-        return LocalField(source, parameters, spacing, len(TRENDS[trend]))
+        local = LocalField(source, parameters, spacing, len(TRENDS[trend]))
+        return local, LocalMoments(local)
     assert points is not None
     data = as_data(metric, trend, *points.observations(index))
     if "linear_predictor" in ds:
         means = np.array([p.beta @ data.design for p in parameters])
         residuals = points.values("linear_predictor", index) - means
-        return ExactField(data, parameters, metric, spacing, residuals, noisy=True)
-    latent = points.values("latent", index) if "latent" in ds else None
-    return ExactField(data, parameters, metric, spacing, latent)
+        exact = ExactField(data, parameters, metric, spacing, residuals, noisy=True)
+    else:
+        latent = points.values("latent", index) if "latent" in ds else None
+        exact = ExactField(data, parameters, metric, spacing, latent)
+    return exact, ExactMoments(exact, posterior.beta_prior)
 
 
 def _overview(posterior: Posterior, index: int, raster: StoredRaster) -> Overview | None:

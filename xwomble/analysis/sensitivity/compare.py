@@ -1,6 +1,6 @@
 """Where a response follows a covariate: draws of their joint gradients on a grid."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +11,13 @@ import xarray as xr
 from xwomble.analysis.common import tiles
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.fields import slices_of
 from xwomble.analysis.posterior.response_scale import Scale
 from xwomble.analysis.sensitivity.check_covariate import check_values
 from xwomble.analysis.sensitivity.pairing import paired
-from xwomble.analysis.surfaces.evaluate import chosen_chunks, on_grid, tiled, tiling
 from xwomble.analysis.surfaces.request import Request, unit_vector
-from xwomble.analysis.surfaces.target_grid import Target, target_grid
+from xwomble.analysis.surfaces.target_grid import Target
 from xwomble.analysis.surfaces.tasks import GridDraws
+from xwomble.analysis.surfaces.tile_plan import TilePlan
 from xwomble.geo import units
 from xwomble.geo.crs import same_crs
 from xwomble.gp.measures.gradient_ratios import COMPARISONS, compare
@@ -81,11 +80,20 @@ def sensitivity(
     work = _Comparison(names, _direction(direction), on.through, dtype)
     other, term = paired(response, covariate_posterior, covariate)
     checked = check_values(response, other, term, level_matters=on.through != "identity")
-    target, mask = target_grid(response, grid, resolution, mask)
-    sizes: dict[Hashable, int] = {"draw": response.ds.sizes["draw"], "quantity": len(names)}
-    chosen = chosen_chunks(chunks, sizes, response, target)
+    draws = response.ds.sizes["draw"]
+    # A tile holds the results, and the value, dx and dy of both fits.
+    layers = draws * (len(names) + 2 * len(_SLOPE.names))
+    plan = TilePlan.of(
+        response,
+        {"draw": draws, "quantity": len(names)},
+        grid=grid,
+        resolution=resolution,
+        mask=mask,
+        chunks=chunks,
+        side=min(tiles.tile_side(layers * dtype.itemsize), 512),
+    )
 
-    rest, slope = _slopes(response, other, target, mask, chosen, work)
+    rest, slope = _slopes(plan, other, dtype)
     beta = response.ds["beta"].sel(term=term).transpose("draw", *response.slices).to_numpy()
     beta = beta[:, None, ..., None, None]
     data = da.map_blocks(
@@ -101,10 +109,10 @@ def sensitivity(
     )
 
     coords = {**response.draw_coords(), **_labels(names, on, Scale.of(other))}
-    attrs = Request(names, work.direction, on).attrs(response, sites=target.into is None)
+    attrs = Request(names, work.direction, on).attrs(response, sites=plan.target.into is None)
     attrs = {"direction": "steepest", **attrs, "covariate": term}
     attrs["long_name"] += f" against {term}"
-    return on_grid(data, "draw", coords, attrs, response, target, chosen)
+    return plan.labelled(data, coords, attrs)
 
 
 @dataclass(frozen=True)
@@ -125,38 +133,18 @@ class _Comparison:
         return out
 
 
-def _slopes(
-    response: Posterior,
-    other: Posterior,
-    target: Target,
-    mask: Any,
-    chosen: dict[Hashable, tuple[int, ...]],
-    work: _Comparison,
-) -> list[da.Array]:
+def _slopes(plan: TilePlan, other: Posterior, dtype: np.dtype[Any]) -> list[da.Array]:
     """Both fits' values and gradients on (draw, 3, slices..., y, x), in matching blocks."""
-    crs, into = target.grid.crs, other.layout.crs
-    targets = (
-        target,
-        Target(target.grid, into if crs and into and not same_crs(crs, into) else None),
-    )
-    fields = slices_of(response), slices_of(other)
-    layers = response.ds.sizes["draw"] * (len(work.names) + 6)
-    side = min(tiles.tile_side(layers * work.dtype.itemsize), 512)
-    planes = [tiling(t, chosen, side, f[0], False) for t, f in zip(targets, fields, strict=True)]
-    plane = min(planes, key=lambda sizes: sizes[0][0] * sizes[1][0])
+    response, grid, mask = plan.posterior, plan.target.grid, plan.mask
+    into = other.layout.crs
+    target = Target(grid, into if grid.crs and into and not same_crs(grid.crs, into) else None)
     lacking = [
         d for d in response.slices if d in getattr(mask, "dims", ()) and d not in other.slices
     ]
-    shared = mask.any(lacking) if lacking else mask
-
-    def draws(i: int, posterior: Posterior, mask: Any) -> da.Array:
-        blocks = chosen.get("draw") or fields[i][0].draw_blocks(plane[0][0] * plane[1][0])
-        task, layout = GridDraws(_SLOPE, targets[i], work.dtype), (blocks, (3,), *plane)
-        return tiled(
-            "slopes", lambda _: task, layout, work.dtype, posterior, fields[i], targets[i], mask
-        )
-
-    rest, slope = draws(0, response, mask), draws(1, other, shared)
+    rest, slope = (
+        own.lazy("slopes", GridDraws(_SLOPE, dtype), (own.draw_blocks(), (3,)))
+        for own in plan.paired_with(other, target, mask.any(lacking) if lacking else mask)
+    )
     kept = (slice(None) if dim in other.slices else None for dim in response.slices)
     slope = slope[(slice(None), slice(None), *kept)]
     # Each solver has worked in the blocks of draws that suit it.

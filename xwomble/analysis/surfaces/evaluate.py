@@ -1,10 +1,8 @@
 """Posterior draws and moments of derivatives, on grids and at points."""
 
-import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,20 +10,14 @@ import xarray as xr
 from xwomble.analysis.common import tiles
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.fields import Slice, slices_of, stacked
+from xwomble.analysis.posterior.fields import slices_of, stacked
 from xwomble.analysis.posterior.response_scale import Scale
 from xwomble.analysis.surfaces.request import Request
-from xwomble.analysis.surfaces.target_grid import Target, masks, target_grid
 from xwomble.analysis.surfaces.tasks import GridDraws, GridMoments, PointDraws
+from xwomble.analysis.surfaces.tile_plan import TilePlan
 from xwomble.geo.crs import with_crs
 from xwomble.geo.points import point_coords, target_points
 from xwomble.gp.process.metric import unwrapped
-from xwomble.gp.solvers.exact.field import ExactField
-from xwomble.gp.solvers.exact.moments import Moments
-from xwomble.gp.solvers.local.field import LocalField
-from xwomble.gp.solvers.local.moments import LocalMoments
-
-_WINDOW = 2048  # raster cells a side that one tile may span
 
 
 def surfaces(
@@ -79,20 +71,20 @@ def surfaces(
     request = Request.of(posterior.family, quantities, direction, scale=Scale.of(posterior, scale))
     dtype = np.dtype(dtype)
     check_choice("dtype", dtype.name, ("float32", "float64"))
-    target, mask = target_grid(posterior, grid, resolution, mask)
-    each = slices_of(posterior)
-
     count, names = posterior.ds.sizes["draw"], len(request.names)
-    chosen = chosen_chunks(chunks, {"draw": count, "quantity": names}, posterior, target)
-    side = min(tiles.tile_side(count * names * dtype.itemsize), 512)
-    plane = tiling(target, chosen, side, each[0], False)
-    blocks = chosen.get("draw") or each[0].draw_blocks(plane[0][0] * plane[1][0])
-    work = GridDraws(request, target, dtype)
-    layout = (blocks, chosen.get("quantity", (names,)), *plane)
-    data = tiled("surfaces", lambda _: work, layout, dtype, posterior, each, target, mask)
+    plan = TilePlan.of(
+        posterior,
+        {"draw": count, "quantity": names},
+        grid=grid,
+        resolution=resolution,
+        mask=mask,
+        chunks=chunks,
+        side=min(tiles.tile_side(count * names * dtype.itemsize), 512),
+    )
+    blocks = plan.draw_blocks(), plan.chosen.get("quantity", (names,))
+    data = plan.lazy("surfaces", GridDraws(request, dtype), blocks)
     coords = {**posterior.draw_coords(), **request.coords(posterior)}
-    attrs = request.attrs(posterior, sites=target.into is None)
-    return on_grid(data, "draw", coords, attrs, posterior, target, chosen)
+    return plan.labelled(data, coords, request.attrs(posterior, sites=plan.target.into is None))
 
 
 def moments(
@@ -145,25 +137,20 @@ def moments_of(
     sd: bool,
 ) -> xr.DataArray:
     """`moments` of a checked request; without `sd`, which costs the most, that is zero."""
-    target, mask = target_grid(posterior, grid, resolution, mask)
-    each = slices_of(posterior)
-
     names = len(request.names)
-    chosen = chosen_chunks(chunks, {"statistic": 2, "quantity": names}, posterior, target)
-    plane = tiling(target, chosen, tiles.tile_side(64 * names), each[0], True)
-
-    def work(one: Slice) -> GridMoments:
-        if isinstance(one.field, LocalField):
-            return GridMoments(LocalMoments(one.field), request, target, sd)
-        assert isinstance(one.field, ExactField)
-        return GridMoments(Moments(one.field, posterior.beta_prior), request, target, sd)
-
-    data = tiled(
-        "moments", work, ((2,), (names,), *plane), np.float64, posterior, each, target, mask
+    plan = TilePlan.of(
+        posterior,
+        {"statistic": 2, "quantity": names},
+        grid=grid,
+        resolution=resolution,
+        mask=mask,
+        chunks=chunks,
+        side=tiles.tile_side(64 * names),
+        for_moments=True,
     )
+    data = plan.lazy("moments", GridMoments(request, sd), ((2,), (names,)))
     coords = {"statistic": ["mean", "sd"], **request.coords(posterior)}
-    attrs = request.attrs(posterior, sites=target.into is None)
-    return on_grid(data, "statistic", coords, attrs, posterior, target, chosen)
+    return plan.labelled(data, coords, request.attrs(posterior, sites=plan.target.into is None))
 
 
 def at(
@@ -218,85 +205,3 @@ def at(
         request.attrs(posterior),
     )
     return with_crs(out, crs)
-
-
-Chosen = dict[Hashable, tuple[int, ...]]
-
-
-def chosen_chunks(
-    chunks: Any, leading: dict[Hashable, int], posterior: Posterior, target: Target
-) -> Chosen:
-    if clash := set(target.grid.dims) & {*leading, *posterior.slices}:
-        raise ValueError(
-            f"the result has its own {clash.pop()!r}; rename that dimension of the grid"
-        )
-    plane = dict(zip(target.grid.dims, target.grid.shape, strict=True))
-    return tiles.parse_chunks(chunks, {**leading, **posterior.slices, **plane})
-
-
-def tiling(target: Target, chosen: Chosen, side: int, one: Slice, solves: bool) -> tiles.Chunks:
-    """Tiles of up to that `side`; smaller where each cell is costly, as it is with `solves`."""
-    shape, field = target.grid.shape, one.field
-    if one.raster is not None:
-        step = slice(None, None, max(1, max(shape) // 64))
-        x, y = target.outline(step, step)
-        spanned = max(
-            np.ptp(one.raster.x.nearest(x.ravel())), np.ptp(one.raster.y.nearest(y.ravel()))
-        )
-        side = min(side, max(1, int(_WINDOW * max(shape) / (spanned + 1))))
-    if isinstance(field, LocalField) and not (
-        target.is_separable and field.is_quick(*target.cells(slice(None), slice(None)))
-    ):
-        side = min(side, 64 if max(shape) <= 256 else 128 if max(shape) <= 4096 else 256)
-    elif solves and isinstance(field, ExactField):
-        side = 128 if field.data.values.size < 100 else 64
-    return tuple(
-        chosen.get(dim) or tiles.split_evenly(size, side)
-        for dim, size in zip(target.grid.dims, shape, strict=True)
-    )
-
-
-def tiled(
-    name: str,
-    work: Callable[[Slice], Callable[..., Any]],
-    chunks: tiles.Chunks,
-    dtype: Any,
-    posterior: Posterior,
-    each: list[Slice],
-    target: Target,
-    mask: Any,
-) -> da.Array:
-    valid, windows = (
-        masks(posterior, mask, target, chunks[-2:]),
-        [tiles.slices(sizes) for sizes in chunks[-2:]],
-    )
-    arrays = []
-    for one in each:
-        outlines = itertools.starmap(target.outline, itertools.product(*windows))
-        arrays.append(
-            (one.index, one.lazy(name, work(one), chunks, dtype, outlines, valid[one.index]))
-        )
-    return stacked(posterior, arrays)
-
-
-def on_grid(
-    data: da.Array,
-    first: str,
-    coords: dict[str, Any],
-    attrs: dict[str, Any],
-    posterior: Posterior,
-    target: Target,
-    chosen: Chosen,
-) -> xr.DataArray:
-    grid = target.grid
-    dims = (first, "quantity", *posterior.slices, *grid.dims)
-    out = xr.DataArray(
-        data.rechunk(
-            tuple(chosen.get(dim, own) for dim, own in zip(dims, data.chunks, strict=True))
-        ),
-        {**coords, **posterior.slice_coords(), **grid.template().coords.variables},
-        dims,
-        posterior.ds.attrs["variable"],
-        attrs,
-    )
-    return with_crs(out, grid.crs, grid.transform)

@@ -1,84 +1,74 @@
 """What one task does: a block of draws or moments, on a tile or at a group of points."""
 
+import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from xwomble.analysis.common import tiles
 from xwomble.analysis.surfaces.request import Request
-from xwomble.analysis.surfaces.target_grid import Target
+from xwomble.analysis.surfaces.tile_plan import Patch
 from xwomble.gp.measures.quantities import derivatives_needed, derive, linear_map
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.links import to_response
-from xwomble.gp.solvers.exact.moments import Moments
 from xwomble.gp.solvers.interface import Field
-from xwomble.gp.solvers.local.moments import LocalMoments
-
-
-def _within(tile: slice, part: slice) -> slice:
-    return slice(tile.start + part.start, tile.start + part.stop)
 
 
 @dataclass(frozen=True)
 class GridDraws:
+    """A `GridTask` whose layers are the draws."""
+
     request: Request
-    target: Target
     dtype: np.dtype[Any]
 
-    def __call__(
-        self, field: Field, draws: slice, which: slice, rows: slice, columns: slice, valid: Array
-    ) -> Array:
-        names, indices = self.request.names[which], range(draws.start, draws.stop)
-        count, single = derivatives_needed(names), self.dtype == np.float32
-        link = self.request.through
-        out = np.empty((len(indices), len(names), *valid.shape), self.dtype)
-        for down, across in tiles.patches(valid.shape, 256):
-            x, y = self.target.cells(_within(rows, down), _within(columns, across))
-            keep, part = (
-                valid[down, across] & np.isfinite(x) & np.isfinite(y),
-                out[..., down, across],
-            )
-            if keep.any():
-                if self.target.is_separable:
-                    each = field.on_grid(indices, x[0], y[:, 0], keep, count, single)
-                else:
-                    each = field.on_cells(indices, x, y, keep, count)
-                for block, derivatives in zip(part, each, strict=True):
-                    if link != "identity":  # what lies in masked cells could overflow
-                        derivatives = to_response(link, np.where(keep, derivatives, 0.0))
-                    derive(derivatives, names, self.request.direction, block)
-            if not keep.all():
-                np.copyto(part, np.nan, where=~keep)
-        return out
+    patch_side: ClassVar[int] = 256
+
+    def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
+        names, link = self.request.names[quantities], self.request.through
+        indices = range(layers.start, layers.stop)
+        each = patch.draws(indices, derivatives_needed(names), single=self.dtype == np.float32)
+        for block, derivatives in zip(out, each, strict=True):
+            if link != "identity":  # what lies in masked cells could overflow
+                derivatives = to_response(link, np.where(patch.valid, derivatives, 0.0))
+            derive(derivatives, names, self.request.direction, block)
 
 
 @dataclass(frozen=True)
 class GridMoments:
-    moments: Moments | LocalMoments
+    """A `GridTask` whose layers are the linear quantities' mean and, if asked for, their `sd`."""
+
     request: Request
-    target: Target
     sd: bool
 
-    def __call__(
-        self, field: Any, _: slice, __: slice, rows: slice, columns: slice, valid: Array
-    ) -> Array:
-        out = np.zeros((2, len(self.request.names), *valid.shape))
-        combinations = linear_map(self.request.names, self.request.direction)
-        for down, across in tiles.patches(valid.shape, 512):
-            x, y = self.target.cells(_within(rows, down), _within(columns, across))
-            rest = keep = valid[down, across] & np.isfinite(x) & np.isfinite(y)
-            part = out[..., down, across]
-            if self.target.is_separable and keep.any():
-                rest = self.moments.on_grid(field, x[0], y[:, 0], keep, combinations, self.sd, part)
-            if rest.any():
-                places = field.metric.places(
-                    *(np.broadcast_to(c, rest.shape)[rest] for c in (x, y))
-                )
-                part[:, :, rest] = self.moments.at(field, places, combinations, self.sd)
-            if not keep.all():
-                np.copyto(part, np.nan, where=~keep)
-        return out
+    dtype: ClassVar[np.dtype[Any]] = np.dtype(np.float64)
+    patch_side: ClassVar[int] = 512
+
+    def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
+        combinations = linear_map(self.request.names[quantities], self.request.direction)
+        used = np.flatnonzero(combinations.any(axis=0))
+        mean, covariance = patch.normal(used, errors=self.sd)
+        for quantity, weights in enumerate(combinations[:, used]):
+            out[0, quantity] = linear_mean(weights, mean)
+            out[1, quantity] = 0 if covariance is None else linear_sd(weights, covariance)
+
+
+def linear_mean(weights: Array, mean: Array) -> Array:
+    """The mean of a weighted sum of k derivatives, from theirs (k, ...)."""
+    return _weighted_sum([(weights[i], mean[i]) for i in np.flatnonzero(weights)])
+
+
+def linear_sd(weights: Array, covariance: Array) -> Array:
+    """The sd of a weighted sum of k derivatives, from their covariance (k, k, ...)."""
+    pairs = itertools.combinations_with_replacement(np.flatnonzero(weights), 2)
+    terms = [((1 if i == j else 2) * weights[i] * weights[j], covariance[i, j]) for i, j in pairs]
+    variance = np.maximum(_weighted_sum(terms), 0)  # rounding can take it just below zero
+    return np.sqrt(variance, out=variance)
+
+
+def _weighted_sum(terms: list[tuple[float, Array]]) -> Array:
+    """Most quantities are one derivative as it stands, which then costs no pass over the cells."""
+    first, *rest = (array if weight == 1 else weight * array for weight, array in terms)
+    return sum(rest, first)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
-"""All the draws of a posterior: what each solver must be able to say of them."""
+"""What each solver must be able to say of a posterior: its draws, and their moments."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -103,3 +104,49 @@ class Field(ABC):
 
         With `single`, errors the size of float32 rounding are allowed for the sake of speed.
         """
+
+
+#: A mean (k, ...) and a covariance (k, k, ...), which is None if it was not asked for.
+Normal = tuple[Array, Array | None]
+
+SolverField = TypeVar("SolverField", bound=Field)
+
+
+class Moments(ABC, Generic[SolverField]):
+    """The joint posterior mean and covariance of the derivatives at each place, without draws.
+
+    `used` holds the rising positions of the k wanted derivatives among the six. The covariance,
+    which costs far more than the mean, is worked out only with `errors`. The `field` is passed to
+    each call because it holds the part of a lazy raster that the calling task has read.
+    """
+
+    @abstractmethod
+    def at(self, field: SolverField, places: Places, used: Array, errors: bool) -> Normal:
+        """The mean (k, n) and the covariance (k, k, n) at n points."""
+
+    def on_grid(
+        self, field: SolverField, x: Array, y: Array, valid: Array, used: Array, errors: bool
+    ) -> Normal:
+        """The mean (k, y, x) and the covariance (k, k, y, x); meaningless where not `valid`."""
+        return self.on_cells(field, x[None], y[:, None], valid, used, errors)
+
+    def on_cells(
+        self, field: SolverField, x: Array, y: Array, valid: Array, used: Array, errors: bool
+    ) -> Normal:
+        """`on_grid` for cells anywhere, whose `x` and `y` broadcast to the shape of `valid`."""
+        mean = np.zeros((len(used), *valid.shape))
+        covariance = np.zeros((len(used), *mean.shape)) if errors else None
+        self._fill(field, x, y, valid, used, (mean, covariance))
+        return mean, covariance
+
+    def _fill(
+        self, field: SolverField, x: Array, y: Array, cells: Array, used: Array, out: Normal
+    ) -> None:
+        """Write the answers of `at` into those `cells` of `out` that are True."""
+        if not cells.any():
+            return
+        places = field.metric.places(*(np.broadcast_to(c, cells.shape)[cells] for c in (x, y)))
+        mean, covariance = out
+        mean[:, cells], at_cells = self.at(field, places, used, errors=covariance is not None)
+        if covariance is not None:
+            covariance[:, :, cells] = at_cells

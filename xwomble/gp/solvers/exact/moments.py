@@ -1,4 +1,4 @@
-"""Posterior mean and sd of linear quantities, without sampling the field.
+"""Posterior mean and covariance of the derivatives, without sampling the field.
 
 Given the kernel's parameters, both are exact. But a variance costs n² per target, so the
 parameter draws are gathered into a few groups, and the groups' results are mixed.
@@ -6,6 +6,7 @@ parameter draws are gathered into a few groups, and the groups' results are mixe
 
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from xwomble.gp.process.metric import Places
 from xwomble.gp.process.trend import trend_at
 from xwomble.gp.solvers.draw_groups import representatives
 from xwomble.gp.solvers.exact.field import ExactField
+from xwomble.gp.solvers.interface import Moments, Normal
 
 _BATCH = 2**17  # targets times sites in one solve
 
@@ -38,84 +40,62 @@ class _Group:
     residuals: Array
 
 
-class Moments:
-    """Mean and sd at any places. Without a normal `prior`, beta's draws stand for beta."""
+class ExactMoments(Moments[ExactField]):
+    """Those of the mixture of the groups. Without a normal `prior`, beta's draws stand for beta."""
 
     def __init__(self, field: ExactField, prior: Coefficients | None) -> None:
         self._field = field
         self._prior = prior if field.latent is None else None
         self._memo = Memo()
 
-    def at(self, field: ExactField, places: Places, combinations: Array, sd: bool) -> Array:
-        """Moments of ``combinations @ derivatives``, shape (2, combinations, places).
+    def at(self, field: ExactField, places: Places, used: Array, errors: bool) -> Normal:
+        return (self._of_counts if field.noisy else self._mixed)(places, used, errors)
 
-        Without `sd`, the second is zero and the first costs far less.
-        """
-        return (self._of_counts if field.noisy else self._mixed)(places, combinations, sd)
-
-    def _mixed(self, places: Places, combinations: Array, sd: bool) -> Array:
+    def _mixed(self, places: Places, used: Array, errors: bool) -> Normal:
         groups = self._memo.get("groups", self._groups)
         weights = np.array([group.weight for group in groups])
-        out = np.empty((2, len(combinations), places.x.size))
+        mean = np.empty((len(used), places.x.size))
+        covariance = np.zeros((len(used), *mean.shape)) if errors else None
         step = max(64, _BATCH // self._field.data.values.size)
         for start in range(0, places.x.size, step):
             batch = slice(start, start + step)
-            parts = [self._krige(group, places[batch], combinations, sd) for group in groups]
-            means, variances = np.moveaxis(np.array(parts), 1, 0)
-            mean = np.tensordot(weights, means, 1)
-            variance = np.tensordot(weights, variances + (means - mean) ** 2, 1)
-            out[:, :, batch] = mean, sd * np.sqrt(variance)
-        return out
+            parts = [self._krige(group, places[batch], used, errors) for group in groups]
+            mean[:, batch] = np.tensordot(weights, [own_mean for own_mean, _ in parts], 1)
+            if covariance is not None:
+                for weight, (own_mean, within) in zip(weights, parts, strict=True):
+                    covariance[..., batch] += weight * (within + outer(own_mean - mean[:, batch]))
+        return mean, covariance
 
-    def _of_counts(self, places: Places, combinations: Array, sd: bool) -> Array:
-        """Each draw's own mean, and the groups' variance about it.
+    def _of_counts(self, places: Places, used: Array, errors: bool) -> Normal:
+        """Each draw's own mean, and the groups' covariance about it.
 
         A group's kernel cannot krige its members' latent fields: one with a smaller nugget than
         theirs would take their noise for curvature.
         """
-        field, (mean, squares) = self._field, np.zeros((2, len(combinations), places.x.size))
+        field, mean = self._field, np.zeros((len(used), places.x.size))
+        products = np.zeros((len(used), *mean.shape)) if errors else None
         for index in range(len(field.parameters)):
-            change = combinations @ field.expected(index, places, combinations.shape[1]) - mean
+            change = field.expected(index, places, _count(used))[used] - mean
             mean += change / (index + 1)
-            squares += change**2 * index / (index + 1)
-        if not sd:
-            return np.array([mean, 0 * mean])
-        within = self._mixed(places, combinations, sd)[1]
-        return np.array([mean, np.sqrt(squares / len(field.parameters) + within**2)])
+            if products is not None:
+                products += outer(change) * (index / (index + 1))
+        if products is None:
+            return mean, None
+        _, within = self._mixed(places, used, errors)
+        return mean, products / len(field.parameters) + cast(Array, within)
 
-    def on_grid(
-        self,
-        field: ExactField,
-        x: Array,
-        y: Array,
-        valid: Array,
-        combinations: Array,
-        sd: bool,
-        out: Array,
-    ) -> Array:
-        """Fill the zeros `out` (2, combinations, y, x) where there is a quicker way than `at`.
-
-        The result marks the valid cells that are left, which for this solver are all.
-        """
-        return valid
-
-    def _krige(
-        self, group: _Group, places: Places, combinations: Array, sd: bool
-    ) -> tuple[Array, Array]:
-        sites, count = self._field.data.sites, combinations.shape[1]
-        used = np.flatnonzero(combinations.any(axis=0))
-        combinations = combinations[:, used]
+    def _krige(self, group: _Group, places: Places, used: Array, errors: bool) -> Normal:
+        sites, count = self._field.data.sites, _count(used)
         cross = places.project(cross_covariance(group.kernel, sites, places.positions), count)[used]
         trends = trend_at(group.trends, places, count)[used]
-        if not sd:
+        if not errors:
             weights = solve_lower(group.factor, group.residuals[0], transpose=True)
-            mean = combinations @ (trends[..., 0] + cross @ weights)
-            return mean, np.zeros_like(mean)
+            return trends[..., 0] + cross @ weights, None
         cross = solve_lower(group.factor, cross)
         predicted = trends + cross @ group.residuals.T
         prior = places.project_covariance(group.kernel.local_covariance(len(sites)), count)
         covariance = prior[:, used[:, None], used] - gram(cross) + gram(predicted[..., 1:])
-        return combinations @ predicted[..., 0], combined_variance(combinations, covariance)
+        return predicted[..., 0], np.moveaxis(covariance, 0, -1)
 
     def _groups(self) -> list[_Group]:
         field, data = self._field, self._field.data
@@ -148,9 +128,14 @@ def mean_and_spread(draws: Array) -> Array:
     return np.vstack([mean, triangular_root(draws - mean) / np.sqrt(len(draws))])
 
 
-def combined_variance(combinations: Array, covariance: Array) -> Array:
-    """The variances (combinations, targets), from covariances (targets, a, a)."""
-    return np.maximum(np.einsum("qa,tab,qb->qt", combinations, covariance, combinations), 0)
+def _count(used: Array) -> int:
+    """How many derivatives to work out: the value and the gradient, or all six."""
+    return 3 if used.max() < 3 else 6
+
+
+def outer(vectors: Array) -> Array:
+    """For vectors (a, ...), each one's (a, a, ...) product with itself."""
+    return vectors[:, None] * vectors[None]
 
 
 def gram(rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Posterior mean and sd by the local predictor, without sampling the field."""
+"""Posterior mean and covariance by the local predictor, without sampling the field."""
 
 import math
 
@@ -6,12 +6,13 @@ import numpy as np
 
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Places
-from xwomble.gp.solvers.exact.moments import combined_variance, mean_and_spread
+from xwomble.gp.solvers.exact.moments import mean_and_spread, outer
+from xwomble.gp.solvers.interface import Moments, Normal
 from xwomble.gp.solvers.local.field import LocalField
 from xwomble.gp.solvers.local.source import Residual
 
 
-class LocalMoments:
+class LocalMoments(Moments[LocalField]):
     """`Moments` at the source's one set of parameters, with the spread of beta's draws."""
 
     def __init__(self, field: LocalField) -> None:
@@ -24,54 +25,40 @@ class LocalMoments:
         self._spread = [Residual(row, terms, data=False) for row in spread if row[1:].any()]
         self._constant = Residual(self._level * np.eye(mean.size)[0], terms, data=False)
 
-    def at(self, field: LocalField, places: Places, combinations: Array, sd: bool) -> Array:
-        used = np.flatnonzero(combinations.any(axis=0))
-        residuals = [self._mean, *self._spread, self._constant] if sd else [self._mean]
-        kriged, covariance = field.krige(residuals, places, used, False, sd)
+    def at(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
+        residuals = [self._mean, *self._spread, self._constant] if errors else [self._mean]
+        kriged, covariance = field.krige(residuals, places, used, False, errors)
         for residual, derivatives in zip(residuals, kriged, strict=True):
             field.add_trend(residual, places, used, derivatives)
-        mean, *spread = combinations[:, used] @ kriged
-        if not sd:
-            return np.array([mean, 0 * mean])
-        variance = combined_variance(combinations[:, used], covariance)
-        return np.array([mean, np.sqrt(variance + np.square(spread).sum(axis=0))])
+        mean, *spread = kriged
+        if not errors:
+            return mean, None
+        return mean, np.moveaxis(covariance, 0, -1) + sum(map(outer, spread))
 
     def on_grid(
-        self,
-        field: LocalField,
-        x: Array,
-        y: Array,
-        valid: Array,
-        combinations: Array,
-        sd: bool,
-        out: Array,
-    ) -> Array:
-        used = np.flatnonzero(combinations.any(axis=0))
-        mixed = combinations[:, used]
-        lattice, x, y, rest = field.lattice(x, y, valid, used, field.rough)
+        self, field: LocalField, x: Array, y: Array, valid: Array, used: Array, errors: bool
+    ) -> Normal:
+        lattice, own_x, own_y, rest = field.lattice(x, y, valid, used, field.rough)
         if lattice is None or not lattice.weights:
-            return rest
-        places = field.metric.places(x[None], y[:, None]) if field.trend_terms > 1 else None
-        plain = np.array_equal(mixed, np.eye(len(used)))
+            return super().on_grid(field, x, y, valid, used, errors)
+        places = field.metric.places(own_x[None], own_y[:, None]) if field.trend_terms > 1 else None
 
-        def surface(residual: Residual, into: Array) -> Array:
-            derivatives = into if plain else np.zeros((len(used), *valid.shape))
+        def surface(residual: Residual) -> Array:
+            derivatives = np.zeros((len(used), *valid.shape))
             field.add_trend(residual, places, used, derivatives)
             lattice.add_kriged(residual, derivatives)
-            if not plain:
-                into[...] = np.tensordot(mixed, derivatives, 1)
-            return into
+            return derivatives
 
-        surface(self._mean, out[0])
-        if sd:
+        mean, covariance = surface(self._mean), None
+        if errors:
             tables = [
-                np.hypot(
-                    np.sqrt(combined_variance(mixed, weights.covariance)),
-                    self._level * mixed @ ((used == 0)[:, None] - weights.sums),
-                )
+                np.moveaxis(weights.covariance, 0, -1)
+                + outer(self._level * ((used == 0)[:, None] - weights.sums))
                 for weights in lattice.weights
             ]
-            lattice.add_each(tables, out[1])
+            covariance = np.zeros((len(used), *mean.shape))
+            lattice.add_each(tables, covariance.reshape(-1, *valid.shape))
             for residual in self._spread:
-                out[1] = np.sqrt(out[1] ** 2 + surface(residual, np.zeros(out[1].shape)) ** 2)
-        return rest
+                covariance += outer(surface(residual))
+        self._fill(field, x[None], y[:, None], rest, used, (mean, covariance))
+        return mean, covariance

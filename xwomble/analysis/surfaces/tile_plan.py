@@ -1,0 +1,215 @@
+"""The plan of a result on a grid: its tiles, the Dask array that fills them, and its labels."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.common import tiles
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.fields import Slice, slices_of, stacked
+from xwomble.analysis.surfaces.target_grid import Target, masks, target_grid
+from xwomble.geo.crs import with_crs
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.solvers.exact.field import ExactField
+from xwomble.gp.solvers.interface import Field, Moments, Normal
+from xwomble.gp.solvers.local.field import LocalField
+
+_WINDOW = 2048  # raster cells a side that one tile may span
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Some rows and columns of one slice's tile, of which at least one cell is `valid`.
+
+    `x` and `y` are in the fit's coordinates, and broadcast to the shape of `valid`.
+    """
+
+    field: Field
+    moments: Moments[Any]
+    x: Array
+    y: Array
+    valid: Array
+    is_separable: bool
+
+    def draws(self, indices: range, count: int, single: bool) -> Iterator[Array]:
+        """The first `count` derivatives (count, rows, columns) of each draw; see `Field`."""
+        if self.is_separable:
+            return self.field.on_grid(indices, self.x[0], self.y[:, 0], self.valid, count, single)
+        return self.field.on_cells(indices, self.x, self.y, self.valid, count)
+
+    def normal(self, used: Array, errors: bool) -> Normal:
+        """The mean and covariance of the `used` derivatives at each cell; see `Moments`."""
+        if self.is_separable:
+            x, y = self.x[0], self.y[:, 0]
+            return self.moments.on_grid(self.field, x, y, self.valid, used, errors)
+        return self.moments.on_cells(self.field, self.x, self.y, self.valid, used, errors)
+
+
+class GridTask(Protocol):
+    """What is worked out at each cell: an array on (layer, quantity), such as draws or moments."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the result."""
+
+    @property
+    def patch_side(self) -> int:
+        """The most cells a side to work on at once, which bounds the scratch memory."""
+
+    def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
+        """Fill `out` (layers, quantities, rows, columns). Cells not valid are blanked later."""
+
+
+@dataclass(frozen=True)
+class TilePlan:
+    """How a posterior is evaluated on a grid.
+
+    The result lies on the two `leading` dimensions, then any of the slices, then y and x. It is
+    handed over in any chunks that the user has `chosen`. Where they left the choice to us, tiles
+    have up to `side` cells a side.
+    """
+
+    posterior: Posterior
+    slices: list[Slice]
+    target: Target
+    mask: Any
+    leading: Mapping[Hashable, int]
+    chosen: Mapping[Hashable, tuple[int, ...]]
+    side: int
+
+    @classmethod
+    def of(
+        cls,
+        posterior: Posterior,
+        leading: Mapping[Hashable, int],
+        *,
+        grid: Any,
+        resolution: Any,
+        mask: Any,
+        chunks: Any,
+        side: int,
+        for_moments: bool = False,
+    ) -> "TilePlan":
+        """The plan for a user's `grid`, `resolution`, `mask` and `chunks`.
+
+        Tiles have up to `side` cells a side, or fewer where the solver finds each cell costly,
+        which depends on whether they are `for_moments` or for draws.
+        """
+        target, mask = target_grid(posterior, grid, resolution, mask)
+        slices = slices_of(posterior)
+        if clash := set(target.grid.dims) & {*leading, *posterior.slices}:
+            raise ValueError(
+                f"the result has its own {clash.pop()!r}; rename that dimension of the grid"
+            )
+        plane = dict(zip(target.grid.dims, target.grid.shape, strict=True))
+        chosen = tiles.parse_chunks(chunks, {**leading, **posterior.slices, **plane})
+        side = _side(slices[0], target, side, for_moments)
+        return cls(posterior, slices, target, mask, leading, chosen, side)
+
+    def paired_with(
+        self, posterior: Posterior, target: Target, mask: Any
+    ) -> tuple["TilePlan", "TilePlan"]:
+        """This plan, and one for another posterior's draws on its grid, in tiles that suit both."""
+        slices = slices_of(posterior)
+        own = replace(self, side=_side(slices[0], target, self.side, for_moments=False))
+        return own, replace(own, posterior=posterior, slices=slices, target=target, mask=mask)
+
+    @property
+    def plane(self) -> tiles.Chunks:
+        """The sizes of the tiles along y and along x."""
+        grid = self.target.grid
+        return tuple(
+            self.chosen.get(dim) or tiles.split_evenly(size, self.side)
+            for dim, size in zip(grid.dims, grid.shape, strict=True)
+        )
+
+    def draw_blocks(self) -> tuple[int, ...]:
+        """The numbers of draws that make one task each."""
+        cells = self.plane[0][0] * self.plane[1][0]
+        return self.chosen.get("draw") or self.slices[0].draw_blocks(cells)
+
+    def lazy(self, name: str, task: GridTask, blocks: tiles.Chunks) -> da.Array:
+        """The task's results, worked out in these `blocks` of the two leading dimensions."""
+        valid = masks(self.posterior, self.mask, self.target, self.plane)
+        windows = [tiles.slices(sizes) for sizes in self.plane]
+        chunks, arrays = (*blocks, *self.plane), []
+        for one in self.slices:
+            outlines = itertools.starmap(self.target.outline, itertools.product(*windows))
+            work = _TileWork(task, self.target, one.moments)
+            array = one.lazy(name, work, chunks, task.dtype, outlines, valid[one.index])
+            arrays.append((one.index, array))
+        return stacked(self.posterior, arrays)
+
+    def labelled(
+        self, data: da.Array, coords: Mapping[str, Any], attrs: dict[str, Any]
+    ) -> xr.DataArray:
+        """The result, given the `coords` of its leading dimensions."""
+        posterior, grid = self.posterior, self.target.grid
+        dims = (*self.leading, *posterior.slices, *grid.dims)
+        chunks = (self.chosen.get(dim, own) for dim, own in zip(dims, data.chunks, strict=True))
+        out = xr.DataArray(
+            data.rechunk(tuple(chunks)),
+            {**coords, **posterior.slice_coords(), **grid.template().coords.variables},
+            dims,
+            posterior.ds.attrs["variable"],
+            attrs,
+        )
+        return with_crs(out, grid.crs, grid.transform)
+
+
+def _side(one: Slice, target: Target, side: int, for_moments: bool) -> int:
+    shape, field = target.grid.shape, one.field
+    if one.raster is not None:
+        step = slice(None, None, max(1, max(shape) // 64))
+        x, y = target.outline(step, step)
+        spanned = max(
+            np.ptp(one.raster.x.nearest(x.ravel())), np.ptp(one.raster.y.nearest(y.ravel()))
+        )
+        side = min(side, max(1, int(_WINDOW * max(shape) / (spanned + 1))))
+    if isinstance(field, LocalField) and not (
+        target.is_separable and field.is_quick(*target.cells(slice(None), slice(None)))
+    ):
+        side = min(side, 64 if max(shape) <= 256 else 128 if max(shape) <= 4096 else 256)
+    elif for_moments and isinstance(field, ExactField):
+        side = 128 if field.data.values.size < 100 else 64
+    return side
+
+
+@dataclass(frozen=True)
+class _TileWork:
+    """One block of a slice's result: the task, patch by patch, with NaN in the masked cells."""
+
+    task: GridTask
+    target: Target
+    moments: Moments[Any]
+
+    def __call__(
+        self,
+        field: Field,
+        layers: slice,
+        quantities: slice,
+        rows: slice,
+        columns: slice,
+        valid: Array,
+    ) -> Array:
+        leading = (axis.stop - axis.start for axis in (layers, quantities))
+        out = np.empty((*leading, *valid.shape), self.task.dtype)
+        for down, across in tiles.patches(valid.shape, self.task.patch_side):
+            x, y = self.target.cells(_within(rows, down), _within(columns, across))
+            keep = valid[down, across] & np.isfinite(x) & np.isfinite(y)
+            part = out[..., down, across]
+            if keep.any():
+                patch = Patch(field, self.moments, x, y, keep, self.target.is_separable)
+                self.task.fill(patch, layers, quantities, part)
+            if not keep.all():
+                np.copyto(part, np.nan, where=~keep)
+        return out
+
+
+def _within(tile: slice, part: slice) -> slice:
+    return slice(tile.start + part.start, tile.start + part.stop)
