@@ -76,7 +76,7 @@ def boundaries(
         )
     claim = f"steeper than {threshold:g} {posterior.units(1)} with probability {probability:g}"
     total = lines["length"].sum()
-    length = f"{total:,.{0 if total >= 100 else 3}f} {post.attrs['length_unit']}"
+    length = f"{total:,.{0 if total >= 100 else 3}f} {Posterior.of(post).settings.length_unit}"
     advice = f"{length} in all" if len(lines) else "check the threshold's units, or lower it"
     say(quiet, f"found {len(lines):,} line(s) {claim}; {advice}")
     write_geopackage({"boundaries": _storable(lines, len(posterior.slices))}, output)
@@ -100,4 +100,4 @@ def _plot_first_slice(
     for column, dim in zip(lines.columns, posterior.slices, strict=False):
         lines = lines[lines[column] == posterior.ds[dim].to_numpy()[0]]
     first = posterior.ds.isel(dict.fromkeys(posterior.slices, 0))
-    save_boundaries(lines, first, f"{first.attrs['variable']}: {claim}", path)
+    save_boundaries(lines, first, f"{Posterior.of(first).settings.variable}: {claim}", path)

@@ -13,7 +13,7 @@ import xarray as xr
 import xwomble as xw
 from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.observations.families import SIZES
-from xwomble.analysis.posterior.dataset import LATENT, is_posterior
+from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
@@ -102,17 +102,17 @@ def posterior_of(ds: xr.Dataset, options: dict[str, Any], quiet: bool) -> xr.Dat
 
 
 def report(post: xr.Dataset, quiet: bool) -> None:
-    table = post.womble.diagnostics()
+    table, settings = post.womble.diagnostics(), Posterior.of(post).settings
     say(
         quiet,
-        f"fitted {post.attrs['variable']} at {post.attrs['observations']:,} sites with seed "
-        f"{post.attrs['seed']}: R-hat {float(table['rhat'].max()):.3f}, "
+        f"fitted {settings.variable} at {settings.observations:,} sites with seed "
+        f"{settings.seed}: R-hat {float(table['rhat'].max()):.3f}, "
         f"{float(table['ess_bulk'].min()):.0f} effective draws of {post.sizes['draw']}",
     )
-    if post.attrs["family"] in SIZES:
-        how = f", by a {post.attrs['approximation']}" if "approximation" in post.attrs else ""
-        say(quiet, f"  {post.attrs['family']} counts, on the {post.attrs['link']} scale{how}")
-    for name in [n for n in post.attrs["parameters"].split() if n not in ("beta", *LATENT)]:
+    if settings.is_counted:
+        how = f", by a {settings.approximation}" if settings.approximation else ""
+        say(quiet, f"  {settings.family} counts, on the {settings.link} scale{how}")
+    for name in [n for n in settings.parameters if n not in ("beta", *LATENT)]:
         columns = post[name].transpose("draw", ...).to_numpy().reshape(post.sizes["draw"], -1).T
         for i, draws in enumerate(columns):
             if name == "anisotropy_angle":

@@ -3,6 +3,7 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
+from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.diagnostics import diagnostics, parameter_chains
 from xwomble.plot.figures import panels, plain
 
@@ -22,5 +23,5 @@ def draw_chains(post: xr.Dataset, shown: bool) -> Figure:
         ax.set_xlabel("draw")
         if not name.startswith("beta"):
             ax.set_yscale("log")
-    figure.suptitle(plain(post.attrs["variable"]))
+    figure.suptitle(plain(Posterior.of(post).settings.variable))
     return figure

@@ -95,7 +95,7 @@ def along(
     segment_length = metric.lengths(segments.ends)
     length = np.add.reduceat(segment_length, firsts)
 
-    unit = {"units": post.attrs["length_unit"]}
+    unit = {"units": posterior.settings.length_unit}
     curve_coords = _curve_coords(frame, whole)
     on_curve, on_segment = (
         ("draw", "measure", *posterior.slices, dim) for dim in ("curve", "segment")
@@ -256,7 +256,7 @@ def _warn_straight(posterior: Posterior, segments: Segments, labels: pd.Index) -
     bearing = np.rint(1000 * (np.arctan2(east, north) % np.pi)).astype(int)
     keys, group = np.unique(4000 * segments.curve + bearing, return_inverse=True)
     length = np.bincount(group, posterior.metric.lengths(segments.ends))
-    scale = max(posterior.ds.attrs["spacing"], 0.1 / float(posterior.ds["phi"].max()))
+    scale = max(posterior.settings.spacing, 0.1 / float(posterior.ds["phi"].max()))
     if length.max() > _STRAIGHT * scale:
         warnings.warn(
             f"row {labels[keys[length.argmax()] // 4000]} keeps one bearing for over {_STRAIGHT:,} "

@@ -179,7 +179,7 @@ def _table(
     numbers = np.reshape([row[2] for row in rows], (len(rows), len(names)))
     columns = dict(zip(names, numbers.T, strict=True))
     units = {f"{m}_average_units": posterior.units(i + 1) for i, m in enumerate(measures)}
-    for name, unit in {"length_units": posterior.ds.attrs["length_unit"], **units}.items():
+    for name, unit in {"length_units": posterior.settings.length_unit, **units}.items():
         columns[name] = np.full(len(rows), unit)
     labels: dict[str, Array] = {}
     flat = np.array([row[0] for row in rows], int)

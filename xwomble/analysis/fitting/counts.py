@@ -10,7 +10,7 @@ import xarray as xr
 from xwomble.analysis.fitting.kernel_options import Structure
 from xwomble.analysis.fitting.prepare import Setup
 from xwomble.analysis.fitting.shared_kernel import coefficients, groups_of, informing
-from xwomble.analysis.observations.stored_points import StoredPoints, as_data
+from xwomble.analysis.observations.stored_points import as_data
 from xwomble.gp.counts.chains import follow, sample_latent
 from xwomble.gp.counts.likelihood import Counts
 from xwomble.gp.counts.pseudo_observations import Pseudo, settle
@@ -36,8 +36,8 @@ class CountFit:
 
     def __init__(self, setup: Setup, mapper: Mapper, stage: Stage) -> None:
         self._setup, self._mapper, self._stage = setup, mapper, stage
-        self._local = setup.settings["solver"] == "local"
-        self._points = StoredPoints(setup.stored)
+        self._local = setup.settings.solver == "local"
+        self._points = setup.points
         self._chosen = {index: self._pseudo(index) for index in informing(setup, shared=False)}
         first = next(iter(self._chosen.values()))
         beta = np.zeros(len(setup.terms))
@@ -61,7 +61,7 @@ class CountFit:
                     data.values.size < self._points.rows(index)[0].size
                 )
                 raise ValueError(
-                    f"{setup.stored.attrs['variable']!r} cannot bound the coefficient of "
+                    f"{setup.settings.variable!r} cannot bound the coefficient of "
                     f"{', '.join(terms)}{where}: the counts{sampled} are all zero, or all "
                     "successes, in a category, beyond some value or everywhere; give a proper "
                     "prior, such as priors={'beta': scipy.stats.norm(0, 10)}, or leave them out"
@@ -126,7 +126,7 @@ class CountFit:
             def followed(index: int) -> tuple[Array, Array]:
                 pseudo = self._pseudo(index)
                 pseudo.match(*central)
-                key = streams.key(setup.settings["seed"], setup.stored.attrs["variable"], index)
+                key = streams.key(setup.settings.seed, setup.settings.variable, index)
                 return follow(pseudo, parameters, np.random.default_rng(key))
 
             self._stage("fitting each slice", len(others))
@@ -158,7 +158,7 @@ class CountFit:
             pseudo = self._chosen.get(index)
             if pseudo is None or data.values.size < self._points.rows(index)[0].size:
                 observations = self._points.observations(index)
-                data = as_data(setup.metric, setup.settings["trend"], *observations)
+                data = as_data(setup.metric, setup.settings.trend, *observations)
                 pseudo = Pseudo(data, self._counts(index, data), None, True)
             pseudo.match(kernel, tau2, beta[:, index], self._mapper)
             values[index], variances[index] = pseudo.data.values, pseudo.variance
@@ -171,7 +171,7 @@ class CountFit:
         return Pseudo(data, self._counts(index, data), whitening, self._local)
 
     def _counts(self, index: int, data: Data) -> Counts:
-        return self._points.counts(self._setup.settings["link"], index, data)
+        return self._points.counts(self._setup.settings.link, index, data)
 
 
 def with_default_nugget(priors: Priors, setup: Setup) -> Priors:

@@ -21,9 +21,7 @@ from xwomble.analysis.fitting.prepare import Setup, check_identified, set_up
 from xwomble.analysis.fitting.priors import fixed_names, parse_priors
 from xwomble.analysis.fitting.shared_kernel import coefficients, likelihood_of
 from xwomble.analysis.observations.families import Response
-from xwomble.analysis.posterior.dataset import assemble
 from xwomble.analysis.posterior.diagnostics import warn_unless_converged
-from xwomble.analysis.posterior.fields import with_local_settings
 from xwomble.gp.likelihood.gaussian import Coefficients
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.linalg import serial_blas
@@ -152,7 +150,7 @@ def fit(
         )
 
     length = math.ceil(draws / chains)
-    rng = np.random.default_rng(streams.key(setup.settings["seed"], setup.stored.attrs["variable"]))
+    rng = np.random.default_rng(streams.key(setup.settings.seed, setup.settings.variable))
     with serial_blas(), counter(progress, " evaluations") as bar, _mapper(setup, bar) as mapper:
 
         def stage(name: str, total: int | None) -> None:
@@ -184,32 +182,22 @@ def fit(
     # Where the draws do not divide evenly, the last chains are one shorter.
     kept = np.arange(length) * chains + np.arange(chains)[:, None] < draws
     rows = np.flatnonzero(kept)
-    post = assemble(
-        setup.stored,
-        Sample([sampled.kernels[i] for i in rows], sampled.tau2[rows], sampled.beta[rows]),
-        np.nonzero(kept)[0],
-        setup.terms,
-        setup.metric,
-        beta_prior,
-        {
-            **setup.settings,
-            "fixed": "\n".join(fixed_names(model.priors, setup.terms)),
-            "likelihood_size": model.likelihood.size,
-        },
+    sample = Sample([sampled.kernels[i] for i in rows], sampled.tau2[rows], sampled.beta[rows])
+    at_observations = {} if counts is None else counts.variables(rows)
+    settings = replace(
+        setup.settings.with_beta_prior(beta_prior),
+        fixed=tuple(fixed_names(model.priors, setup.terms)),
+        likelihood_size=model.likelihood.size,
+        approximation=APPROXIMATION if "pseudo_observed" in at_observations else None,
     )
-    if counts is not None:
-        post = post.assign(counts.variables(rows))
-        if "linear_predictor" in post:
-            post.attrs["parameters"] += " linear_predictor"
-        else:
-            post.attrs["approximation"] = APPROXIMATION
+    post = setup.posterior(sample, np.nonzero(kept)[0], at_observations, settings)
     if model.unknowns or "linear_predictor" in post:
         warn_unless_converged(post)
-    return with_local_settings(post)
+    return post
 
 
 def _warn_if_slow(setup: Setup) -> None:
-    if setup.settings["solver"] == "exact" and setup.most > _COMFORTABLE:
+    if setup.settings.solver == "exact" and setup.most > _COMFORTABLE:
         warnings.warn(
             f"an exact fit of {setup.most:,} observations takes about "
             f"{(setup.most / 2000) ** 3:.0f} times as long as one of 2,000; to be quick, "
@@ -221,7 +209,7 @@ def _warn_if_slow(setup: Setup) -> None:
 @contextmanager
 def _mapper(setup: Setup, bar: Any) -> Iterator[Mapper]:
     """A `map` that counts on the bar, over as many threads as Dask would use."""
-    n = setup.most if setup.settings["solver"] == "exact" else min(setup.most, 1000)
+    n = setup.most if setup.settings.solver == "exact" else min(setup.most, 1000)
     threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
     # Small factorisations are quicker than handing them over; large ones must fit in memory.

@@ -2,10 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -16,18 +15,20 @@ from xwomble.analysis.observations.gather import MAX_LOADED, gather
 from xwomble.analysis.observations.raster_covariates import with_covariates
 from xwomble.analysis.observations.stored_points import StoredPoints, as_data, term_names
 from xwomble.analysis.observations.stored_raster import StoredRaster
-from xwomble.analysis.posterior.dataset import is_posterior
+from xwomble.analysis.posterior.dataset import assemble, is_posterior, slice_sizes
+from xwomble.analysis.posterior.fields import with_local_settings
+from xwomble.analysis.posterior.settings import Settings
 from xwomble.geo.choose_metric import METRICS, metric_for
-from xwomble.geo.layout import layout_of
+from xwomble.geo.layout import Layout, layout_of
 from xwomble.gp.likelihood.gaussian import Data, Whitening, dense
 from xwomble.gp.likelihood.subsample import sample_cells, sample_points
 from xwomble.gp.likelihood.vecchia import Vecchia
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import triangular_root
 from xwomble.gp.process.kernels import KERNELS
-from xwomble.gp.process.metric import Metric, nearest_distances
+from xwomble.gp.process.metric import Geodesic, Metric, nearest_distances
 from xwomble.gp.process.trend import TRENDS
-from xwomble.gp.sampling.model import Priors
+from xwomble.gp.sampling.model import Priors, Sample
 
 SOLVERS = ("auto", "exact", "local")
 SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one component
@@ -45,11 +46,12 @@ class Setup:
     """
 
     stored: xr.Dataset
+    layout: Layout
     slices: dict[int, Data]
     most: int
     terms: list[str]
     metric: Metric
-    settings: dict[str, Any]
+    settings: Settings
 
     @property
     def data(self) -> Data:
@@ -58,13 +60,27 @@ class Setup:
 
     @property
     def slice_count(self) -> int:
-        observed = self.stored["observed"]
-        return observed.size // math.prod(
-            observed.sizes[dim] for dim in layout_of(self.stored).dims
-        )
+        return math.prod(slice_sizes(self.stored, self.layout).values())
+
+    @cached_property
+    def points(self) -> StoredPoints:
+        """All the observations, read whole."""
+        return StoredPoints(self.stored, self.layout)
+
+    def posterior(
+        self,
+        sample: Sample,
+        chain: Array,
+        at_observations: Mapping[str, xr.Variable],
+        settings: Settings,
+    ) -> xr.Dataset:
+        """The posterior Dataset, given this setup's `settings` with what the sampling added."""
+        settings = with_local_settings(settings, sample, self.stored, self.layout, self.metric)
+        slices = slice_sizes(self.stored, self.layout)
+        return assemble(self.stored, slices, sample, chain, at_observations, settings)
 
     def whitening(self, sites: Array) -> Whitening:
-        return partial(dense, sites) if self.settings["solver"] == "exact" else Vecchia(sites)
+        return partial(dense, sites) if self.settings.solver == "exact" else Vecchia(sites)
 
 
 def set_up(
@@ -101,10 +117,10 @@ def set_up(
     solver = _solver(solver, int(counts.max()), stored["observed"].size)
     budget = max(SAMPLE // counts.size, _LEAST_SAMPLE)
     if solver == "local" and layout.is_grid and not layout.is_mesh and not response.is_counted:
-        slices = _sampled_raster(stored, counts, distance, trend, budget)
+        slices = _sampled_raster(stored, layout, counts, distance, trend, budget)
     else:
         stored = stored.compute()
-        points = StoredPoints(stored)
+        points = StoredPoints(stored, layout)
         slices = {
             i: as_data(distance, trend, *points.observations(i))
             for i in np.flatnonzero(counts).tolist()
@@ -114,19 +130,29 @@ def set_up(
                 i: data[sample_points(data.sites, data.design, budget)]
                 for i, data in slices.items()
             }
-    slices = _fittable(slices, counts.size, terms, stored.attrs["variable"])
+    name = stored.attrs["variable"]
+    slices = _fittable(slices, counts.size, terms, name)
     # Draws must resolve the surface where the data are closest, not only on average.
     fullest = max(slices.values(), key=lambda data: data.values.size)
     spacing = float(np.quantile(nearest_distances(fullest.sites), 0.1))
-    settings = {
-        "kernel": kernel,
-        "trend": trend,
-        **response.attrs,
-        "solver": solver,
-        "seed": seed,
-    }
-    settings |= {"length_unit": unit, "spacing": spacing, "observations": int(counts.sum())}
-    return Setup(stored, slices, int(counts.max()), terms, distance, settings)
+    settings = Settings(
+        variable=name,
+        kernel=kernel,
+        trend=trend,
+        family=response.family,
+        link=response.link,
+        trials=response.size_label("trials"),
+        exposure=response.size_label("exposure"),
+        solver=solver,
+        seed=seed,
+        length_unit=unit,
+        spacing=spacing,
+        observations=int(counts.sum()),
+        metric="geodesic" if isinstance(distance, Geodesic) else "planar",
+        origin=distance.origin,
+        length_scale=distance.scale,
+    )
+    return Setup(stored, layout, slices, int(counts.max()), terms, distance, settings)
 
 
 def _solver(asked: str, most: int, cells: int) -> str:
@@ -142,10 +168,10 @@ def _solver(asked: str, most: int, cells: int) -> str:
 
 
 def _sampled_raster(
-    stored: xr.Dataset, counts: Array, metric: Metric, trend: str, budget: int
+    stored: xr.Dataset, layout: Layout, counts: Array, metric: Metric, trend: str, budget: int
 ) -> dict[int, Data]:
     """A sample of each slice. A raster with gaps also gains its overview."""
-    raster, observed = StoredRaster(stored, metric), stored["observed"]
+    raster, observed = StoredRaster(stored, layout, metric), stored["observed"]
     sums, factor = None, 1
     gaps = counts.sum() < observed.size
     if gaps or "covariates" in stored:
@@ -153,7 +179,6 @@ def _sampled_raster(
     if gaps and sums is not None:
         dims = (*observed.dims[:-2], "overview_sum", "overview_row", "overview_column")
         stored["overview"] = dims, sums.reshape(*observed.shape[:-2], *sums.shape[1:])
-        stored.attrs["overview_factor"] = factor
     wanted = {
         i: sample_cells(raster.shape, None if sums is None else sums[i], factor, budget)
         for i in np.flatnonzero(counts).tolist()
@@ -198,12 +223,10 @@ def _fittable(slices: dict[int, Data], count: int, terms: list[str], name: str) 
 
 def check_duplicates(setup: Setup) -> None:
     """Refuse repeated sites, which only a model with noise can hold."""
-    layout = layout_of(setup.stored)
-    if layout.is_grid and not layout.is_mesh:
+    if setup.layout.is_grid and not setup.layout.is_mesh:
         return
-    points = StoredPoints(setup.stored)
     for index in setup.slices:
-        x, y, *_ = points.observations(index)
+        x, y, *_ = setup.points.observations(index)
         sites, counts = np.unique(x + 1j * y, return_counts=True)
         if (repeated := sites[counts > 1]).size:
             listed = ", ".join(f"({site.real:.10g}, {site.imag:.10g})" for site in repeated[:5])
@@ -214,9 +237,9 @@ def check_duplicates(setup: Setup) -> None:
 
 
 def check_identified(setup: Setup, priors: Priors) -> None:
-    data, name = setup.data, setup.stored.attrs["variable"]
+    data, name = setup.data, setup.settings.variable
     check_design(data, setup.terms)
-    if setup.settings["family"] != "gaussian":  # counts bring their own noise
+    if setup.settings.is_counted:  # counts bring their own noise
         return
     flat = all(one.is_constant for one in setup.slices.values())
     if flat and None in (*priors.sigma2, priors.tau2):

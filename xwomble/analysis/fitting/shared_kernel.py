@@ -36,7 +36,7 @@ def informing(setup: Setup, shared: bool = True) -> list[int]:
     # Well filled slices come first; golden steps spread any number of them evenly.
     least = max(sizes) / 4
     order = sorted(range(len(varied)), key=lambda i: (sizes[i] < least, i * 0.6180339887 % 1))
-    exact = setup.settings["solver"] == "exact"
+    exact = setup.settings.solver == "exact"
     seen: set[bytes] = set()
     used: list[int] = []
     spent = 0.0
@@ -91,7 +91,7 @@ def coefficients(
         out[..., list(setup.slices)] = sample.beta[..., None]
         return out
     groups = groups_of(sample, 16 if len(setup.slices) <= 50 else 4)
-    key = partial(streams.key, setup.settings["seed"], setup.stored.attrs["variable"], "beta")
+    key = partial(streams.key, setup.settings.seed, setup.settings.variable, "beta")
 
     def fill(index: int) -> None:
         data, rng = setup.slices[index], np.random.default_rng(key(index))

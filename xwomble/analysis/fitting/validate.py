@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from xwomble.analysis.common.arguments import check_probability
 from xwomble.analysis.fitting.prepare import SMALL
-from xwomble.analysis.observations.stored_points import StoredPoints, as_data
+from xwomble.analysis.observations.stored_points import as_data
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.fields import Slice, central, slices_of
+from xwomble.analysis.posterior.fields import Slice, slices_of
 from xwomble.gp.counts.pseudo_observations import Pseudo
 from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.likelihood.subsample import sample_cells
@@ -49,10 +49,10 @@ def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
     """
     check_probability("level", level)
     posterior = Posterior.of(post)
-    (kernel, tau2), each = central(posterior), slices_of(posterior)
+    (kernel, tau2), each = posterior.central, slices_of(posterior)
     each, found = each[:: math.ceil(len(each) / _SLICES)], []
-    points = None if posterior.link == "identity" else StoredPoints(posterior.ds)
-    rng = np.random.default_rng(int(post.attrs["seed"]))
+    points = None if posterior.link == "identity" else posterior.points
+    rng = np.random.default_rng(posterior.settings.seed)
     for one in each:
         beta = np.mean([p.beta for p in one.field.parameters], axis=0)
         for data, held in _patches(posterior, one, _PATCHES // len(each)):
@@ -84,13 +84,13 @@ def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
 
 def _patches(posterior: Posterior, one: Slice, count: int) -> Iterator[tuple[Data, Array]]:
     """Neighbourhoods of observations, and the ones in each to hold out."""
-    metric, trend = posterior.metric, posterior.ds.attrs["trend"]
+    metric, trend = posterior.metric, posterior.settings.trend
 
     def some(n: int) -> Array:
         return np.argsort(streams.uniform(4, np.arange(n)))[:count]
 
     if one.raster is None:
-        data = as_data(metric, trend, *StoredPoints(posterior.ds).observations(one.index))
+        data = as_data(metric, trend, *posterior.points.observations(one.index))
         if data.values.size <= SMALL:
             yield data, np.arange(data.values.size)
             return

@@ -13,10 +13,6 @@ from xwomble.analysis.fitting.other_samplers import CONVENTIONS, Draws
 from xwomble.analysis.fitting.prepare import Setup, check_design, check_duplicates, set_up
 from xwomble.analysis.fitting.shared_kernel import conditional_beta
 from xwomble.analysis.observations.families import Response
-from xwomble.analysis.observations.stored_points import StoredPoints
-from xwomble.analysis.posterior.dataset import assemble
-from xwomble.analysis.posterior.fields import with_local_settings
-from xwomble.geo.layout import layout_of
 from xwomble.gp.likelihood.gaussian import Coefficients, draw_coefficients
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
@@ -84,12 +80,12 @@ def with_draws(
             "for degrees, or distance_unit=1000 for kilometres on the globe"
         )
     if distance_unit is None:
-        distance_unit = 1.0 if convention == "xwomble" else layout_of(setup.stored).length_unit()[1]
+        distance_unit = 1.0 if convention == "xwomble" else setup.layout.length_unit()[1]
     if not isinstance(distance_unit, Real) or not 0 < distance_unit < math.inf:
         raise ValueError(f"distance_unit must be a positive length, not {distance_unit!r}")
     given = Draws.of(draws, names)
     kernels, tau2 = given.kernels(kernel, convention, distance_unit)
-    if given.latent(setup.terms) is not None and setup.settings["solver"] == "local":
+    if given.latent(setup.terms) is not None and setup.settings.solver == "local":
         raise ValueError("a latent field needs solver='exact'; pass that, or leave the field out")
     beta, latent, prior = given.beta(setup.terms), _latent(given.latent(setup.terms), setup), None
     if beta is not None and trend != "constant" and (convention != "xwomble" or distance_unit != 1):
@@ -103,15 +99,12 @@ def with_draws(
         check_design(setup.data, setup.terms)
         prior = Coefficients.flat(len(setup.terms))
         beta = _drawn_beta(setup, kernels, tau2, latent, prior)
-    sample = Sample(kernels, tau2, beta)
-    post = assemble(
-        setup.stored, sample, given.chain, setup.terms, setup.metric, prior, setup.settings
-    )
+    observed, at_observations = setup.stored["observed"], {}
     if latent is not None:
-        observed = post["observed"]
-        post["latent"] = ("draw", *observed.dims), latent.reshape(-1, *observed.shape)
-        post.attrs["parameters"] += " latent"
-    return with_local_settings(post)
+        cells = latent.reshape(-1, *observed.shape)
+        at_observations["latent"] = xr.Variable(("draw", *observed.dims), cells)
+    settings = setup.settings.with_beta_prior(prior)
+    return setup.posterior(Sample(kernels, tau2, beta), given.chain, at_observations, settings)
 
 
 def _latent(latent: Array | None, setup: Setup) -> Array | None:
@@ -134,9 +127,9 @@ def _drawn_beta(
     setup: Setup, kernels: list[Kernel], tau2: Array, latent: Array | None, prior: Coefficients
 ) -> Array:
     data = setup.data
-    rng = np.random.default_rng(streams.key(setup.settings["seed"], setup.stored.attrs["variable"]))
+    rng = np.random.default_rng(streams.key(setup.settings.seed, setup.settings.variable))
     if latent is not None:  # given the field, what is left is a regression
-        left = data.values - latent[:, StoredPoints(setup.stored).rows()[0]]
+        left = data.values - latent[:, setup.points.rows()[0]]
         size = np.linalg.norm(data.design, axis=1)
         means = np.linalg.lstsq(data.design.T / size, left.T)[0].T / size
         spread = np.linalg.solve(triangular_root(data.design.T), rng.standard_normal(means.T.shape))

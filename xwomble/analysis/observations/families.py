@@ -60,12 +60,11 @@ class Response:
         """The variable that holds the sizes, and so is not the one to fit."""
         return self.size if isinstance(self.size, str) else getattr(self.size, "name", None)
 
-    @property
-    def attrs(self) -> dict[str, str]:
-        named = {}
-        if isinstance(self.size, str | Real):
-            named[self.role] = self.size if isinstance(self.size, str) else f"{self.size:.15g}"
-        return {"family": self.family, "link": self.link, **named}
+    def size_label(self, role: str) -> str | None:
+        """The name or the number that was given as ``trials`` or as ``exposure``, if one was."""
+        if SIZES.get(self.family) != role or not isinstance(self.size, str | Real):
+            return None
+        return self.size if isinstance(self.size, str) else f"{self.size:.15g}"
 
     def sizes(self, ds: xr.Dataset, counts: xr.DataArray, layout: Layout) -> xr.DataArray:
         """The trials or exposure, on some of the dimensions of the counts and in their order."""

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xwomble.geo.layout import layout_of
+from xwomble.geo.layout import Layout
 from xwomble.gp.counts.likelihood import Counts
 from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.numerics.jit import Array
@@ -30,8 +30,8 @@ def as_data(
 class StoredPoints:
     """Every point or cell, as a point; slices are counted flat."""
 
-    def __init__(self, stored: xr.Dataset) -> None:
-        self._stored, self._layout = stored, layout_of(stored)
+    def __init__(self, stored: xr.Dataset, layout: Layout) -> None:
+        self._stored, self._layout = stored, layout
         self.x, self.y = (c.ravel() for c in np.broadcast_arrays(*self._layout.coordinates()))
         # Cells are numbered from the south-west, so the order of rows cannot change a draw.
         self._order = (

@@ -13,7 +13,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
 from xwomble.geo.grids import Grid
-from xwomble.geo.layout import layout_of
+from xwomble.geo.layout import Layout
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric
 from xwomble.gp.solvers.local.axes import Line
@@ -28,9 +28,9 @@ _CHUNK = 1024
 class StoredRaster:
     """The ``observed`` and ``covariates`` of a rectilinear raster; slices are counted flat."""
 
-    def __init__(self, stored: xr.Dataset, metric: Metric) -> None:
+    def __init__(self, stored: xr.Dataset, layout: Layout, metric: Metric) -> None:
         self._stored, self._origin = stored, metric.origin
-        self._grid = grid = Grid.of(layout_of(stored))
+        self._grid = grid = Grid.of(layout)
         self._across = slice(None, None, -1 if grid.x.values[0] > grid.x.values[-1] else 1)
         self._down = slice(None, None, -1 if grid.y.values[0] < grid.y.values[-1] else 1)
         # A lone row or column has cells as long as they are wide.

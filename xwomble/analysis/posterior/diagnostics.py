@@ -49,9 +49,10 @@ def to_arviz(post: xr.Dataset) -> xr.DataTree:
         The groups ``posterior``, on ``(chain, draw)``, and ``observed_data``. Chains are cut to
         the length of the shortest.
     """
-    observed = post["observed"].rename(post.attrs.get("variable", "observed").replace("/", "_"))
+    posterior = Posterior.of(post)
+    observed = post["observed"].rename(posterior.settings.variable.replace("/", "_"))
     groups = {
-        "posterior": _by_chain(post),
+        "posterior": _by_chain(posterior),
         "observed_data": observed.reset_coords(drop=True).to_dataset(),
     }
     return xr.DataTree.from_dict(groups)
@@ -59,8 +60,9 @@ def to_arviz(post: xr.Dataset) -> xr.DataTree:
 
 def parameter_chains(post: xr.Dataset) -> dict[str, Array]:
     """Each scalar parameter that is not fixed, as a (chain, draw) array."""
-    series, fixed = {}, str(post.attrs.get("fixed", "")).split("\n")
-    for name, array in _by_chain(post).items():
+    posterior = Posterior.of(post)
+    series, fixed = {}, posterior.settings.fixed or ()
+    for name, array in _by_chain(posterior).items():
         values, labels = array.to_numpy(), [array[dim].to_numpy() for dim in array.dims[2:]]
         if name == "anisotropy_angle":  # an axis, so it is cut opposite to its mean
             values = unwrapped(
@@ -78,7 +80,8 @@ def parameter_chains(post: xr.Dataset) -> dict[str, Array]:
 
 def warn_unless_converged(post: xr.Dataset) -> None:
     # Slices' coefficients are drawn exactly, and among many some would look unmixed by chance.
-    table = diagnostics(post.isel(dict.fromkeys(Posterior.of(post).slices, 0)))
+    slices = set(post["beta"].dims) - {"draw", "term"}
+    table = diagnostics(post.isel(dict.fromkeys(slices, 0)))
     rhat, ess = table["rhat"].fillna(np.inf), table["ess_bulk"].fillna(0)
     if not rhat.size or (rhat.max() <= _MAX_RHAT and ess.min() >= _MIN_ESS):
         return
@@ -95,8 +98,7 @@ def warn_unless_converged(post: xr.Dataset) -> None:
     )
 
 
-def _by_chain(post: xr.Dataset) -> xr.Dataset:
-    posterior = Posterior.of(post)
+def _by_chain(posterior: Posterior) -> xr.Dataset:
     chain = posterior.draw_coords()["chain"].to_numpy()
     labels, counts = np.unique(chain, return_counts=True)
     rows = np.array([np.flatnonzero(chain == label)[: counts.min()] for label in labels])

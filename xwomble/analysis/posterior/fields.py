@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -12,57 +12,51 @@ import xarray as xr
 from xwomble.analysis.common import tiles
 from xwomble.analysis.observations.stored_points import StoredPoints, as_data
 from xwomble.analysis.observations.stored_raster import StoredRaster
-from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.dataset import Posterior, slice_sizes
+from xwomble.analysis.posterior.settings import Settings
+from xwomble.geo.layout import Layout
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
-from xwomble.gp.process.kernels import Family, Kernel
+from xwomble.gp.process.metric import Metric
 from xwomble.gp.process.trend import TRENDS
+from xwomble.gp.sampling.model import Sample
 from xwomble.gp.solvers.draw_groups import representatives
 from xwomble.gp.solvers.exact.field import ExactField
 from xwomble.gp.solvers.exact.moments import ExactMoments
 from xwomble.gp.solvers.interface import Field, Moments, Parameters
 from xwomble.gp.solvers.local.field import LocalField
 from xwomble.gp.solvers.local.moments import LocalMoments
-from xwomble.gp.solvers.local.overview import Overview
+from xwomble.gp.solvers.local.overview import Overview, coarsening
 from xwomble.gp.solvers.local.points import Cloud
 from xwomble.gp.solvers.local.raster import Raster, halo_needed
 from xwomble.gp.solvers.local.source import Source
 from xwomble.gp.solvers.local.stencil import Kriging
 
 
-def is_tiled(posterior: Posterior) -> bool:
+def is_tiled(settings: Settings, layout: Layout) -> bool:
     """Whether the observations are read a window at a time."""
-    layout = posterior.layout
-    local = posterior.ds.attrs["solver"] == "local" and "pseudo_observed" not in posterior.ds
+    local = settings.solver == "local" and not settings.is_counted
     return local and layout.is_grid and not layout.is_mesh
 
 
-def with_local_settings(post: xr.Dataset) -> xr.Dataset:
+def with_local_settings(
+    settings: Settings, sample: Sample, stored: xr.Dataset, layout: Layout, metric: Metric
+) -> Settings:
     """Record what the local solver's weights depend on, so that selecting draws cannot move it."""
-    if post.attrs["solver"] != "local":
-        return post
-    posterior = Posterior.of(post)
-    kernel, tau2 = central(posterior)
-    numbers = [tau2, kernel.family.nu, kernel.angle, kernel.ratio, *kernel.sigma2, *kernel.phi]
-    post.attrs["central"] = np.array(numbers)
-    if is_tiled(posterior):
-        raster = StoredRaster(post, posterior.metric)
-        with serial_blas():
-            post.attrs["halo"] = halo_needed(
-                Kriging(kernel, tau2, posterior.metric), raster.x, raster.y
-            )
-        post.attrs["raster_shape"] = np.array(raster.shape)
-    return post
-
-
-def central(posterior: Posterior) -> tuple[Kernel, float]:
-    """The kernel and tau2 that stand for all draws."""
-    if "central" in posterior.ds.attrs:
-        tau2, nu, angle, ratio, *rest = map(float, posterior.ds.attrs["central"])
-        half = len(rest) // 2
-        return Kernel(Family(nu), tuple(rest[:half]), tuple(rest[half:]), angle, ratio), tau2
-    each = map(posterior.parameters, range(math.prod(posterior.slices.values())))
-    return representatives(next(filter(None, each)), 1)[0][1:]
+    if settings.solver != "local":
+        return settings
+    pairs = zip(sample.kernels, sample.tau2.tolist(), strict=True)
+    central = representatives([Parameters(k, t, np.empty(0), 0) for k, t in pairs], 1)[0][1:]
+    if not is_tiled(settings, layout):
+        return replace(settings, central=central)
+    raster = StoredRaster(stored, layout, metric)
+    with serial_blas():
+        halo = halo_needed(Kriging(*central, metric), raster.x, raster.y)
+    slices = math.prod(slice_sizes(stored, layout).values())
+    factor = coarsening(raster.shape, slices) if "overview" in stored else None
+    return replace(
+        settings, central=central, halo=halo, raster_shape=raster.shape, overview_factor=factor
+    )
 
 
 @dataclass(frozen=True)
@@ -102,13 +96,13 @@ class Slice:
 
 def slices_of(posterior: Posterior) -> list[Slice]:
     """The slices that could be fitted."""
-    ds = posterior.ds
-    raster = StoredRaster(ds, posterior.metric) if is_tiled(posterior) else None
-    points = None if raster else StoredPoints(ds)
+    layout = posterior.layout
+    tiled = is_tiled(posterior.settings, layout)
+    raster = StoredRaster(posterior.ds, layout, posterior.metric) if tiled else None
+    points = None if raster else posterior.points
     return [
         Slice(index, *_solved(posterior, index, parameters, points, raster), raster)
-        for index in range(math.prod(posterior.slices.values()))
-        if (parameters := posterior.parameters(index))
+        for index, parameters in posterior.fitted_slices()
     ]
 
 
@@ -130,17 +124,17 @@ def _solved(
     points: StoredPoints | None,
     raster: StoredRaster | None,
 ) -> tuple[Field, Moments[Any]]:
-    ds, metric = posterior.ds, posterior.metric
-    spacing, trend = float(ds.attrs["spacing"]), ds.attrs["trend"]
-    if ds.attrs["solver"] == "local":
-        kriging = Kriging(*central(posterior), metric)
+    ds, metric, settings = posterior.ds, posterior.metric, posterior.settings
+    spacing, trend = settings.spacing, settings.trend
+    if settings.solver == "local":
+        kriging = Kriging(*posterior.central, metric)
         source: Source
         if raster is not None:
             source = Raster(
                 kriging,
                 raster.x,
                 raster.y,
-                int(ds.attrs["halo"]),
+                cast(int, settings.halo),
                 _overview(posterior, index, raster),
             )
         else:
@@ -162,14 +156,14 @@ def _solved(
     else:
         latent = points.values("latent", index) if "latent" in ds else None
         exact = ExactField(data, parameters, metric, spacing, latent)
-    return exact, ExactMoments(exact, posterior.beta_prior)
+    return exact, ExactMoments(exact, settings.prior_of_beta(ds.sizes["term"]))
 
 
 def _overview(posterior: Posterior, index: int, raster: StoredRaster) -> Overview | None:
-    ds = posterior.ds
-    if "overview_factor" not in ds.attrs:
+    ds, settings = posterior.ds, posterior.settings
+    if settings.overview_factor is None:
         return None
-    if "overview" not in ds or tuple(ds.attrs["raster_shape"]) != raster.shape:
+    if "overview" not in ds or settings.raster_shape != raster.shape:
         raise ValueError(
             "part of this posterior's raster has been cut away; keep it whole, and select the "
             "window from the result, which reads only what the window needs"
@@ -183,5 +177,5 @@ def _overview(posterior: Posterior, index: int, raster: StoredRaster) -> Overvie
     return (
         None
         if round(sums[0].sum()) == math.prod(raster.shape)
-        else Overview(sums, int(ds.attrs["overview_factor"]))
+        else Overview(sums, settings.overview_factor)
     )

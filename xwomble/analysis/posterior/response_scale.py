@@ -22,7 +22,7 @@ class Scale:
     @classmethod
     def of(cls, posterior: Posterior, name: str = "link") -> "Scale":
         ds = posterior.ds
-        link, unit = ds.attrs.get("link", "identity"), ds["observed"].attrs.get("units", "")
+        link, unit = posterior.link, ds["observed"].attrs.get("units", "")
         check_choice("scale", name, SCALES)
         check_choice("link", link, LINKS)
         if (link, name) == ("log", "response"):
@@ -30,7 +30,7 @@ class Scale:
             unit = units.product((unit, 1), (exposure, -1)) if exposure else unit
         elif link != "identity":  # logarithms, odds and probabilities are pure numbers
             unit = ""
-        return cls(name, link, unit, ds.attrs["length_unit"])
+        return cls(name, link, unit, posterior.settings.length_unit)
 
     @property
     def through(self) -> str:

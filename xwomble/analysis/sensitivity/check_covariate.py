@@ -60,7 +60,7 @@ def _observed_near(other: Posterior, x: Array, y: Array, crs: Any) -> Any:
     placed = np.flatnonzero(np.isfinite(own).all(axis=1))
     found = np.isfinite(wanted.sum(axis=1))
     distance, nearest = KDTree(own[placed]).query(np.where(found[:, None], wanted, 0))
-    near = found & (distance <= 3 * other.ds.attrs["spacing"])
+    near = found & (distance <= 3 * other.settings.spacing)
     values = observed.transpose(*layout.dims).data.ravel()[placed[nearest]]
     return values + np.where(near, 0, np.nan)
 

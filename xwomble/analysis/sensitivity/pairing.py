@@ -1,5 +1,6 @@
 """A covariate's posterior, checked against a response's and lined up with it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,20 +20,21 @@ def paired(response: Posterior, given: Any, term: str | None) -> tuple[Posterior
             "and pass the result"
         )
     other = Posterior.of(given)
-    term = str(given.attrs["variable"] if term is None else term)
+    term = str(other.settings.variable if term is None else term)
     _check_term(response, other, term)
     _check_axes(response, other)
     _check_slices(response, other)
     ds = other.ds.isel(draw=_draw_positions(response, other))
     ds = ds.transpose("draw", *response.slices, ..., missing_dims="ignore")
-    if all(ds.attrs[key] == response.ds.attrs[key] for key in ("seed", "variable")):
+    settings = other.settings
+    if (settings.seed, settings.variable) == (response.settings.seed, response.settings.variable):
         # These two key the random streams, which the fields would otherwise share.
-        ds = ds.assign_attrs(seed=streams.key(int(ds.attrs["seed"]), "covariate"))
-    return Posterior(ds), term
+        settings = replace(settings, seed=streams.key(settings.seed, "covariate"))
+    return Posterior(ds, settings), term
 
 
 def _check_term(response: Posterior, other: Posterior, term: str) -> None:
-    ds, name = response.ds, response.ds.attrs["variable"]
+    ds, name = response.ds, response.settings.variable
     have = [str(c) for c in ds["covariate"].to_numpy()] if "covariates" in ds else []
     if term not in have:
         if "covariates" in other.ds and name in other.ds["covariate"]:
@@ -41,7 +43,7 @@ def _check_term(response: Posterior, other: Posterior, term: str) -> None:
             mend = f"fit it with covariates=[{term!r}]"
             mend += f", or name one of {have} with covariate=" if have else ""
         raise ValueError(f"{term!r} is not a numeric covariate in the fit of {name!r}; {mend}")
-    if (link := other.ds.attrs.get("link", "identity")) != "identity":
+    if (link := other.link) != "identity":
         raise ValueError(
             f"the covariate's posterior has the {link} link, so its surface is not the covariate "
             "itself; fit it with family='gaussian'"
@@ -50,14 +52,14 @@ def _check_term(response: Posterior, other: Posterior, term: str) -> None:
 
 def _check_axes(response: Posterior, other: Posterior) -> None:
     """Refuse gradients that do not follow the same axes in the same unit of length."""
-    first, second = response.ds.attrs, other.ds.attrs
-    if first["metric"] != second["metric"]:
+    first, second = response.settings, other.settings
+    if first.metric != second.metric:
         raise ValueError(
-            f"the response's metric is {first['metric']} and the covariate's {second['metric']}, "
+            f"the response's metric is {first.metric} and the covariate's {second.metric}, "
             "so their gradients follow different axes; fit both with metric='geodesic', which "
             "lets each keep its CRS"
         )
-    if first["metric"] == "geodesic":
+    if first.metric == "geodesic":
         return
     a, b = response.layout.crs, other.layout.crs
     if not (same_crs(a, b) if a and b else a is b):
@@ -67,10 +69,10 @@ def _check_axes(response: Posterior, other: Posterior) -> None:
         )
     if lengths_differ(response.layout, other.layout):
         raise ValueError(
-            f"the response's unit of length is {first['length_unit']!r} and the covariate's "
-            f"{second['length_unit']!r}; give both fits coordinates with the same units"
+            f"the response's unit of length is {first.length_unit!r} and the covariate's "
+            f"{second.length_unit!r}; give both fits coordinates with the same units"
         )
-    if response.layout.in_degrees and abs(first["origin"][0] - second["origin"][0]) > 180:
+    if response.layout.in_degrees and abs(first.origin[0] - second.origin[0]) > 180:
         raise ValueError(
             "the two planar fits count longitude differently, as 0 to 360 and -180 to 180; convert "
             "one, or fit both with metric='geodesic'"

@@ -201,7 +201,7 @@ def at(
         np.take(stacked(posterior, arrays).compute(), np.argsort(order), axis=-1),
         {**coords, **posterior.slice_coords()},
         ("draw", "quantity", *posterior.slices, "point"),
-        post.attrs["variable"],
+        posterior.settings.variable,
         request.attrs(posterior),
     )
     return with_crs(out, crs)

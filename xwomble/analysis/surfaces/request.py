@@ -91,9 +91,9 @@ def source_attrs(
 
     With `values`, enough of the observations to sketch the surface in a picture.
     """
-    ds, layout = posterior.ds, posterior.layout
-    attrs = {key: ds.attrs[key] for key in _RECORDED if key in ds.attrs}
-    long_name = ds["observed"].attrs.get("long_name", ds.attrs["variable"])
+    ds, layout, settings = posterior.ds, posterior.layout, posterior.settings
+    attrs = {key: value for key, value in settings.to_attrs().items() if key in _RECORDED}
+    long_name = ds["observed"].attrs.get("long_name", settings.variable)
     attrs |= (scale or Scale.of(posterior)).attrs(long_name)
     if values and not ds["observed"].chunks and not posterior.slices:
         step = math.ceil((ds["observed"].size / _MAX_SITES_SHOWN) ** (1 / len(layout.dims)))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xwomble.analysis.common import tiles
 from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.fields import is_tiled
 from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, check_size, grid_of
 from xwomble.geo.layout import layout_of
@@ -61,7 +62,7 @@ def target_grid(posterior: Posterior, grid: Any, resolution: Any, mask: Any) -> 
     cells = grid_of(layout) if own and resolution is None else Grid.default(layout, resolution)
     if automatic and own:
         observed = posterior.ds["observed"]
-        complete = "halo" in posterior.ds.attrs and "overview" not in posterior.ds
+        complete = is_tiled(posterior.settings, layout) and "overview" not in posterior.ds
         mask = None if complete else observed.notnull()
     elif automatic:
         assert isinstance(cells, Grid)

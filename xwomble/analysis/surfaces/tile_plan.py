@@ -156,7 +156,7 @@ class TilePlan:
             data.rechunk(tuple(chunks)),
             {**coords, **posterior.slice_coords(), **grid.template().coords.variables},
             dims,
-            posterior.ds.attrs["variable"],
+            posterior.settings.variable,
             attrs,
         )
         return with_crs(out, grid.crs, grid.transform)

@@ -1,0 +1,158 @@
+"""What a posterior records in its attributes, beside its draws and its observations."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import MISSING, dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xwomble.analysis.observations.families import SIZES
+from xwomble.gp.likelihood.gaussian import Coefficients
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Family, Kernel
+
+FORMAT = 1
+FORMAT_KEY = "xwomble_format"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Each field is the attribute of the same name, and is not stored where it is None."""
+
+    # The model, as `fit` was asked for it.
+    variable: str
+    kernel: str
+    trend: str
+    family: str = "gaussian"
+    link: str = "identity"
+    #: The variable or the number that gave the size of each count.
+    trials: str | None = None
+    exposure: str | None = None
+    solver: str
+    seed: int
+
+    # The observations, and how distances between them are measured.
+    length_unit: str
+    #: The distance between close neighbours, which draws must resolve, in `length_unit`.
+    spacing: float
+    observations: int
+    metric: str
+    origin: tuple[float, float]
+    #: The number of `length_unit` in one step of a coordinate.
+    length_scale: float
+
+    # What the sampling made of them.
+    #: The variables that have a value for each draw.
+    parameters: tuple[str, ...] = ()
+    components: int = 1
+    #: The labels of the parameters that the priors fixed.
+    fixed: tuple[str, ...] | None = None
+    likelihood_size: int | None = None
+    approximation: str | None = None
+    #: "flat" or "normal", if beta was integrated out under such a prior.
+    beta_prior: str | None = None
+    beta_prior_mean: tuple[float, ...] | None = None
+    beta_prior_root: tuple[float, ...] | None = None
+
+    # What the local solver's weights depend on, so that selecting draws cannot move them.
+    #: The kernel and tau2 that stand for all the draws.
+    central: tuple[Kernel, float] | None = None
+    halo: int | None = None
+    raster_shape: tuple[int, ...] | None = None
+    overview_factor: int | None = None
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Hashable, Any]) -> "Settings":
+        """The settings in a posterior's attributes, whatever types a file has given them."""
+        if attrs[FORMAT_KEY] > FORMAT:
+            raise ValueError(
+                f"this posterior has format {attrs[FORMAT_KEY]}, and this version of xwomble "
+                f"reads up to {FORMAT}; upgrade xwomble"
+            )
+        found = {}
+        for field in fields(cls):
+            if field.name in attrs:
+                found[field.name] = _CODECS.get(field.name, _TEXT).read(attrs[field.name])
+            elif field.default is MISSING:
+                raise ValueError(
+                    f"the posterior has lost its attribute {field.name!r}; keep all its attrs, or "
+                    "fit the data again"
+                )
+        return cls(**found)
+
+    def to_attrs(self) -> dict[str, Any]:
+        """Strings, numbers and flat arrays, which NetCDF can store."""
+        attrs: dict[str, Any] = {FORMAT_KEY: FORMAT}
+        for field in fields(self):
+            if (value := getattr(self, field.name)) is not None:
+                attrs[field.name] = _CODECS.get(field.name, _TEXT).write(value)
+        return attrs
+
+    @property
+    def is_counted(self) -> bool:
+        return self.family in SIZES
+
+    def with_beta_prior(self, prior: Coefficients | None) -> "Settings":
+        """These settings, with the prior under which beta was integrated out, if it was."""
+        if prior is None:
+            return self
+        if not prior.root.size:
+            return replace(self, beta_prior="flat")
+        mean, root = _floats(prior.mean), _floats(prior.root)
+        return replace(self, beta_prior="normal", beta_prior_mean=mean, beta_prior_root=root)
+
+    def prior_of_beta(self, terms: int) -> Coefficients | None:
+        """The prior that `with_beta_prior` recorded, for a model of so many terms."""
+        if self.beta_prior == "flat":
+            return Coefficients.flat(terms)
+        if self.beta_prior == "normal":
+            root = np.array(self.beta_prior_root).reshape(terms, terms)
+            return Coefficients(np.array(self.beta_prior_mean), root)
+        return None
+
+
+class _Codec(NamedTuple):
+    """How a field is read from its attribute, and written to it."""
+
+    read: Callable[[Any], Any]
+    write: Callable[[Any], Any]
+
+
+def _floats(values: Any) -> tuple[float, ...]:
+    """NetCDF gives an array of one number back as a scalar, and Zarr any array as a list."""
+    return tuple(np.ravel(values).astype(float).tolist())
+
+
+def _read_central(numbers: Any) -> tuple[Kernel, float]:
+    tau2, nu, angle, ratio, *rest = _floats(numbers)
+    sigma2, phi = rest[: len(rest) // 2], rest[len(rest) // 2 :]
+    return Kernel(Family(nu), tuple(sigma2), tuple(phi), angle, ratio), tau2
+
+
+def _write_central(central: tuple[Kernel, float]) -> Array:
+    kernel, tau2 = central
+    shape = kernel.family.nu, kernel.angle, kernel.ratio
+    return np.array([tau2, *shape, *kernel.sigma2, *kernel.phi], float)
+
+
+_TEXT, _WHOLE, _REAL = _Codec(str, str), _Codec(int, int), _Codec(float, float)
+_REALS = _Codec(_floats, np.array)
+#: The fields that are not text.
+_CODECS = {
+    "seed": _WHOLE,
+    "spacing": _REAL,
+    "observations": _WHOLE,
+    "origin": _REALS,
+    "length_scale": _REAL,
+    "parameters": _Codec(lambda text: tuple(str(text).split()), " ".join),
+    "components": _WHOLE,
+    # A term's label may hold spaces.
+    "fixed": _Codec(lambda text: tuple(filter(None, str(text).split("\n"))), "\n".join),
+    "likelihood_size": _WHOLE,
+    "beta_prior_mean": _REALS,
+    "beta_prior_root": _REALS,
+    "central": _Codec(_read_central, _write_central),
+    "halo": _WHOLE,
+    "raster_shape": _Codec(lambda sizes: tuple(map(int, sizes)), np.array),
+    "overview_factor": _WHOLE,
+}
