@@ -8,8 +8,8 @@ import click
 from click.core import ParameterSource
 from scipy import stats
 
-from xwomble.analysis.fitting.prepare import SOLVERS
 from xwomble.analysis.observations.families import LINKS
+from xwomble.analysis.solvers.choose import SOLVERS
 from xwomble.geo.choose_metric import METRICS
 from xwomble.gp.process.kernels import KERNELS
 from xwomble.gp.process.trend import TRENDS

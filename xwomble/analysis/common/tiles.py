@@ -12,18 +12,18 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.solvers.interface import Field
-from xwomble.gp.solvers.local.choose_terms import BLOCK
 
 Chunks = tuple[tuple[int, ...], ...]
 
 _TILE_BYTES = 128 * 2**20  # of all the draws of one tile, which a summary must hold
 _TASK_NANOSECONDS = 1e8  # long enough to hide the scheduler's overhead
 _MOST_DRAWS = 1000
+_UNIT = 16  # cells; tiles whose side is a multiple of it cut none of a solver's blocks in two
 
 
 def tile_side(bytes_per_cell: int) -> int:
     side = math.isqrt(_TILE_BYTES // bytes_per_cell)
-    return int(np.clip(side // BLOCK * BLOCK or side // 8 * 8, 8, 1024))
+    return int(np.clip(side // _UNIT * _UNIT or side // 8 * 8, 8, 1024))
 
 
 def draws_per_task(draws: int, nanoseconds_per_draw: float) -> int:
@@ -67,7 +67,7 @@ def split(size: int, chunk: int) -> tuple[int, ...]:
 
 def split_evenly(size: int, most: int) -> tuple[int, ...]:
     """Chunks of up to `most`, of whole blocks where they can be, without a sliver at the end."""
-    unit = 1 if most % BLOCK else BLOCK
+    unit = 1 if most % _UNIT else _UNIT
     return split(size, math.ceil(size / math.ceil(size / most) / unit) * unit)
 
 

@@ -14,8 +14,9 @@ import shapely
 import xarray as xr
 
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.fields import Slice, slices_of, stacked
 from xwomble.analysis.posterior.response_scale import Scale
+from xwomble.analysis.solvers.choose import slices_of
+from xwomble.analysis.solvers.slices import Slice, stacked
 from xwomble.analysis.surfaces.request import source_attrs
 from xwomble.geo.crs import with_crs
 from xwomble.geo.curves import Segments, as_frame, collected, joined, nearest_copy, segments_of

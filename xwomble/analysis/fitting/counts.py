@@ -9,7 +9,7 @@ import xarray as xr
 
 from xwomble.analysis.fitting.kernel_options import Structure
 from xwomble.analysis.fitting.prepare import Setup
-from xwomble.analysis.fitting.shared_kernel import coefficients, groups_of, informing
+from xwomble.analysis.fitting.shared_kernel import coefficients, informing
 from xwomble.analysis.observations.stored_points import as_data
 from xwomble.gp.counts.chains import follow, sample_latent
 from xwomble.gp.counts.likelihood import Counts
@@ -22,6 +22,7 @@ from xwomble.gp.sampling.bic_search import select
 from xwomble.gp.sampling.metropolis import Stage
 from xwomble.gp.sampling.model import Likelihood, Mapper, Model, Priors, Sample
 from xwomble.gp.sampling.priors import Scales
+from xwomble.gp.solvers.draw_groups import kernel_groups
 
 APPROXIMATION = "Laplace approximation, refined by expectation propagation"
 _LONG_NAMES = {
@@ -36,7 +37,7 @@ class CountFit:
 
     def __init__(self, setup: Setup, mapper: Mapper, stage: Stage) -> None:
         self._setup, self._mapper, self._stage = setup, mapper, stage
-        self._local = setup.settings.solver == "local"
+        self._is_approximate = not setup.solver.holds_latent_field
         self._points = setup.points
         self._chosen = {index: self._pseudo(index) for index in informing(setup, shared=False)}
         first = next(iter(self._chosen.values()))
@@ -92,14 +93,14 @@ class CountFit:
             chosen = partial(model_of, model.parts, model.priors.elongation is None)
             model, mode = settle(chosen, slices, starts)
             starts = mode[None]
-        draw = self._approximate if self._local else self._exact
+        draw = self._approximate if self._is_approximate else self._exact
         return model, draw(model, starts, shape, rng)
 
     def variables(self, rows: Array) -> dict[str, xr.Variable]:
         """On the dimensions of the observations, and any draws at those `rows`."""
         observed, out = self._setup.stored["observed"], {}
         for name, slices in self._found.items():
-            draws = () if self._local else (rows.size,)
+            draws = () if self._is_approximate else (rows.size,)
             cells = np.full((*draws, self._setup.slice_count, self._points.x.size), np.nan)
             for index, values in slices.items():
                 cells[..., index, self._points.rows(index)[0]] = values[rows] if draws else values
@@ -167,8 +168,8 @@ class CountFit:
 
     def _pseudo(self, index: int) -> Pseudo:
         data = self._setup.slices[index]
-        whitening = self._setup.whitening(data.sites)
-        return Pseudo(data, self._counts(index, data), whitening, self._local)
+        whitening = self._setup.solver.whitening(data.sites)
+        return Pseudo(data, self._counts(index, data), whitening, self._is_approximate)
 
     def _counts(self, index: int, data: Data) -> Counts:
         return self._points.counts(self._setup.settings.link, index, data)
@@ -181,4 +182,4 @@ def with_default_nugget(priors: Priors, setup: Setup) -> Priors:
 
 
 def _central(sample: Sample) -> tuple[Kernel, float]:
-    return groups_of(sample, 1)[0][1:]
+    return kernel_groups(sample.kernels, sample.tau2, 1)[0][1:]

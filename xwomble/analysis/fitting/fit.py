@@ -29,7 +29,6 @@ from xwomble.gp.sampling.bic_search import select
 from xwomble.gp.sampling.model import Mapper, Model, Priors, Sample
 
 MAX_DRAWS = 1_000_000
-_COMFORTABLE = 2_500  # observations; beyond this an exact fit takes minutes
 
 
 def fit(
@@ -197,19 +196,14 @@ def fit(
 
 
 def _warn_if_slow(setup: Setup) -> None:
-    if setup.settings.solver == "exact" and setup.most > _COMFORTABLE:
-        warnings.warn(
-            f"an exact fit of {setup.most:,} observations takes about "
-            f"{(setup.most / 2000) ** 3:.0f} times as long as one of 2,000; to be quick, "
-            "use solver='local'",
-            stacklevel=4,
-        )
+    if warning := setup.solver.slowness(setup.most):
+        warnings.warn(warning, stacklevel=4)
 
 
 @contextmanager
 def _mapper(setup: Setup, bar: Any) -> Iterator[Mapper]:
     """A `map` that counts on the bar, over as many threads as Dask would use."""
-    n = setup.most if setup.settings.solver == "exact" else min(setup.most, 1000)
+    n = setup.solver.matrix_side(setup.most)
     threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
     # Small factorisations are quicker than handing them over; large ones must fit in memory.

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from xwomble.analysis.common.arguments import check_choice
-from xwomble.analysis.fitting.prepare import SMALL, Setup
+from xwomble.analysis.fitting.prepare import Setup
+from xwomble.analysis.solvers.slices import SMALL
 from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.process.metric import Geodesic, diameter
 from xwomble.gp.sampling.bic_search import MAX_COMPONENTS

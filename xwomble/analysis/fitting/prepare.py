@@ -1,57 +1,50 @@
 """Observations made ready for a model, and the checks that the model can be fitted."""
 
-import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice, chosen_seed
 from xwomble.analysis.observations.families import Response
-from xwomble.analysis.observations.gather import MAX_LOADED, gather
+from xwomble.analysis.observations.gather import gather
 from xwomble.analysis.observations.raster_covariates import with_covariates
-from xwomble.analysis.observations.stored_points import StoredPoints, as_data, term_names
-from xwomble.analysis.observations.stored_raster import StoredRaster
+from xwomble.analysis.observations.stored_points import StoredPoints, term_names
 from xwomble.analysis.posterior.dataset import assemble, is_posterior, slice_sizes
-from xwomble.analysis.posterior.fields import with_local_settings
 from xwomble.analysis.posterior.settings import Settings
+from xwomble.analysis.solvers.choose import SOLVERS, choose_solver
+from xwomble.analysis.solvers.interface import Observations, Solver
 from xwomble.geo.choose_metric import METRICS, metric_for
-from xwomble.geo.layout import Layout, layout_of
-from xwomble.gp.likelihood.gaussian import Data, Whitening, dense
-from xwomble.gp.likelihood.subsample import sample_cells, sample_points
-from xwomble.gp.likelihood.vecchia import Vecchia
+from xwomble.geo.layout import layout_of
+from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import triangular_root
 from xwomble.gp.process.kernels import KERNELS
-from xwomble.gp.process.metric import Geodesic, Metric, nearest_distances
+from xwomble.gp.process.metric import Geodesic, nearest_distances
 from xwomble.gp.process.trend import TRENDS
 from xwomble.gp.sampling.model import Priors, Sample
 
-SOLVERS = ("auto", "exact", "local")
-SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one component
-MAX_EXACT = 10_000
-#: Observations in the local solver's likelihood, over all slices and at least for each.
-SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
-
 
 @dataclass(frozen=True)
-class Setup:
+class Setup(Observations):
     """Checked observations, as a posterior stores them and as plain arrays.
 
     `slices` has the data of each slice that can be fitted; for the local solver, a sample of
-    them. `most` counts the observations of the fullest.
+    them.
     """
 
-    stored: xr.Dataset
-    layout: Layout
+    solver: Solver
     slices: dict[int, Data]
-    most: int
     terms: list[str]
-    metric: Metric
     settings: Settings
+
+    @property
+    def most(self) -> int:
+        """The number of observations in the fullest slice."""
+        return int(self.counts.max())
 
     @property
     def data(self) -> Data:
@@ -60,7 +53,7 @@ class Setup:
 
     @property
     def slice_count(self) -> int:
-        return math.prod(slice_sizes(self.stored, self.layout).values())
+        return self.counts.size
 
     @cached_property
     def points(self) -> StoredPoints:
@@ -75,12 +68,9 @@ class Setup:
         settings: Settings,
     ) -> xr.Dataset:
         """The posterior Dataset, given this setup's `settings` with what the sampling added."""
-        settings = with_local_settings(settings, sample, self.stored, self.layout, self.metric)
+        settings = self.solver.record(settings, sample, self)
         slices = slice_sizes(self.stored, self.layout)
         return assemble(self.stored, slices, sample, chain, at_observations, settings)
-
-    def whitening(self, sites: Array) -> Whitening:
-        return partial(dense, sites) if self.settings.solver == "exact" else Vecchia(sites)
 
 
 def set_up(
@@ -114,22 +104,9 @@ def set_up(
             f"the term {repeated.pop()!r} appears twice; rename or drop that covariate"
         )
     distance, unit = metric_for(layout, metric)
-    solver = _solver(solver, int(counts.max()), stored["observed"].size)
-    budget = max(SAMPLE // counts.size, _LEAST_SAMPLE)
-    if solver == "local" and layout.is_grid and not layout.is_mesh and not response.is_counted:
-        slices = _sampled_raster(stored, layout, counts, distance, trend, budget)
-    else:
-        stored = stored.compute()
-        points = StoredPoints(stored, layout)
-        slices = {
-            i: as_data(distance, trend, *points.observations(i))
-            for i in np.flatnonzero(counts).tolist()
-        }
-        if solver == "local":
-            slices = {
-                i: data[sample_points(data.sites, data.design, budget)]
-                for i, data in slices.items()
-            }
+    chosen = choose_solver(solver, int(counts.max()), stored["observed"].size)
+    given = Observations(stored, layout, distance, counts, response.is_counted)
+    stored, slices = chosen.prepare(given, trend)
     name = stored.attrs["variable"]
     slices = _fittable(slices, counts.size, terms, name)
     # Draws must resolve the surface where the data are closest, not only on average.
@@ -143,7 +120,7 @@ def set_up(
         link=response.link,
         trials=response.size_label("trials"),
         exposure=response.size_label("exposure"),
-        solver=solver,
+        solver=chosen.name,
         seed=seed,
         length_unit=unit,
         spacing=spacing,
@@ -152,46 +129,9 @@ def set_up(
         origin=distance.origin,
         length_scale=distance.scale,
     )
-    return Setup(stored, layout, slices, int(counts.max()), terms, distance, settings)
-
-
-def _solver(asked: str, most: int, cells: int) -> str:
-    if asked == "auto":
-        return "exact" if most <= SMALL and cells <= MAX_LOADED else "local"
-    if asked == "exact" and (most > MAX_EXACT or cells > MAX_LOADED):
-        raise ValueError(
-            f"the exact solver takes up to {MAX_EXACT:,} observations among {MAX_LOADED:,} cells, "
-            f"and {most:,} would need {8 * most**2 / 1e9:,.1f} GB of memory for each covariance "
-            "matrix; use solver='local', which takes any number"
-        )
-    return asked
-
-
-def _sampled_raster(
-    stored: xr.Dataset, layout: Layout, counts: Array, metric: Metric, trend: str, budget: int
-) -> dict[int, Data]:
-    """A sample of each slice. A raster with gaps also gains its overview."""
-    raster, observed = StoredRaster(stored, layout, metric), stored["observed"]
-    sums, factor = None, 1
-    gaps = counts.sum() < observed.size
-    if gaps or "covariates" in stored:
-        sums, factor = raster.overviews(counts.size)
-    if gaps and sums is not None:
-        dims = (*observed.dims[:-2], "overview_sum", "overview_row", "overview_column")
-        stored["overview"] = dims, sums.reshape(*observed.shape[:-2], *sums.shape[1:])
-    wanted = {
-        i: sample_cells(raster.shape, None if sums is None else sums[i], factor, budget)
-        for i in np.flatnonzero(counts).tolist()
-    }
-    slices = {}
-    for i, channels in raster.picked(wanted).items():
-        kept = ~np.isnan(channels).any(axis=0)
-        rows, columns = (index[kept] for index in wanted[i])
-        x, y = raster.x.values[columns], raster.y.values[rows]
-        slices[i] = as_data(
-            metric, trend, x, y, channels[:, kept], rows * raster.shape[1] + columns
-        )
-    return slices
+    return Setup(
+        stored, layout, distance, counts, response.is_counted, chosen, slices, terms, settings
+    )
 
 
 def _fittable(slices: dict[int, Data], count: int, terms: list[str], name: str) -> dict[int, Data]:
@@ -239,7 +179,7 @@ def check_duplicates(setup: Setup) -> None:
 def check_identified(setup: Setup, priors: Priors) -> None:
     data, name = setup.data, setup.settings.variable
     check_design(data, setup.terms)
-    if setup.settings.is_counted:  # counts bring their own noise
+    if setup.is_counted:  # counts bring their own noise
         return
     flat = all(one.is_constant for one in setup.slices.values())
     if flat and None in (*priors.sigma2, priors.tau2):

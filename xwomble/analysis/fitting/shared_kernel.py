@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from xwomble.analysis.fitting.prepare import SAMPLE, Setup
+from xwomble.analysis.fitting.prepare import Setup
 from xwomble.gp.likelihood.gaussian import (
     Coefficients,
     Data,
@@ -19,11 +19,9 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.sampling.model import Likelihood, Mapper, Sample
 from xwomble.gp.sampling.priors import Scales
-from xwomble.gp.solvers.draw_groups import representatives
-from xwomble.gp.solvers.interface import Parameters
+from xwomble.gp.solvers.draw_groups import kernel_groups
 
 _MOST = 24  # slices in the likelihood
-_FACTORISED = 1200**3  # the cube of the size that all their exact factorisations may add up to
 
 
 def informing(setup: Setup, shared: bool = True) -> list[int]:
@@ -36,15 +34,15 @@ def informing(setup: Setup, shared: bool = True) -> list[int]:
     # Well filled slices come first; golden steps spread any number of them evenly.
     least = max(sizes) / 4
     order = sorted(range(len(varied)), key=lambda i: (sizes[i] < least, i * 0.6180339887 % 1))
-    exact = setup.settings.solver == "exact"
+    shared = shared and setup.solver.shares_factors
     seen: set[bytes] = set()
     used: list[int] = []
     spent = 0.0
     for i in order[:_MOST]:
         n, sites = sizes[i], setup.slices[varied[i]].sites.tobytes()
         new = not shared or sites not in seen
-        spent += (n**3 * new + 30 * n**2) / _FACTORISED if exact else n / (1.2 * SAMPLE)
-        if used and spent > 1 and (not exact or new or len(used) >= 8):
+        spent += setup.solver.likelihood_share(n, new)
+        if used and spent > 1 and (new or len(used) >= 8):
             break
         seen.add(sites)
         used.append(varied[i])
@@ -61,18 +59,12 @@ def likelihood_of(setup: Setup) -> Likelihood:
     used: list[tuple[Data, Whitening]] = []
     for data in (setup.slices[index] for index in informing(setup)):
         if (sites := data.sites.tobytes()) not in whitenings:
-            whitenings[sites] = setup.whitening(data.sites)
+            whitenings[sites] = setup.solver.whitening(data.sites)
         used.append((data, whitenings[sites]))
     fullest = max(setup.slices[index].values.size for index in _varied(setup))
     each = [Scales.of(data, thinned=fullest < setup.most) for data, _ in used]
     scales = replace(each[0], variance=float(np.mean([one.variance for one in each])))
     return Likelihood(used[0][0], scales, used[0][1], used[1:])
-
-
-def groups_of(sample: Sample, count: int) -> list[tuple[Array, Kernel, float]]:
-    """The `representatives` of a sample."""
-    pairs = zip(sample.kernels, sample.tau2.tolist(), strict=True)
-    return representatives([Parameters(k, t, np.empty(0), 0) for k, t in pairs], count)
 
 
 def coefficients(
@@ -90,12 +82,14 @@ def coefficients(
     if prior is None:  # it is fixed
         out[..., list(setup.slices)] = sample.beta[..., None]
         return out
-    groups = groups_of(sample, 16 if len(setup.slices) <= 50 else 4)
+    groups = kernel_groups(sample.kernels, sample.tau2, 16 if len(setup.slices) <= 50 else 4)
     key = partial(streams.key, setup.settings.seed, setup.settings.variable, "beta")
 
     def fill(index: int) -> None:
         data, rng = setup.slices[index], np.random.default_rng(key(index))
-        data, whitening = gaussian(index) if gaussian else (data, setup.whitening(data.sites))
+        data, whitening = (
+            gaussian(index) if gaussian else (data, setup.solver.whitening(data.sites))
+        )
         for members, kernel, tau2 in groups:
             conditional = conditional_beta(whitening, data, prior, kernel, tau2)
             out[members, :, index] = draw_coefficients([conditional] * members.size, rng)

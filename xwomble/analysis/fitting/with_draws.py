@@ -85,7 +85,7 @@ def with_draws(
         raise ValueError(f"distance_unit must be a positive length, not {distance_unit!r}")
     given = Draws.of(draws, names)
     kernels, tau2 = given.kernels(kernel, convention, distance_unit)
-    if given.latent(setup.terms) is not None and setup.settings.solver == "local":
+    if given.latent(setup.terms) is not None and not setup.solver.holds_latent_field:
         raise ValueError("a latent field needs solver='exact'; pass that, or leave the field out")
     beta, latent, prior = given.beta(setup.terms), _latent(given.latent(setup.terms), setup), None
     if beta is not None and trend != "constant" and (convention != "xwomble" or distance_unit != 1):
@@ -137,7 +137,7 @@ def _drawn_beta(
 
     # A Metropolis chain repeats itself.
     conditional = lru_cache(maxsize=1)(
-        partial(conditional_beta, setup.whitening(data.sites), data, prior)
+        partial(conditional_beta, setup.solver.whitening(data.sites), data, prior)
     )
     with serial_blas():
         return draw_coefficients(list(map(conditional, kernels, tau2.tolist())), rng)

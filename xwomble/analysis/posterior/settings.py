@@ -74,10 +74,7 @@ class Settings:
             if field.name in attrs:
                 found[field.name] = _CODECS.get(field.name, _TEXT).read(attrs[field.name])
             elif field.default is MISSING:
-                raise ValueError(
-                    f"the posterior has lost its attribute {field.name!r}; keep all its attrs, or "
-                    "fit the data again"
-                )
+                raise lost_attribute(field.name)
         return cls(**found)
 
     def to_attrs(self) -> dict[str, Any]:
@@ -109,6 +106,12 @@ class Settings:
             root = np.array(self.beta_prior_root).reshape(terms, terms)
             return Coefficients(np.array(self.beta_prior_mean), root)
         return None
+
+
+def lost_attribute(name: str) -> ValueError:
+    return ValueError(
+        f"the posterior has lost its attribute {name!r}; keep all its attrs, or fit the data again"
+    )
 
 
 class _Codec(NamedTuple):

@@ -10,8 +10,9 @@ import xarray as xr
 from xwomble.analysis.common import tiles
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.fields import slices_of, stacked
 from xwomble.analysis.posterior.response_scale import Scale
+from xwomble.analysis.solvers.choose import slices_of
+from xwomble.analysis.solvers.slices import stacked
 from xwomble.analysis.surfaces.request import Request
 from xwomble.analysis.surfaces.tasks import GridDraws, GridMoments, PointDraws
 from xwomble.analysis.surfaces.tile_plan import TilePlan

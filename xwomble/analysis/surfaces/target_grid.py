@@ -11,7 +11,7 @@ import xarray as xr
 
 from xwomble.analysis.common import tiles
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.fields import is_tiled
+from xwomble.analysis.solvers.choose import solver_of
 from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, check_size, grid_of
 from xwomble.geo.layout import layout_of
@@ -28,6 +28,10 @@ class Target:
     grid: Grid | Mesh
     into: pyproj.CRS | None = None
     shift: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
 
     @property
     def is_separable(self) -> bool:
@@ -58,16 +62,14 @@ def target_grid(posterior: Posterior, grid: Any, resolution: Any, mask: Any) -> 
         if resolution is not None:
             raise ValueError("give either a grid or a resolution, not both")
         return _given(posterior, grid), None if automatic else mask
-    own = layout.is_grid and (resolution is None or not layout.is_mesh)
-    cells = grid_of(layout) if own and resolution is None else Grid.default(layout, resolution)
-    if automatic and own:
-        observed = posterior.ds["observed"]
-        complete = is_tiled(posterior.settings, layout) and "overview" not in posterior.ds
-        mask = None if complete else observed.notnull()
-    elif automatic:
-        assert isinstance(cells, Grid)
-        mask = convex_hull(layout, cells)
-    return Target(cells), mask
+    if layout.is_grid and (resolution is None or not layout.is_mesh):
+        cells = grid_of(layout) if resolution is None else Grid.default(layout, resolution)
+        if automatic:
+            complete = solver_of(posterior).is_complete(posterior)
+            mask = None if complete else posterior.ds["observed"].notnull()
+        return Target(cells), mask
+    default = Grid.default(layout, resolution)
+    return Target(default), convex_hull(layout, default) if automatic else mask
 
 
 def masks(posterior: Posterior, mask: Any, target: Target, chunks: tiles.Chunks) -> list[da.Array]:

@@ -11,15 +11,12 @@ import xarray as xr
 
 from xwomble.analysis.common import tiles
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.fields import Slice, slices_of, stacked
+from xwomble.analysis.solvers.choose import slices_of
+from xwomble.analysis.solvers.slices import Slice, stacked
 from xwomble.analysis.surfaces.target_grid import Target, masks, target_grid
 from xwomble.geo.crs import with_crs
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.solvers.exact.field import ExactField
 from xwomble.gp.solvers.interface import Field, Moments, Normal
-from xwomble.gp.solvers.local.field import LocalField
-
-_WINDOW = 2048  # raster cells a side that one tile may span
 
 
 @dataclass(frozen=True)
@@ -108,7 +105,7 @@ class TilePlan:
             )
         plane = dict(zip(target.grid.dims, target.grid.shape, strict=True))
         chosen = tiles.parse_chunks(chunks, {**leading, **posterior.slices, **plane})
-        side = _side(slices[0], target, side, for_moments)
+        side = slices[0].tile_side(target, side, for_moments)
         return cls(posterior, slices, target, mask, leading, chosen, side)
 
     def paired_with(
@@ -116,7 +113,7 @@ class TilePlan:
     ) -> tuple["TilePlan", "TilePlan"]:
         """This plan, and one for another posterior's draws on its grid, in tiles that suit both."""
         slices = slices_of(posterior)
-        own = replace(self, side=_side(slices[0], target, self.side, for_moments=False))
+        own = replace(self, side=slices[0].tile_side(target, self.side, for_moments=False))
         return own, replace(own, posterior=posterior, slices=slices, target=target, mask=mask)
 
     @property
@@ -160,24 +157,6 @@ class TilePlan:
             attrs,
         )
         return with_crs(out, grid.crs, grid.transform)
-
-
-def _side(one: Slice, target: Target, side: int, for_moments: bool) -> int:
-    shape, field = target.grid.shape, one.field
-    if one.raster is not None:
-        step = slice(None, None, max(1, max(shape) // 64))
-        x, y = target.outline(step, step)
-        spanned = max(
-            np.ptp(one.raster.x.nearest(x.ravel())), np.ptp(one.raster.y.nearest(y.ravel()))
-        )
-        side = min(side, max(1, int(_WINDOW * max(shape) / (spanned + 1))))
-    if isinstance(field, LocalField) and not (
-        target.is_separable and field.is_quick(*target.cells(slice(None), slice(None)))
-    ):
-        side = min(side, 64 if max(shape) <= 256 else 128 if max(shape) <= 4096 else 256)
-    elif for_moments and isinstance(field, ExactField):
-        side = 128 if field.data.values.size < 100 else 64
-    return side
 
 
 @dataclass(frozen=True)

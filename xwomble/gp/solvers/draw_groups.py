@@ -39,6 +39,14 @@ def representatives(
     return out
 
 
+def kernel_groups(
+    kernels: Sequence[Kernel], tau2: Array, count: int
+) -> list[tuple[Array, Kernel, float]]:
+    """The `representatives` of a sampler's draws, which have no coefficients or streams yet."""
+    pairs = zip(kernels, tau2.tolist(), strict=True)
+    return representatives([Parameters(k, t, np.empty(0), 0) for k, t in pairs], count)
+
+
 def _grouped(rows: Array, count: int) -> list[tuple[Array, Array]]:
     u, size, axes = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)
     varying = size > 1e-9 * np.sqrt(len(rows))

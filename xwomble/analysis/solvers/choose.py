@@ -1,0 +1,38 @@
+"""The solver for some data, and the one that a posterior records."""
+
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.observations.gather import MAX_LOADED
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.solvers.exact import ExactSolver
+from xwomble.analysis.solvers.interface import Solver
+from xwomble.analysis.solvers.local import LocalSolver
+from xwomble.analysis.solvers.slices import SMALL, Slice
+
+_EXACT, _LOCAL = ExactSolver(), LocalSolver()
+_BY_NAME = {solver.name: solver for solver in (_EXACT, _LOCAL)}
+SOLVERS = ("auto", *_BY_NAME)
+MAX_EXACT = 10_000
+
+
+def choose_solver(asked: str, most: int, cells: int) -> Solver:
+    """The one `asked` for, given the `most` observations in a slice and all the slices' `cells`."""
+    if asked == "auto":
+        return _EXACT if most <= SMALL and cells <= MAX_LOADED else _LOCAL
+    solver = _BY_NAME[asked]
+    if solver is _EXACT and (most > MAX_EXACT or cells > MAX_LOADED):
+        raise ValueError(
+            f"the exact solver takes up to {MAX_EXACT:,} observations among {MAX_LOADED:,} cells, "
+            f"and {most:,} would need {8 * most**2 / 1e9:,.1f} GB of memory for each covariance "
+            "matrix; use solver='local', which takes any number"
+        )
+    return solver
+
+
+def solver_of(posterior: Posterior) -> Solver:
+    check_choice("solver", posterior.settings.solver, _BY_NAME)
+    return _BY_NAME[posterior.settings.solver]
+
+
+def slices_of(posterior: Posterior) -> list[Slice]:
+    """The slices that could be fitted."""
+    return solver_of(posterior).slices(posterior)

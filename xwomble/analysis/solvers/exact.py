@@ -1,0 +1,78 @@
+"""The exact solver, which conditions on all the observations at once."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.observations.stored_points import as_data
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.solvers.interface import Observations, Solver
+from xwomble.analysis.solvers.slices import Cells, Slice
+from xwomble.gp.likelihood.gaussian import Data, Whitening, dense
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.solvers.exact.field import ExactField
+from xwomble.gp.solvers.exact.moments import ExactMoments
+from xwomble.gp.solvers.interface import Parameters
+
+_COMFORTABLE = 2_500  # observations; beyond this an exact fit takes minutes
+_FACTORISED = 1200**3  # the cube of the size that all the slices' factorisations may add up to
+
+
+class ExactSolver(Solver):
+    """Dense factorisations, which cost the cube of the number of observations."""
+
+    name = "exact"
+    holds_latent_field = True
+    shares_factors = True
+
+    def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:
+        return given.read_whole(trend)
+
+    def whitening(self, sites: Array) -> Whitening:
+        return partial(dense, sites)
+
+    def likelihood_share(self, size: int, new_sites: bool) -> float:
+        return (size**3 * new_sites + 30 * size**2) / _FACTORISED
+
+    def matrix_side(self, most: int) -> int:
+        return most
+
+    def slowness(self, most: int) -> str | None:
+        if most <= _COMFORTABLE:
+            return None
+        return (
+            f"an exact fit of {most:,} observations takes about {(most / 2000) ** 3:.0f} times as "
+            "long as one of 2,000; to be quick, use solver='local'"
+        )
+
+    def slices(self, posterior: Posterior) -> list[Slice]:
+        prior = posterior.settings.prior_of_beta(posterior.ds.sizes["term"])
+        slices: list[Slice] = []
+        for index, parameters in posterior.fitted_slices():
+            field = _field(posterior, index, parameters)
+            slices.append(_ExactSlice(posterior, index, field, ExactMoments(field, prior)))
+        return slices
+
+
+def _field(posterior: Posterior, index: int, parameters: list[Parameters]) -> ExactField:
+    points, metric, settings = posterior.points, posterior.metric, posterior.settings
+    data = as_data(metric, settings.trend, *points.observations(index))
+    if "linear_predictor" in posterior.ds:
+        means = np.array([p.beta @ data.design for p in parameters])
+        residuals = points.values("linear_predictor", index) - means
+        return ExactField(data, parameters, metric, settings.spacing, residuals, noisy=True)
+    latent = points.values("latent", index) if "latent" in posterior.ds else None
+    return ExactField(data, parameters, metric, settings.spacing, latent)
+
+
+@dataclass(frozen=True)
+class _ExactSlice(Slice):
+    field: ExactField
+
+    def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:
+        if not for_moments:
+            return side
+        # Each cell's variance needs a triangular solve, so small tiles are work enough.
+        return 128 if self.field.data.values.size < 100 else 64

@@ -1,0 +1,114 @@
+"""One slice of a posterior as a solver gives it, and work on it as Dask arrays."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+from scipy.spatial import KDTree
+
+from xwomble.analysis.common import tiles
+from xwomble.analysis.observations.stored_points import as_data
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.gp.likelihood.gaussian import Data
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.solvers.interface import Field, Moments
+
+SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one component
+#: A neighbourhood for validation is as large as a square of cells that reaches so far each way.
+REACH = 6
+#: The number of observations in the middle of a neighbourhood that are held out in turn.
+HELD = 9
+_SHUFFLE_KEY = 4  # any fixed key makes the choice of neighbourhoods repeatable
+
+
+class Cells(Protocol):
+    """What a solver is told of a grid that it will be evaluated on; see `Target`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def is_separable(self) -> bool: ...
+
+    def cells(self, rows: slice, columns: slice) -> tuple[Array, Array]: ...
+
+    def outline(self, rows: slice, columns: slice) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True)
+class Slice(ABC):
+    """The draws (`field`) and the `moments` of the posterior's slice at a flat `index`.
+
+    By default its observations are in memory. A solver that reads them a window at a time
+    overrides `readers` and `neighbourhoods`.
+    """
+
+    posterior: Posterior
+    index: int
+    field: Field
+    moments: Moments[Any]
+
+    @abstractmethod
+    def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:
+        """The cells a side of one task's tile, given the `side` that suits the result's size."""
+
+    def draw_blocks(self, targets: int) -> tuple[int, ...]:
+        """The numbers of draws that make one task each, at so many targets."""
+        count = len(self.field.parameters)
+        return tiles.split(count, tiles.draws_per_task(count, self.field.cost(targets)))
+
+    def lazy(
+        self,
+        name: str,
+        work: Callable[..., Array],
+        chunks: tiles.Chunks,
+        dtype: Any,
+        targets: Iterable[tuple[Array, Array]],
+        valid: da.Array | None = None,
+    ) -> da.Array:
+        """An array whose blocks are ``work(field, *slices)``, then any block of `valid`.
+
+        `targets` has coordinates that span those of each tile, or without `valid` of each group.
+        """
+        shape = tuple(map(len, chunks[-1 if valid is None else -2 :]))
+        readers = self.readers(targets, shape)
+        return tiles.lazy(name, self.field, work, chunks, dtype, valid, readers)
+
+    def readers(
+        self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]
+    ) -> da.Array | None:
+        """An array of that shape, whose blocks are what each task passes to `Field.reading`."""
+        return None
+
+    def neighbourhoods(self, count: int) -> Iterator[tuple[Data, Array]]:
+        """Up to `count` sets of nearby observations, and the ones in each to hold out."""
+        posterior = self.posterior
+        observations = posterior.points.observations(self.index)
+        data = as_data(posterior.metric, posterior.settings.trend, *observations)
+        if data.values.size <= SMALL:
+            yield data, np.arange(data.values.size)
+            return
+        centres = data.sites.T[some_of(data.values.size, count)]
+        for near in KDTree(data.sites.T).query(centres, (2 * REACH + 1) ** 2)[1]:
+            yield data[near], np.arange(HELD)
+
+
+def some_of(size: int, count: int) -> Array:
+    """Up to `count` positions below `size`, as if at random but the same every time."""
+    return np.argsort(streams.uniform(_SHUFFLE_KEY, np.arange(size)))[:count]
+
+
+def stacked(posterior: Posterior, arrays: Iterable[tuple[int, da.Array]]) -> da.Array:
+    """Slices' arrays, by index, as one with their dimensions third. Absent slices are NaN."""
+    given = dict(arrays)
+    like = next(iter(given.values()))
+    blank = da.full(like.shape, np.nan, dtype=like.dtype, chunks=like.chunks)
+    each = [given.get(index, blank) for index in range(math.prod(posterior.slices.values()))]
+    for size in reversed(posterior.slices.values()):
+        each = [da.stack(each[i : i + size], axis=2) for i in range(0, len(each), size)]
+    return each[0]
