@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 import xwomble as xw
 from tests.samples import EAST, NORTH, UTM, points, raster
-from xwomble.analysis import boundaries as finding
+from xwomble.analysis.curves import boundaries as finding
 from xwomble.cli import main
 
 NEAR = 2.5  # cells
