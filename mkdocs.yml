@@ -12,7 +12,10 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}
+            force_inspection: true  # the accessor's methods are made at import
             heading_level: 3
+            members: false
+            show_bases: false
             show_root_heading: true
             show_root_full_path: false
             show_root_toc_entry: true

@@ -50,6 +50,11 @@ def test_the_reference_has_every_public_name():
     assert methods | set(xw.__all__) - {"tutorial"} <= listed
 
 
+def test_the_reference_shows_no_internal_path():
+    paths = re.findall(r"^::: (.*)\.\w+$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert set(paths) == {"xwomble", "xwomble.tutorial", "xwomble.accessor.DatasetAccessor"}
+
+
 def test_demo(tmp_path):
     main(["demo", "-o", str(tmp_path)])
     terrain = xw.read(tmp_path / "terrain.tif")["band_data"].sel(band="value:median")
