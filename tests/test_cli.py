@@ -10,8 +10,10 @@ import shapely
 import xarray as xr
 
 import xwomble as xw
-from tests.samples import EAST, NORTH, UTM, survey
+from tests.samples import EAST, NORTH, UTM, simulated, survey
 from xwomble.cli import main
+from xwomble.cli.steps import save
+from xwomble.io.read_back import first_slice_of
 
 
 @pytest.fixture
@@ -66,6 +68,42 @@ def test_a_saved_posterior_gives_what_the_library_gives(folder):
         assert file.descriptions == ("dy:mean", "dy:sd")
 
 
+def test_surfaces_gives_maps_or_a_summary_of_draws(folder):
+    priors = {"sigma2": 1.0, "phi": 0.003, "tau2": 0.01}
+    post = survey().womble.fit(priors=priors, draws=20, seed=1)
+    grid = xw.grid((EAST, NORTH, EAST + 900, NORTH + 600), 100, crs=UTM)
+    region = gpd.GeoSeries([shapely.box(EAST, NORTH, EAST + 500, NORTH + 500)], crs=UTM)
+    post.womble.to_netcdf("post.nc")
+    xr.ones_like(grid["y"] * grid["x"]).womble.to_geotiff("grid.tif")
+    region.to_file("region.gpkg")
+    flags = "--grid grid.tif --mask region.gpkg --interval hpd --dtype float64 --scale response"
+    command = f"surfaces post.nc --quantities gradient_magnitude {flags}"
+    main(f"{command} -o maps.nc".split())
+    main(f"{command} -o sampled.nc --sampled".split())
+    where = {"grid": grid, "mask": region, "quantities": "gradient_magnitude", "dtype": "float64"}
+    for name, expected in {
+        "maps.nc": post.womble.maps(**where, interval="hpd"),
+        "sampled.nc": post.womble.surfaces(**where).womble.summary(interval="hpd"),
+    }.items():
+        np.testing.assert_allclose(
+            xr.load_dataset(name)["gradient_magnitude"], expected[:, 0], 1e-9
+        )
+
+
+@pytest.mark.parametrize("suffix", ["tif", "nc", "zarr"])
+@pytest.mark.parametrize("names", [["laplacian", "aspect"], ["dx"]])
+def test_the_picture_shows_the_first_slice_of_the_file(folder, suffix, names):
+    days = xr.concat([simulated((6, 5), [1.0], [0.02], 0.01, seed=i) for i in range(2)], "day")
+    priors = {"sigma2": 1.0, "phi": 0.02, "tau2": 0.01}
+    result = days.sortby("y").womble.fit(priors=priors, draws=4).womble.maps(quantities=names)
+    save(result, path := folder / f"a.{suffix}", quiet=True)
+    found, expected = first_slice_of(path, result), result.isel(day=0)
+    np.testing.assert_array_equal(found.sortby("y").transpose(*expected.dims), expected)
+    assert (
+        list(found["units"]) == list(result["units"]) and found.attrs.keys() == result.attrs.keys()
+    )
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -76,6 +114,11 @@ def test_a_saved_posterior_gives_what_the_library_gives(folder):
         ("surfaces in.csv -o a.tif --kernel matern32 --quantities laplacian", "matern52"),
         ("surfaces in.csv -o a.tif --crs nowhere", "EPSG"),
         ("surfaces in.csv -o a.tif --moments --threshold 1", "--threshold"),
+        ("surfaces in.csv -o a.tif --moments --sampled", "--sampled"),
+        ("surfaces in.csv -o a.tif --moments --quantities aspect", "maps()"),
+        ("surfaces in.csv -o a.tif --threshold nan", "finite"),
+        ("surfaces in.csv -o a.tif --grid in.csv", "holds points"),
+        ("surfaces in.csv -o a.tif --mask in.csv --fill", "--fill"),
         ("fit in.csv", "--output"),
     ],
 )

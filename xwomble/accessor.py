@@ -20,6 +20,7 @@ from xwomble.analysis.sensitivity.compare import sensitivity
 from xwomble.analysis.summaries.error_control import credible_band, significance
 from xwomble.analysis.summaries.pointwise import summary
 from xwomble.analysis.surfaces.evaluate import at, moments, surfaces
+from xwomble.analysis.surfaces.maps import maps
 from xwomble.io.geotiff import to_geotiff
 from xwomble.io.netcdf import to_netcdf
 from xwomble.io.vector import to_geopandas
@@ -62,6 +63,7 @@ class DatasetAccessor(_Accessor):
     validate = _method(validate)
     to_arviz = _method(to_arviz)
     surfaces = _method(surfaces)
+    maps = _method(maps)
     moments = _method(moments)
     sensitivity = _method(sensitivity)
     at = _method(at)

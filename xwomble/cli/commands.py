@@ -1,6 +1,5 @@
 """The commands."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,8 @@ import click
 import xwomble as xw
 from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.posterior.dataset import Posterior, is_posterior
+from xwomble.analysis.posterior.response_scale import SCALES
+from xwomble.analysis.summaries.pointwise import checked_summary
 from xwomble.analysis.surfaces.request import Request
 from xwomble.cli.options import (
     FILE,
@@ -39,12 +40,20 @@ from xwomble.cli.steps import (
 from xwomble.geo.crs import crs_of
 from xwomble.geo.curves import as_frame, segments_of
 from xwomble.geo.grids import checked_resolution
+from xwomble.geo.layout import layout_of
 from xwomble.gp.process.kernels import KERNELS, Family
+from xwomble.gp.statistics.intervals import INTERVALS
 from xwomble.io.geotiff import check_transform
-from xwomble.io.staging import spooled
+from xwomble.io.read_back import first_slice_of
 from xwomble.io.vector import write_csv, write_geopackage
 
 _PLOTTED = ("value", "dx", "dy", "gradient_magnitude", "aspect", "laplacian")
+#: Flags of `surfaces`, and those that each rules out.
+_EXCLUSIVE = {
+    "moments": ("level", "interval", "threshold", "scale", "dtype", "sampled"),
+    "grid": ("resolution",),
+    "mask": ("fill",),
+}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -68,13 +77,29 @@ def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
 @click.option("-o", "--output", type=FILE, required=True, help="The result, as .tif, .nc or .zarr.")
 @plot_option
 @click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
+@click.option("--grid", type=FILE, help="A raster, on whose cells to put the result.")
+@click.option("--mask", type=FILE, help="Polygons, outside which the result is blank.")
 @quantities_option
 @click.option(
     "--direction", type=(float, float), metavar="UX UY", help="For directional quantities."
 )
+@click.option(
+    "--scale",
+    type=click.Choice(SCALES),
+    default="link",
+    help="For counts, response gives rates or probabilities.",
+)
 @level_option
+@click.option(
+    "--interval",
+    type=click.Choice(INTERVALS),
+    default="equal",
+    help="Equal tails, or the shortest interval.",
+)
 @click.option("--threshold", type=float, help="Add the probability of exceeding this.")
-@click.option("--moments", is_flag=True, help="Only mean and sd, without sampling the field.")
+@click.option("--dtype", type=click.Choice(["float32", "float64"]), default="float32")
+@click.option("--sampled", is_flag=True, help="Draw every surface and summarise those; slow.")
+@click.option("--moments", is_flag=True, help="Only the mean and sd of linear quantities.")
 @click.option("--fill", is_flag=True, help="Fill gaps, and cells outside the points' hull.")
 @click.option("--cog", is_flag=True, help="Lay a GeoTIFF out for the cloud, with overviews.")
 @data_options
@@ -83,10 +108,16 @@ def surfaces(
     output: Path,
     plot: Path | None,
     resolution: float | None,
+    grid: Path | None,
+    mask: Path | None,
     quantities: list[str],
     direction: tuple[float, float] | None,
+    scale: str,
     level: float,
+    interval: str,
     threshold: float | None,
+    dtype: str,
+    sampled: bool,
     moments: bool,
     fill: bool,
     cog: bool,
@@ -98,19 +129,28 @@ def surfaces(
     IN is a data file or a saved posterior. GeoTIFF bands are named like laplacian:median.
     """
     # Whatever can be refused is refused before the fit.
-    check_output(output, GEOTIFF + NETCDF + ZARR, source)
+    inputs = [path for path in (source, grid, mask) if path is not None]
+    check_output(output, GEOTIFF + NETCDF + ZARR, *inputs)
     if plot is not None:
-        check_output(plot, PICTURES, source)
+        check_output(plot, PICTURES, *inputs)
     if resolution is not None:
         checked_resolution(resolution)
-    if moments and (flags := given(["level", "threshold"])):
-        raise click.UsageError(f"--{flags[0]} needs draws, so it cannot go with --moments")
+    for flag, others in _EXCLUSIVE.items():
+        if given([flag]) and (clashes := given(others)):
+            raise click.UsageError(f"--{clashes[0]} cannot go with --{flag}; leave one out")
+    checked_summary(level, interval, threshold)
+    cells = None if grid is None else xw.read(grid)
+    region = None if mask is None else xw.read_curves(mask)
     ds = read_input(source, options)
     family = (
         Posterior.of(ds).family if is_posterior(ds) else Family(KERNELS[options["kernel"]] or 3)
     )
     Request.of(family, quantities or None, direction, linear=moments)
     layout, slices = planned_grid(ds, options["variable"], resolution)
+    if cells is not None and not (layout := layout_of(cells)).is_grid:
+        raise click.UsageError(f"--grid takes a raster, and {grid} holds points; use `xwomble at`")
+    if region is not None and not region.geom_type.str.endswith("Polygon").all():
+        raise click.UsageError(f"--mask takes polygons, and {mask} holds lines")
     if output.suffix.lower() in GEOTIFF:
         check_transform(layout)
     elif cog:
@@ -121,27 +161,27 @@ def surfaces(
     announce(layout, slices, 0 if moments else draws, quiet)
     post = posterior_of(ds, options, quiet)
 
-    arguments = {
+    where = {
+        "grid": cells,
         "resolution": resolution,
         "quantities": quantities or None,
         "direction": direction,
-        "mask": None if fill else "auto",
+        "mask": region if region is not None else None if fill else "auto",
     }
+    asked = {"level": level, "interval": interval, "threshold": threshold}
     if moments:
-        result = post.womble.moments(**arguments)
+        result = post.womble.moments(**where)
+    elif sampled:
+        result = post.womble.surfaces(**where, scale=scale, dtype=dtype).womble.summary(**asked)
     else:
-        result = post.womble.surfaces(**arguments).womble.summary(level, threshold=threshold)
-    if plot is None:
-        write(result, output, quiet, cog)
-        return
-    with tempfile.TemporaryDirectory(prefix=".xwomble-", dir=output.resolve().parent) as folder:
-        with dask_progress(not quiet, "computing"):  # once, for both the file and the picture
-            result = spooled(result, Path(folder))
-        write(result, output, quiet, cog)
+        result = post.womble.maps(**where, scale=scale, dtype=dtype, **asked)
+    write(result, output, quiet, cog)
+    if plot is not None:
         panels = [q for q in result["quantity"].to_numpy() if q in _PLOTTED or "directional" in q]
-        first = result.isel(dict.fromkeys(result.dims[2:-2], 0))
+        # Reading a few layers back costs less than working them out again, or keeping them all.
+        first = first_slice_of(output, result)
         first.womble.plot(plot, quantities=quantities or panels)
-    say(quiet, f"wrote {plot}" + ", of the first slice" * (first.size < result.size))
+        say(quiet, f"wrote {plot}" + ", of the first slice" * (first.size < result.size))
 
 
 @commands.command()
@@ -260,7 +300,7 @@ def demo(output: Path) -> None:
         components=2, anisotropy=False, draws=200, seed=1, progress=True
     )
     report(post, False)
-    result = computed(post.womble.surfaces(quantities=_PLOTTED).womble.summary(), False)
+    result = computed(post.womble.maps(quantities=_PLOTTED), False)
     write(result, output / "terrain.tif", False)
     result.womble.plot(output / "terrain.png")
     say(False, f"wrote {output / 'terrain.png'}")

@@ -70,8 +70,8 @@ def to_geotiff(
     count = math.prod(array.shape[:-2])
     if not 0 < count <= MAX_BANDS:
         raise ValueError(
-            f"this result has {count:,} bands, and a GeoTIFF holds 1 to {MAX_BANDS:,}; write its "
-            "summary(), select some of it, or use NetCDF"
+            f"this result has {count:,} bands, and a GeoTIFF holds 1 to {MAX_BANDS:,}; write "
+            "maps() or a summary(), select some of it, or use NetCDF"
         )
     dtype = np.result_type(array.dtype, np.float32)
     compression = {"compress": "deflate", "num_threads": "all_cpus", "bigtiff": "if_safer"}

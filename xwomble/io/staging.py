@@ -98,7 +98,7 @@ def check_room(size: int, folder: Path) -> None:
     if size > (free := shutil.disk_usage(folder).free):
         raise OSError(
             f"the result is {size / 1e9:,.1f} GB before compression, and only {free / 1e9:,.1f} GB "
-            "are free there; check the resolution, or ask for fewer quantities or for moments"
+            "are free there; check the resolution, or ask for fewer quantities or for maps()"
         )
 
 

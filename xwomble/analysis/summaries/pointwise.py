@@ -13,7 +13,7 @@ from xwomble.geo.crs import Labelled
 from xwomble.gp.measures.gradient_ratios import WITHOUT_MOMENTS
 from xwomble.gp.measures.quantities import QUANTITIES
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.statistics.intervals import STATISTICS, summarise
+from xwomble.gp.statistics.intervals import INTERVALS, Summary, summarise
 
 
 def summary(
@@ -41,28 +41,37 @@ def summary(
     threshold : float, optional
         Adds ``prob_exceeds``, the probability of a value above this, in the quantity's units.
     """
-    check_probability("level", level)
-    check_choice("interval", interval, ("equal", "hpd"))
-    if threshold is not None and not (isinstance(threshold, Real) and math.isfinite(threshold)):
-        raise ValueError(f"threshold must be one finite number, not {threshold!r}")
+    options = checked_summary(level, interval, threshold)
     if not result.sizes.get("draw"):
         raise ValueError(
             f"summary needs draws, but the dimensions are {tuple(result.dims)}; call it on the "
             "result of surfaces(), at(), along() or functional(method='bayes')"
         )
-    options = float(level), interval, None if threshold is None else float(threshold)
     if isinstance(result, xr.DataArray):
-        return _summarise_array(result, *options)
+        return _summarise_array(result, options)
     out = result.drop_dims("draw").assign(
-        {name: _summarise_array(a, *options) for name, a in result.items() if "draw" in a.dims}
+        {name: _summarise_array(a, options) for name, a in result.items() if "draw" in a.dims}
     )
-    return out.assign_attrs(level=options[0], interval=interval)
+    return out.assign_attrs(level=options.level, interval=interval)
 
 
-def _summarise_array(
-    array: xr.DataArray, level: float, interval: str, threshold: float | None
-) -> xr.DataArray:
-    statistics = [*STATISTICS, *(["prob_exceeds"] if threshold is not None else [])]
+def checked_summary(level: float, interval: str, threshold: float | None) -> Summary:
+    """What the user asked of a summary."""
+    check_probability("level", level)
+    check_choice("interval", interval, INTERVALS)
+    if threshold is not None and not (isinstance(threshold, Real) and math.isfinite(threshold)):
+        raise ValueError(f"threshold must be one finite number, not {threshold!r}")
+    return Summary(float(level), interval, None if threshold is None else float(threshold))
+
+
+def summary_attrs(asked: Summary) -> dict[str, Any]:
+    """What a summarised array records of it."""
+    attrs = {"level": asked.level, "interval": asked.interval}
+    return attrs if asked.threshold is None else attrs | {"threshold": asked.threshold}
+
+
+def _summarise_array(array: xr.DataArray, asked: Summary) -> xr.DataArray:
+    statistics = asked.statistics
     labels = np.atleast_1d(array["quantity"] if "quantity" in array.coords else str(array.name))
     labels = np.where(labels == "anisotropy_angle", "principal_direction", labels)  # an axis too
     periods = np.array([getattr(QUANTITIES.get(label), "period", None) or 0.0 for label in labels])
@@ -72,7 +81,7 @@ def _summarise_array(
     variable = variable.transpose("draw", "quantity", ...)
     periods = np.broadcast_to(periods, variable.shape[1])
     dtype = np.float32 if array.dtype == np.float32 else np.float64
-    options = (level, interval, threshold, dtype)
+    options = (asked.level, asked.interval, asked.threshold, dtype)
 
     if isinstance(variable.data, da.Array):
         rest = tuple(range(1, variable.ndim))
@@ -98,9 +107,7 @@ def _summarise_array(
     if "quantity" not in array.dims:
         out = out.isel(quantity=0)
     out = out.transpose(*("statistic" if dim == "draw" else dim for dim in array.dims))
-    attrs = {**array.attrs, "level": level, "interval": interval}
-    if threshold is not None:
-        attrs["threshold"] = threshold
+    attrs = array.attrs | summary_attrs(asked)
     coords = {name: c.variable for name, c in array.coords.items() if "draw" not in c.dims}
     summarised = xr.DataArray(
         out, {"statistic": statistics, **coords}, name=array.name, attrs=attrs

@@ -1,26 +1,31 @@
 """Quantities derived from the value, gradient and Hessian of a surface."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.links import to_response
 
 #: The order in which derivatives are stacked everywhere.
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
 
 Direction = tuple[float, float] | None
+#: The first 3 or all 6 of `DERIVATIVES`, stacked or in a list.
+Derivatives = Array | Sequence[Array]
 
 
 class _Local:
     """The derivatives at some places, with the terms that several quantities share."""
 
-    def __init__(self, derivatives: Array, direction: Direction) -> None:
-        self.value, self.dx, self.dy = derivatives[:3]
-        if len(derivatives) == 6:
-            self.dxx, self.dxy, self.dyy = derivatives[3:]
+    def __init__(self, derivatives: Derivatives, direction: Direction) -> None:
+        rows: list[Array] = list(derivatives)
+        self.value, self.dx, self.dy = rows[:3]
+        if len(rows) == 6:
+            self.dxx, self.dxy, self.dyy = rows[3:]
         if direction is not None:
             self.ux, self.uy = direction
 
@@ -39,15 +44,32 @@ class _Local:
         return np.sqrt(self.skew**2 + self.dxy**2)
 
 
-def _aspect(d: _Local) -> Array:
-    return np.arctan2(d.dx, d.dy) * (180 / np.pi) + 180
+class Arrow(NamedTuple):
+    """An angle as a vector, which a negative `side` reverses. Each is linear in the derivatives.
+
+    The angle is half its period when the vector points along `north`, and grows towards `east`.
+    """
+
+    east: Array
+    north: Array
+    side: Array | None = None
+
+    def stacked(self) -> Array:
+        """The two components, then `side` if there is one."""
+        return np.array([part for part in self if part is not None])
+
+    def angle(self, period: float) -> Array:
+        east, north = self.east, self.north
+        if self.side is not None:
+            sign = np.copysign(1.0, self.side)
+            east, north = sign * east, sign * north
+        return np.arctan2(east, north) * (period / 2 / np.pi) + period / 2
 
 
-def _principal_direction(d: _Local) -> Array:
-    # The eigenvalue largest in size has the sign of the trace. The opposite sign turns the
-    # axis by a right angle, which adding 90 degrees undoes, leaving the angle in [0, 180].
-    sign = np.copysign(1.0, -d.centre)
-    return np.arctan2(sign * d.dxy, sign * d.skew) * (90 / np.pi) + 90
+def _principal_direction(d: _Local) -> Arrow:
+    # The vector turns twice as fast as the Hessian's axes, so reversing it picks the other axis.
+    # The eigenvalue largest in size has the sign of the trace.
+    return Arrow(d.dxy, d.skew, side=-d.centre)
 
 
 @dataclass(frozen=True)
@@ -55,12 +77,13 @@ class Quantity:
     """A function of the derivatives.
 
     `order` is the highest derivative it needs. Its units are the data's per length to that
-    order, raised to `power`; or degrees, for an angle with a `period`.
+    order, raised to `power`; or degrees, for an angle with a `period`, whose formula gives an
+    `Arrow`. An entry in `QUANTITIES` is all that a new quantity needs.
     """
 
     long_name: str
     order: int
-    formula: Callable[[_Local], Array]
+    formula: Callable[[_Local], Array | Arrow]
     linear: bool = False
     directional: bool = False
     power: int = 1
@@ -78,7 +101,9 @@ QUANTITIES = {
     "gradient_magnitude": Quantity(
         "gradient magnitude", 1, lambda d: np.sqrt(d.dx**2 + d.dy**2), signed=False
     ),
-    "aspect": Quantity("downhill direction", 1, _aspect, period=360, signed=False),
+    "aspect": Quantity(
+        "downhill direction", 1, lambda d: Arrow(d.dx, d.dy), period=360, signed=False
+    ),
     "eigenvalue_min": Quantity("least Hessian eigenvalue", 2, lambda d: d.centre - d.radius),
     "eigenvalue_max": Quantity("greatest Hessian eigenvalue", 2, lambda d: d.centre + d.radius),
     "principal_direction": Quantity(
@@ -111,14 +136,35 @@ def derivatives_needed(names: Sequence[str]) -> int:
     return 6 if any(QUANTITIES[name].order == 2 for name in names) else 3
 
 
+def derivatives_used(names: Sequence[str], direction: Direction, link: str = "identity") -> Array:
+    """The positions in `DERIVATIVES` of those that the quantities depend on, through the link."""
+    # Each column lacks one derivative, which spoils every quantity that depends on it.
+    probes = np.where(np.eye(len(DERIVATIVES), dtype=bool), np.nan, 1.0)
+    spoilt = np.zeros(len(DERIVATIVES), bool)
+    for result in evaluate(to_response(link, probes), names, direction):
+        spoilt |= np.isnan(result.stacked() if isinstance(result, Arrow) else [result]).any(axis=0)
+    return np.flatnonzero(spoilt)
+
+
+def evaluate(
+    derivatives: Derivatives, names: Sequence[str], direction: Direction
+) -> Iterator[Array | Arrow]:
+    """The result of each quantity's formula, in turn."""
+    local = _Local(derivatives, direction)
+    return (QUANTITIES[name].formula(local) for name in names)
+
+
 def derive(derivatives: Array, names: Sequence[str], direction: Direction, out: Array) -> None:
     """Fill ``out[i]`` with quantity ``names[i]`` of derivatives stacked on the first axis."""
-    local = _Local(derivatives, direction)
-    for target, name in zip(out, names, strict=True):
-        quantity = QUANTITIES[name]
-        target[...] = quantity.formula(local)
-        if quantity.period is not None:  # after rounding to the output's precision
-            target[target >= quantity.period] = 0
+    for target, name, result in zip(
+        out, names, evaluate(derivatives, names, direction), strict=True
+    ):
+        if isinstance(result, Arrow):
+            period = QUANTITIES[name].period or 360
+            target[...] = result.angle(period)
+            target[target >= period] = 0  # after rounding to the output's precision
+        else:
+            target[...] = result
 
 
 def linear_map(names: Sequence[str], direction: Direction) -> Array:

@@ -120,6 +120,14 @@ class Moments(ABC, Generic[SolverField]):
     each call because it holds the part of a lazy raster that the calling task has read.
     """
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether one normal distribution with these moments matches the draws at each place.
+
+        It does where thousands of observations leave the kernel in little doubt.
+        """
+        return True
+
     @abstractmethod
     def at(self, field: SolverField, places: Places, used: Array, errors: bool) -> Normal:
         """The mean (k, n) and the covariance (k, k, n) at n points."""

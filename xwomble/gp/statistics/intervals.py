@@ -1,13 +1,42 @@
 """Summaries of draws: moments, credible intervals and probabilities, linear or circular."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper", "prob_positive", "significance")
+INTERVALS = ("equal", "hpd")
 _BATCH = 2**18  # numbers sorted at a time, to stay in cache
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a summary gives: intervals of this `level` and kind, and any chance to exceed."""
+
+    level: float
+    interval: str
+    threshold: float | None
+
+    @property
+    def shortest(self) -> bool:
+        return self.interval == "hpd"
+
+    @property
+    def statistics(self) -> list[str]:
+        return [*STATISTICS, *(["prob_exceeds"] if self.threshold is not None else [])]
+
+
+def significance(lower: Array, upper: Array) -> Array:
+    """1 where the interval lies above zero, -1 where below, and otherwise 0."""
+    return 1.0 * (lower > 0) - (upper < 0)
+
+
+def circular_sd(shortfall: Array) -> Array:
+    """In radians, from one minus the length of the angles' mean unit vector."""
+    return np.sqrt(-2 * np.log1p(-np.minimum(shortfall, 1 - 1e-12)))
 
 
 def summarise(
@@ -38,7 +67,7 @@ def _describe(rows: Array, level: float, interval: str, period: float | None) ->
         squares = np.einsum("ij,ij->i", deviation, deviation)
         sd = np.sqrt(squares / (rows.shape[1] - 1)) if rows.shape[1] > 1 else squares * np.nan
         median, lower, upper = _limits(np.sort(rows, axis=1), level, interval)
-        return mean, sd, median, lower, upper, positive, 1.0 * (lower > 0) - (upper < 0)
+        return mean, sd, median, lower, upper, positive, significance(lower, upper)
 
     # Angles are measured from their mean direction, so the circle is cut opposite to it.
     radian = period / (2 * math.pi)
@@ -48,7 +77,7 @@ def _describe(rows: Array, level: float, interval: str, period: float | None) ->
     deviation -= period * np.rint(deviation / period)
     # One minus the resultant length, in a form that stays precise for a tight spread.
     shortfall = 2 * np.mean(np.sin(deviation / (2 * radian)) ** 2, axis=1, dtype=np.float64)
-    sd = radian * np.sqrt(-2 * np.log1p(-np.minimum(shortfall, 1 - 1e-12)))
+    sd = radian * circular_sd(np.asarray(shortfall))
     limits = _limits(np.sort(deviation, axis=1), level, interval)
     median, lower, upper = ((mean + limit) % period for limit in limits)
     return mean % period, sd, median, lower, upper, positive, np.zeros(len(rows))

@@ -54,7 +54,7 @@ class ExactField(Field):
     ) -> None:
         super().__init__(parameters, metric, spacing, data.trend_terms)
         self.data, self.latent, self.noisy = data, latent, noisy
-        self._fixed = len({(p.kernel, p.tau2) for p in parameters}) == 1
+        self.has_one_kernel = len({(p.kernel, p.tau2) for p in parameters}) == 1
         self._memo = Memo()
 
     def nugget(self, kernel: Kernel, tau2: float) -> float:
@@ -111,7 +111,7 @@ class ExactField(Field):
     def _factor(self, index: int) -> Array:
         kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
         compute = partial(factorise, kernel, self.nugget(kernel, tau2), self.data.sites)
-        return self._memo.get("factor", compute) if self._fixed else compute()
+        return self._memo.get("factor", compute) if self.has_one_kernel else compute()
 
     def _draw(self, index: int) -> _Draw:
         # Each takes some 60 kB, so a very long run keeps only its first draws.

@@ -48,6 +48,11 @@ class ExactMoments(Moments[ExactField]):
         self._prior = prior if field.latent is None else None
         self._memo = Memo()
 
+    @property
+    def is_normal(self) -> bool:
+        """Few observations leave the curvature's variance in doubt, which lengthens its tails."""
+        return self._field.latent is None and self._field.has_one_kernel
+
     def at(self, field: ExactField, places: Places, used: Array, errors: bool) -> Normal:
         return (self._of_counts if field.noisy else self._mixed)(places, used, errors)
 

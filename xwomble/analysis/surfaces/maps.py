@@ -1,0 +1,120 @@
+"""Maps of any quantity's summary, by the quickest route that is right for the posterior."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, cast
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.response_scale import Scale
+from xwomble.analysis.summaries.pointwise import checked_summary, summary, summary_attrs
+from xwomble.analysis.surfaces.evaluate import surfaces
+from xwomble.analysis.surfaces.request import Request
+from xwomble.analysis.surfaces.tile_plan import Patch, TilePlan
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.statistics.from_moments import NormalSummary
+
+_TILE_SIDE = 512  # all 98 layers of such a tile take 100 MB, and it fills whole blocks of a file
+
+
+def maps(
+    post: xr.Dataset,
+    grid: xr.Dataset | xr.DataArray | None = None,
+    *,
+    resolution: float | tuple[float, float] | None = None,
+    quantities: Sequence[str] | None = None,
+    direction: Sequence[float] | None = None,
+    scale: Literal["link", "response"] = "link",
+    level: float = 0.95,
+    interval: Literal["equal", "hpd"] = "equal",
+    threshold: float | None = None,
+    mask: Any = "auto",
+    chunks: Any = "auto",
+    dtype: DTypeLike = "float32",
+) -> xr.DataArray:
+    """Maps of the surface, its gradient and its curvature, with intervals and significance.
+
+    The labels, units and meaning are those of ``surfaces(...).womble.summary(...)``. But wherever
+    a cell's derivatives are jointly normal, the statistics follow from their mean and covariance,
+    and no surface is drawn. That holds for the local solver, and for the exact one with fixed
+    parameters. It is hundreds of times quicker, and about as precise as 3,000 draws, however few
+    the posterior has. Otherwise the posterior's draws are summarised.
+
+    Parameters
+    ----------
+    grid, resolution, quantities, direction, scale, mask, dtype
+        As for `surfaces`.
+    level, interval, threshold
+        As for `summary`.
+    chunks : "auto" or dict
+        Sizes by dimension name. They do not change the values.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, on ``(statistic, quantity, y, x)``, with the CRS and a ``units`` coordinate. Any
+        slices come before ``y``. The statistics are ``mean``, ``sd``, ``median``, ``lower``,
+        ``upper``, ``prob_positive``, ``significance`` and, with a threshold, ``prob_exceeds``.
+
+    Examples
+    --------
+    >>> result = post.womble.maps(quantities=["gradient_magnitude", "laplacian"])
+    >>> result.womble.to_geotiff("terrain.tif")
+    """
+    posterior = Posterior.of(post)
+    request = Request.of(posterior.family, quantities, direction, scale=Scale.of(posterior, scale))
+    asked = checked_summary(level, interval, threshold)
+    precision = np.dtype(dtype)
+    check_choice("dtype", precision.name, ("float32", "float64"))
+    leading: dict[Hashable, int] = {
+        "statistic": len(asked.statistics),
+        "quantity": len(request.names),
+    }
+    plan = TilePlan.of(
+        posterior,
+        leading,
+        grid=grid,
+        resolution=resolution,
+        mask=mask,
+        chunks=chunks,
+        side=_TILE_SIDE,
+        for_moments=True,
+    )
+    if not all(one.moments.is_normal for one in plan.slices):
+        draws = surfaces(
+            post,
+            grid,
+            resolution=resolution,
+            quantities=quantities,
+            direction=direction,
+            scale=scale,
+            mask=mask,
+            chunks={dim: sizes for dim, sizes in plan.chosen.items() if dim not in leading},
+            dtype=precision,
+        )
+        result = summary(draws, level, interval=interval, threshold=threshold)
+        return result.copy(deep=False, data=result.variable.chunk(plan.chosen).data)
+
+    statistics = NormalSummary(request.names, request.direction, request.through, asked)
+    whole = tuple((size,) for size in leading.values())
+    data = plan.lazy("maps", _NormalMaps(statistics, precision), whole)
+    coords = {"statistic": asked.statistics, **request.coords(posterior)}
+    attrs = request.attrs(posterior, sites=plan.target.into is None) | summary_attrs(asked)
+    return plan.labelled(data, coords, attrs)
+
+
+@dataclass(frozen=True)
+class _NormalMaps:
+    """A `GridTask` whose layers are the statistics."""
+
+    statistics: NormalSummary
+    dtype: np.dtype[Any]
+    patch_side: ClassVar[int] = _TILE_SIDE
+
+    def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
+        mean, covariance = patch.normal(self.statistics.used, errors=True)
+        self.statistics.fill(mean, cast(Array, covariance), patch.valid, out)

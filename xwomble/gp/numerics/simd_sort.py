@@ -1,0 +1,55 @@
+"""Many short columns sorted at once, one in each lane of a `simd` row.
+
+A sorting network compares the same rows whatever the numbers are, so the columns can share each
+instruction. That is several times quicker than sorting them in turn.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.numerics.simd import load, maximum, minimum, store
+
+
+@cache
+def network(rows: int) -> Array:
+    """The steps (step, 4) of Batcher's bitonic sort, for a power of two of rows from 4 up."""
+    return np.array(list(_sort(list(range(rows)))), np.int32)
+
+
+def _sort(rows: list[int]) -> Iterator[tuple[int, ...]]:
+    """Sort one half upwards and the other downwards, then merge them."""
+    half = len(rows) // 2
+    if half == 2:  # one step puts two pairs in opposite orders, and the next merges them
+        yield rows[0], rows[1], rows[3], rows[2]
+        yield tuple(rows)
+        return
+    yield from _sort(rows[:half])
+    yield from _sort(rows[half:][::-1])
+    yield from _merge(rows)
+
+
+def _merge(rows: list[int]) -> Iterator[tuple[int, ...]]:
+    """Each step takes two of the merge's halvings, which halves the traffic to memory."""
+    quarter = len(rows) // 4
+    quarters = [rows[i * quarter : (i + 1) * quarter] for i in range(4)]
+    yield from zip(*quarters, strict=True)
+    # An odd number of halvings leaves one over; repeating the one before it does no harm.
+    parts = [rows[:4], rows[4:]] if quarter == 2 else quarters if quarter > 1 else []
+    for part in parts:
+        yield from _merge(part)
+
+
+@compiled
+def sort_columns(columns: Array, steps: Array) -> None:
+    """Sort each column of an array (rows, WIDTH) in place, by the rows' `network`."""
+    for step in range(len(steps)):
+        i, j, k, m = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
+        a, b, c, d = load(columns, i), load(columns, j), load(columns, k), load(columns, m)
+        a, b, c, d = minimum(a, c), minimum(b, d), maximum(a, c), maximum(b, d)
+        store(columns, i, minimum(a, b))
+        store(columns, j, maximum(a, b))
+        store(columns, k, minimum(c, d))
+        store(columns, m, maximum(c, d))

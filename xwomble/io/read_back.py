@@ -1,0 +1,30 @@
+"""A gridded result, from the file that it has just been written to."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xwomble.io.labels import stack_quantities
+from xwomble.io.read import read
+
+
+def first_slice_of(path: Path, result: xr.DataArray) -> xr.DataArray:
+    """The first slice of a `result` on (statistic, quantity, ..., y, x), lazy, from its file."""
+    first = dict.fromkeys(result.dims[2:-2], 0)
+    stored = read(path)
+    if "band" not in stored.dims or "statistic" in stored.dims:
+        layers = stack_quantities(stored.isel(first))
+    else:  # a GeoTIFF's bands run by quantity, then by slice, then by statistic
+        statistics, quantities = result.shape[:2]
+        bands = np.arange(stored.sizes["band"]).reshape(quantities, -1, statistics)[:, 0]
+        (cells,) = stored.data_vars.values()
+        chosen = xr.Variable(("quantity", "statistic"), bands)
+        layers = cells.isel(band=chosen).drop_vars(["band", "units"], errors="ignore")
+    labels = {name: result[name].variable for name in ("quantity", "statistic", "units")}
+    return (
+        layers.assign_coords(labels)
+        .rename(result.name)
+        .drop_attrs(deep=False)
+        .assign_attrs(result.attrs)
+    )
