@@ -15,21 +15,16 @@ from rasterio.windows import Window
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.io.labels import layer_dims, layers, stack_quantities
-from xwomble.io.staging import spool, staged
+from xwomble.io.staging import check_room, spool, staged
 
 MAX_BANDS = 65_535  # the format's own limit
 _BLOCK = 256
+_LEVEL = 1  # of compression; higher levels take several times as long, and floats barely shrink
 _BANDS_AT_ONCE = 128
-_TAGS: tuple[str, ...] = (
-    "variable",
-    "kernel",
-    "seed",
-    "level",
-    "interval",
-    "threshold",
-    "direction",
+_TAGS = (
+    *("variable", "kernel", "seed", "level", "interval"),
+    *("threshold", "direction", "scale", "link", "covariate"),
 )
-_TAGS += ("scale", "link", "covariate")
 
 
 def to_geotiff(
@@ -45,7 +40,7 @@ def to_geotiff(
     ----------
     path : str or path
         The workers of a cluster must share its folder, which for a while holds an uncompressed
-        copy of the result too.
+        copy of the result too, or two for a COG.
     cog : bool
         Whether to lay it out as a Cloud Optimized GeoTIFF, with overviews.
 
@@ -87,15 +82,19 @@ def to_geotiff(
         "blockxsize": _BLOCK,
         "blockysize": _BLOCK,
         "interleave": "band",
-        "predictor": 3,
-        "zlevel": 1,
     }
+    # A COG is copied from a plain file, which it would be a waste of time to compress.
+    first_pass = (
+        {"bigtiff": "if_safer"} if cog else {**compression, "predictor": 3, "zlevel": _LEVEL}
+    )
     with staged(path) as scratch:
+        if cog:
+            check_room(2 * array.nbytes, scratch.parent)
         cells = spool([array.data], scratch.parent)[0] if array.chunks else array.to_numpy()
         plain = scratch.with_name("plain.tif") if cog else scratch
         # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
         with rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
-            with rasterio.open(plain, "w", driver="GTiff", **profile, **compression) as file:
+            with rasterio.open(plain, "w", driver="GTiff", **profile, **first_pass) as file:
                 for band, (label, units) in enumerate(layers(array, others), start=1):
                     file.set_band_description(band, label)
                     file.set_band_unit(band, units)
@@ -104,8 +103,8 @@ def to_geotiff(
                 )
                 _copy(cells, file)
             if cog:  # averaging would corrupt angles and significance
-                options = {"resampling": "nearest", "predictor": "yes", **compression}
-                rasterio.shutil.copy(plain, scratch, driver="COG", **options)
+                options = {"resampling": "nearest", "predictor": "yes", "level": _LEVEL}
+                rasterio.shutil.copy(plain, scratch, driver="COG", **options, **compression)
     return Path(path)
 
 

@@ -6,6 +6,7 @@ copies those into the real format a window at a time.
 """
 
 import itertools
+import math
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -145,7 +146,9 @@ def file_chunks(shape: tuple[int, ...]) -> list[int]:
     chunks: list[int] = []
     room = _BLOCK**2
     for size in reversed(shape):
-        chunks.insert(0, max(1, min(size, room, _BLOCK if len(chunks) < 2 else room)))
+        most = max(1, min(size, room, _BLOCK if len(chunks) < 2 else room))
+        # A file pads its last block to full size, and compresses the padding too.
+        chunks.insert(0, math.ceil(size / math.ceil(size / most)) if size else 1)
         room //= chunks[0]
     return chunks
 

@@ -85,6 +85,8 @@ def _prepared(
         have = list(array["statistic"].to_numpy())
         default = next((name for name in ("median", "mean") if name in have), have[0])
         statistic = _label(array, "statistic", statistic or default)
+        # The other layers are never drawn, so they need not be read.
+        array = array.sel(statistic=[name for name in have if name in (statistic, "significance")])
     elif statistic is not None:
         raise ValueError("this result has no statistics to choose from; leave statistic out")
     return array.transpose("quantity", ..., *layout.dims).compute(), statistic
