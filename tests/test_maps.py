@@ -230,7 +230,8 @@ def test_a_mixture_is_sampled(post):
     counts = counted.simulate("log", 30, np.random.default_rng(0))[0]
     priors = {"sigma2": 0.8, "phi": 3.0, "tau2": 0.1}
     latent = counts.womble.fit(**counted.options("log"), priors=priors, seed=1).isel(draw=slice(20))
-    for one, resolution in (post, 200), (latent, 0.2):
+    local = survey(30).womble.fit("z", solver="local", seed=1).isel(draw=slice(None, None, 40))
+    for one, resolution in (post, 200), (latent, 0.2), (local, 250):
         where = {"resolution": resolution, "scale": "response", "direction": (1, 1), "dtype": float}
         asked = {"level": 0.8, "interval": "hpd", "threshold": 0.0}
         found = one.womble.maps(**where, **asked, chunks={"statistic": 3, "x": 2})

@@ -1,5 +1,6 @@
 """Maps of any quantity's summary, by the quickest route that is right for the posterior."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, cast
@@ -11,14 +12,18 @@ from numpy.typing import DTypeLike
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.response_scale import Scale
+from xwomble.analysis.solvers.slices import SMALL
 from xwomble.analysis.summaries.pointwise import checked_summary, summary, summary_attrs
 from xwomble.analysis.surfaces.evaluate import surfaces
 from xwomble.analysis.surfaces.request import Request
 from xwomble.analysis.surfaces.tile_plan import Patch, TilePlan
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.solvers.interface import Parameters
 from xwomble.gp.statistics.from_moments import NormalSummary
 
 _TILE_SIDE = 512  # all 98 layers of such a tile take 100 MB, and it fills whole blocks of a file
+_MOST_DOUBT = 0.2  # more would make a determinant's sd wrong by over 5%
+_DRAWS_CHECKED = 50
 
 
 def maps(
@@ -40,9 +45,9 @@ def maps(
 
     The labels, units and meaning are those of ``surfaces(...).womble.summary(...)``. But wherever
     a cell's derivatives are jointly normal, the statistics follow from their mean and covariance,
-    and no surface is drawn. That holds for the local solver, and for the exact one with fixed
-    parameters. It is hundreds of times quicker, and about as precise as 3,000 draws, however few
-    the posterior has. Otherwise the posterior's draws are summarised.
+    and no surface is drawn. That holds beyond 2,000 observations with the local solver, and with
+    fixed parameters. It is hundreds of times quicker, and about as precise as 3,000 draws, however
+    few the posterior has. Otherwise the posterior's draws are summarised.
 
     Parameters
     ----------
@@ -84,7 +89,7 @@ def maps(
         side=_TILE_SIDE,
         for_moments=True,
     )
-    if not all(one.moments.is_normal for one in plan.slices):
+    if not _is_normal(plan):
         draws = surfaces(
             post,
             grid,
@@ -105,6 +110,23 @@ def maps(
     coords = {"statistic": asked.statistics, **request.coords(posterior)}
     attrs = request.attrs(posterior, sites=plan.target.into is None) | summary_attrs(asked)
     return plan.labelled(data, coords, attrs)
+
+
+def _is_normal(plan: TilePlan) -> bool:
+    """Whether one normal distribution describes each cell's derivatives."""
+    if not all(one.moments.is_normal for one in plan.slices):
+        return False
+    # A solver that is meant for large data may be given small ones. Those are cheap to sample.
+    if plan.posterior.settings.observations > SMALL * len(plan.slices):
+        return True
+    return all(_roughness_doubt(one.field.parameters) <= _MOST_DOUBT for one in plan.slices)
+
+
+def _roughness_doubt(parameters: Sequence[Parameters]) -> float:
+    """The sd over draws of the logarithm of a derivative's prior variance, at its greatest."""
+    some = parameters[:: math.ceil(len(parameters) / _DRAWS_CHECKED)]
+    variances = np.array([np.diag(draw.kernel.local_covariance())[1:] for draw in some])
+    return float(np.log(variances[:, variances.min(axis=0) > 0]).std(axis=0).max())
 
 
 @dataclass(frozen=True)

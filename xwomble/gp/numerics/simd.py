@@ -126,6 +126,14 @@ def _if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return a(a, b, then, otherwise), _lowered(build)
 
 
+def _any_above(typing: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", lanes, lanes.type(0))
+
+    return numba.boolean(a, a), generate
+
+
 def _bits(row: Any) -> Any:
     return ir.VectorType(ir.IntType(32 if row.type.element == ir.FloatType() else 64), WIDTH)
 
@@ -156,6 +164,8 @@ load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 #: ``if_above(a, b, then, otherwise)`` chooses, in each lane, by whether the row `a` exceeds `b`.
 if_above: Any = intrinsic(_if_above)
+#: ``any_above(a, b)`` says whether the row `a` exceeds the row `b` in any lane.
+any_above: Any = intrinsic(_any_above)
 #: ``tagged(row, fraction)`` hides a number from 0 to 1 in the last bits of each of a row's, so that
 #: it follows them through a sort; ``tag_of(row)`` reads it. Both keep at least three digits.
 tagged: Any = intrinsic(_tagged)

@@ -33,7 +33,7 @@ from xwomble.gp.statistics.point_angles import ArrowPoints, CircleTally
 from xwomble.gp.statistics.point_statistics import LineTally
 
 _CELLS_AT_ONCE = 2**14  # whose moments and statistics stay in cache
-_POINTS_AT_ONCE = 2**17  # likewise; fewer would leave threads waiting for the interpreter
+_POINTS_AT_ONCE = 2**18  # likewise; fewer would leave threads waiting for the interpreter
 # Single precision is twice as quick. It serves a cell whose spread is not lost in rounding its
 # mean, and whose products of three derivatives neither vanish nor overflow.
 _SINGLE_SIGNAL_TO_NOISE, _SINGLE_LEAST, _SINGLE_MOST = 1e5, 1e-12, 1e12
@@ -193,11 +193,11 @@ class _Formulas(_AtPoints):
     link: str
 
     def values(self, points: Array, factor: Array) -> Iterable[Any]:
-        unused = np.broadcast_to(points.dtype.type(0), points.shape[1:])
         known = dict(zip(self.inputs, points, strict=True))
+        unused = np.zeros((), points.dtype)
         derivatives = [known.get(j, unused) for j in range(derivatives_needed(self.names))]
         if self.link != "identity":
-            derivatives = list(to_response(self.link, np.array(derivatives)))
+            derivatives = list(to_response(self.link, np.array(np.broadcast_arrays(*derivatives))))
         for result in evaluate(derivatives, self.names, self.direction):
             if isinstance(result, Arrow):
                 yield ArrowPoints(result, np.zeros_like(factor[:, 0, 0]))

@@ -73,14 +73,14 @@ def scatter(mean: Array, factor: Array, standard: Array, out: Array) -> None:
     for i in range(k):
         for block in range(blocks):
             own, first = block * k + i, (i * blocks + block) * count
-            for point in range(0, count, 2):  # two at a time share each load of the factor
-                one = other = load(mean, own)
+            for point in range(0, count, 4):  # four at a time share each load of the factor
+                a = b = c = d = load(mean, own)
                 for j in range(i + 1):
                     slope = load(factor, own * k + j)
-                    one += slope * standard[j, point]
-                    other += slope * standard[j, point + 1]
-                store(out, first + point, one)
-                store(out, first + point + 1, other)
+                    a, b = a + slope * standard[j, point], b + slope * standard[j, point + 1]
+                    c, d = c + slope * standard[j, point + 2], d + slope * standard[j, point + 3]
+                for offset, position in enumerate((a, b, c, d)):
+                    store(out, first + point + offset, position)
 
 
 def probabilities(count: int, summary: Summary) -> Array:

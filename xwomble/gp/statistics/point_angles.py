@@ -16,6 +16,7 @@ from xwomble.gp.numerics.simd import (
     WIDTH,
     absolute,
     aligned,
+    any_above,
     copysign,
     if_above,
     load,
@@ -34,6 +35,7 @@ from xwomble.gp.statistics.point_statistics import Tally, by_cell
 # A quantile is the mean angle over this many points' worth of probability. More would blur the
 # jump from one peak of the distribution to the other.
 _WINDOW = 1.5
+_STRIDE = 16  # steps round the circle, in the search for a quantile
 
 
 class ArrowPoints(NamedTuple):
@@ -172,10 +174,17 @@ def _quantile(steps: Array, probability: float) -> Any:
     total = load(steps, 0) - load(steps, 0)
     before, last = total + (probability - reach), total + (probability + reach)
     first = before
-    for step in range(3 * len(steps)):
+    start = 0  # stride up to the first step that matters in any lane
+    while start + _STRIDE < 3 * len(steps) and not any_above(
+        load(steps, 2 * (start + _STRIDE) + 1), first
+    ):
+        start += _STRIDE
+    for step in range(start, 3 * len(steps)):
         reached = minimum(maximum(load(steps, 2 * step + 1), first), last)
         total += (reached - before) * load(steps, 2 * step)
         before = reached
+        if not any_above(last, reached):
+            break
     return total / (before - first)
 
 
