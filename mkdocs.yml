@@ -24,6 +24,7 @@ nav:
   - index.md
   - Using it:
       - getting-started.md
+      - maps.md
       - conventions.md
       - coordinates.md
       - models.md

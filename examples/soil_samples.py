@@ -25,8 +25,7 @@ else:
     ds["zinc"].attrs["units"] = "ppm"
 
 post = ds.womble.fit(variable, seed=1)
-rates = post.womble.surfaces(quantities=["value", "gradient_magnitude", "laplacian"])
-summary = rates.womble.summary().compute()
+summary = post.womble.maps(quantities=["value", "gradient_magnitude", "laplacian"]).compute()
 summary.womble.to_geotiff("soil.tif")
 summary.womble.plot("soil.png")
 

@@ -13,8 +13,8 @@ dem = xw.read(sys.argv[1]) if sys.argv[1:] else xw.tutorial.dem().isel(x=slice(9
 post = dem.womble.fit(components=1, anisotropy=False, seed=1)
 print(post.womble.validate().to_pandas())
 
-# Linear quantities need no draws.
-curvature = post.womble.moments(quantities=["laplacian"]).compute()
+# The built-in quantities need no draws.
+curvature = post.womble.maps(quantities=["laplacian", "eigenvalue_min", "eigenvalue_max"]).compute()
 curvature.womble.to_geotiff("curvature.tif")
 curvature.womble.plot("curvature.png")
 
