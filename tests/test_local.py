@@ -293,9 +293,9 @@ def test_vecchia_is_near_the_dense_likelihood():
         sites = rng.uniform(0, 500, (2, n))
         root = np.linalg.cholesky(oracle.gram("matern52", 1.0, 0.02, 0.01, sites))
         values = root @ rng.normal(size=n)
-        half, (rows,) = Vecchia(sites)(Kernel(Family(2.5), (1.0,), (0.02,)), 0.01)(values[None])
+        log_sd, (rows,) = Vecchia(sites)(Kernel(Family(2.5), (1.0,), (0.02,)), 0.01)(values[None])
         exact = (
             np.log(root.diagonal()).sum()
             + np.sum(linalg.solve_triangular(root, values, lower=True) ** 2) / 2
         )
-        assert abs(half + rows @ rows / 2 - exact) < tolerance
+        assert abs(log_sd.sum() + rows @ rows / 2 - exact) < tolerance

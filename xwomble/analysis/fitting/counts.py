@@ -81,7 +81,7 @@ class CountFit:
         def model_of(parts: int, anisotropic: bool) -> Model:
             first, *others = ((one.data, one.whitening) for one in slices)
             likelihood = Likelihood(first[0], self._scales, first[1], others)
-            return Model(likelihood, priors_of(parts, anisotropic), self._mapper)
+            return self._setup.solver.model(likelihood, priors_of(parts, anisotropic), self._mapper)
 
         self._stage("approximating", None)
         parts = 1 if structure.is_searched else structure.components or 1

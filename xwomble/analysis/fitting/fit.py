@@ -76,7 +76,7 @@ def fit(
     anisotropy : "auto", bool or (angle, ratio)
         Whether ranges are longer along one axis, shared by the components. A pair fixes the axis,
         in degrees clockwise from north, and the longest range over the shortest. ``"auto"`` is
-        as for `components`.
+        as for `components`, but is isotropic for points on parallel survey lines.
     family : {"gaussian", "poisson", "binomial"}
         The distribution of an observation. Counts must be whole and not negative.
     link : str, optional
@@ -165,7 +165,7 @@ def fit(
             likelihood, starts = likelihood_of(setup), None
 
             def model_of(parts: int, anisotropic: bool) -> Model:
-                return Model(likelihood, priors_of(parts, anisotropic), mapper)
+                return setup.solver.model(likelihood, priors_of(parts, anisotropic), mapper)
 
             model = model_of(structure.components or 1, bool(structure.anisotropic))
             if model.unknowns:

@@ -9,6 +9,7 @@ import numpy as np
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.fitting.prepare import Setup
 from xwomble.analysis.solvers.slices import SMALL
+from xwomble.gp.likelihood.survey_lines import lie_on_parallel_lines
 from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.process.metric import Geodesic, diameter
 from xwomble.gp.sampling.bic_search import MAX_COMPONENTS
@@ -79,7 +80,9 @@ class Structure:
                 "anisotropy has no meaning; fit a region, or pass anisotropy=False"
             )
         small = setup.most <= SMALL
-        anisotropic = bool(self.anisotropic) if small or wide else self.anisotropic
+        anisotropic = self.anisotropic
+        if anisotropic is None and (small or wide or _is_line_survey(setup)):
+            anisotropic = False
         return replace(
             self, components=self.components or (1 if small else None), anisotropic=anisotropic
         )
@@ -88,3 +91,12 @@ class Structure:
     def is_searched(self) -> bool:
         """Whether the model is grown a step at a time."""
         return not self.guided and (self.components != 1 or self.anisotropic is None)
+
+
+def _is_line_survey(setup: Setup) -> bool:
+    """Whether the points lie on parallel lines, so that an anisotropy would be the survey's own.
+
+    Each line has its own level, height and filtering. The likelihood takes the mismatch between
+    lines for a field that changes quickly across them, and kriging between them then suffers.
+    """
+    return not setup.layout.is_grid and lie_on_parallel_lines(setup.data.sites)

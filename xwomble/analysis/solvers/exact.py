@@ -12,6 +12,7 @@ from xwomble.analysis.solvers.interface import Observations, Solver
 from xwomble.analysis.solvers.slices import Cells, Slice
 from xwomble.gp.likelihood.gaussian import Data, Whitening, dense
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.sampling.model import Model
 from xwomble.gp.solvers.exact.field import ExactField
 from xwomble.gp.solvers.exact.moments import ExactMoments
 from xwomble.gp.solvers.interface import Parameters
@@ -26,6 +27,7 @@ class ExactSolver(Solver):
     name = "exact"
     holds_latent_field = True
     shares_factors = True
+    model = Model
 
     def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:
         return given.read_whole(trend)

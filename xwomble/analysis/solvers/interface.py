@@ -15,7 +15,7 @@ from xwomble.geo.layout import Layout
 from xwomble.gp.likelihood.gaussian import Data, Whitening
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric
-from xwomble.gp.sampling.model import Sample
+from xwomble.gp.sampling.model import Model, Sample
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class Solver(ABC):
     holds_latent_field: ClassVar[bool]
     #: Whether slices at the same sites share the costly part of the likelihood.
     shares_factors: ClassVar[bool]
+    #: The posterior of the parameters, which knows how to explore this solver's likelihood.
+    model: ClassVar[type[Model]]
 
     @abstractmethod
     def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:

@@ -21,6 +21,7 @@ from xwomble.gp.likelihood.vecchia import Vecchia
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.process.trend import TRENDS
+from xwomble.gp.sampling.large_model import LargeModel
 from xwomble.gp.sampling.model import Sample
 from xwomble.gp.solvers.draw_groups import kernel_groups
 from xwomble.gp.solvers.interface import Parameters
@@ -44,6 +45,7 @@ class LocalSolver(Solver):
     name = "local"
     holds_latent_field = False
     shares_factors = False
+    model = LargeModel
 
     def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:
         budget = max(SAMPLE // given.counts.size, _LEAST_SAMPLE)

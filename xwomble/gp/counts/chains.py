@@ -137,8 +137,7 @@ class _Chain:
             densities = proposal.log_density(offers)
         for i in range(steps):
             if proposal is not None and i % _WALK_EVERY == _WALK_EVERY - 1:
-                chosen = rng.choice(proposal.weights.size, 1, p=proposal.weights)
-                offer = self._state(state.point + proposal.spread(rng, chosen)[0])
+                offer = self._state(state.point + proposal.walk(rng, 1)[0])
                 state = self._either(state, offer, 0.0)
             elif proposal is not None:
                 bias = proposal.log_density(state.point[None])[0] - densities[i]

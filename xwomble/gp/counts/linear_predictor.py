@@ -16,7 +16,7 @@ from xwomble.gp.likelihood.gaussian import (
     LATENT_JITTER,
     Coefficients,
     factorised,
-    log_likelihood,
+    innovations_at,
     marginalise,
     whiten,
 )
@@ -46,10 +46,11 @@ class Latent:
         self._prior = factorised(covariance.copy(order="F"), kernel, nugget)
         self._total = factorised(covariance, kernel, nugget + pseudo.variance)
         if isinstance(beta, Coefficients):
-            self.height, found = marginalise(partial(whiten, self._total), self._data, beta)
+            innovations, found = marginalise(partial(whiten, self._total), self._data, beta)
+            self.height = innovations.height
             self._beta, self._spread = found.mean, np.linalg.inv(found.root)
         else:
-            self.height = log_likelihood(partial(whiten, self._total), self._data, beta)
+            self.height = innovations_at(partial(whiten, self._total), self._data, beta).height
             self._beta, self._spread = beta, np.zeros((beta.size, beta.size))
 
     def beta(self, noise: Array) -> Array:

@@ -26,7 +26,6 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import inverse_diagonal, solve_factored
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.sampling.model import Mapper, Model
-from xwomble.gp.sampling.modes import summit
 
 _CORE, _AROUND = 128, 192  # observations in a neighbourhood: its own, and those about them
 _DAMPING = 0.8
@@ -133,7 +132,7 @@ def settle(
         model = model_of()
         if not model.unknowns:
             break
-        last, point = point, summit(model.log_density, points)
+        last, point = point, model.summit(points)
         points = point[None]
         before, after = model.log_density(np.array([last, point]))
         if not after - before > 0.02:

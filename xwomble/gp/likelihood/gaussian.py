@@ -12,9 +12,9 @@ from xwomble.gp.numerics.linalg import cholesky_in_place, solve_lower, triangula
 from xwomble.gp.process.covariance import covariance_matrix
 from xwomble.gp.process.kernels import Kernel
 
-#: Takes rows (k, n) on the sites to half their covariance's log determinant, and to rows whose
-#: entries are independent with unit variance.
-Whiten = Callable[[Array], tuple[float, Array]]
+#: Predicts each entry of rows (k, n) on the sites from earlier ones. It gives the log of each
+#: prediction's sd (n,), and the errors in those sds (k, n), which are independent.
+Whiten = Callable[[Array], tuple[Array, Array]]
 #: Gives the `Whiten` of a kernel and tau2, which may differ by site.
 Whitening = Callable[[Kernel, float | Array], Whiten]
 #: The share of a latent field's variance that samplers add as noise, to keep it regular.
@@ -59,6 +59,32 @@ class Coefficients:
         return cls(np.zeros(terms), np.zeros((0, terms)))
 
 
+@dataclass(frozen=True)
+class Innovations:
+    """A log likelihood, up to a constant, taken apart into independent standardised errors.
+
+    Its `height` is ``-sum(log_sd) - sum(errors**2) / 2``, and both arrays have the same length.
+    They show how each observation responds to a parameter, which one total cannot.
+    """
+
+    height: float
+    log_sd: Array
+    errors: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Innovations"]) -> "Innovations":
+        """Those of several independent sets of observations together."""
+        return cls(
+            sum(part.height for part in parts),
+            np.concatenate([part.log_sd for part in parts]),
+            np.concatenate([part.errors for part in parts]),
+        )
+
+
+#: The likelihood of parameters that cannot be evaluated.
+IMPOSSIBLE = Innovations(-np.inf, np.empty(0), np.empty(0))
+
+
 def noise_variance(kernel: Kernel, tau2: Any, n: int) -> Any:
     """The nugget, plus the least that keeps the covariance of `n` sites positive definite."""
     return tau2 + 1e-14 * max(n, 100) * kernel.variance
@@ -81,9 +107,9 @@ def factorised(matrix: Array, kernel: Kernel, tau2: float | Array) -> Array:
     return matrix
 
 
-def whiten(factor: Array, rows: Array) -> tuple[float, Array]:
+def whiten(factor: Array, rows: Array) -> tuple[Array, Array]:
     """The `Whiten` of a dense factor."""
-    return float(np.log(factor.diagonal()).sum()), solve_lower(factor, rows)
+    return np.log(factor.diagonal()), solve_lower(factor, rows)
 
 
 def dense(sites: Array, kernel: Kernel, tau2: float | Array) -> Whiten:
@@ -91,25 +117,34 @@ def dense(sites: Array, kernel: Kernel, tau2: float | Array) -> Whiten:
     return partial(whiten, factorise(kernel, tau2, sites))
 
 
-def marginalise(whiten: Whiten, data: Data, prior: Coefficients) -> tuple[float, Coefficients]:
-    """The log likelihood, up to a constant, and the coefficients' conditional posterior."""
+def marginalise(
+    whiten: Whiten, data: Data, prior: Coefficients
+) -> tuple[Innovations, Coefficients]:
+    """The likelihood with the coefficients integrated out, and their conditional posterior."""
     terms = len(data.design)
     # Working about the mean keeps a large offset in the data from costing precision.
     offset = np.zeros(terms)
     offset[0] = data.values.mean()
-    log_determinant, whitened = whiten(np.vstack([data.design, data.values - offset[0]]))
+    log_sd, whitened = whiten(np.vstack([data.design, data.values - offset[0]]))
     prior_rows = np.column_stack([prior.root, prior.root @ (prior.mean - offset)])
-    r = triangular_root(np.vstack([whitened.T, prior_rows]))
+    regression = np.vstack([whitened.T, prior_rows])
+    r = triangular_root(regression)
     root = r[:terms, :terms] * np.sign(r.diagonal()[:terms, None])
-    mean = offset + np.linalg.solve(r[:terms, :terms], r[:terms, terms])
-    log_determinant += np.log(root.diagonal()).sum()
-    return float(-log_determinant - r[terms, terms] ** 2 / 2), Coefficients(mean, root)
+    shift = np.linalg.solve(r[:terms, :terms], r[:terms, terms])
+    log_precision = np.log(root.diagonal())
+    # After the observations come the prior's rows, and then what the integral adds.
+    innovations = Innovations(
+        float(-(log_sd.sum() + log_precision.sum()) - r[terms, terms] ** 2 / 2),
+        np.concatenate([log_sd, np.zeros(len(prior_rows)), log_precision]),
+        np.concatenate([regression @ np.append(-shift, 1.0), np.zeros(terms)]),
+    )
+    return innovations, Coefficients(offset + shift, root)
 
 
-def log_likelihood(whiten: Whiten, data: Data, beta: Array) -> float:
-    """The log likelihood at given coefficients, up to a constant."""
-    log_determinant, (whitened,) = whiten((data.values - beta @ data.design)[None])
-    return float(-log_determinant - whitened @ whitened / 2)
+def innovations_at(whiten: Whiten, data: Data, beta: Array) -> Innovations:
+    """The likelihood at given coefficients."""
+    log_sd, (errors,) = whiten((data.values - beta @ data.design)[None])
+    return Innovations(float(-log_sd.sum() - errors @ errors / 2), log_sd, errors)
 
 
 def draw_coefficients(each: Sequence[Coefficients], rng: np.random.Generator) -> Array:

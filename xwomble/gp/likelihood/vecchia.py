@@ -65,12 +65,12 @@ class Vecchia:
         noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _FLOOR))
         fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._members, self._own
 
-        def whiten(rows: Array) -> tuple[float, Array]:
+        def whiten(rows: Array) -> tuple[Array, Array]:
             out, pivots = np.empty(rows.shape), np.empty(noise.size)
             _whiten(*fixed, np.ascontiguousarray(rows, float), out, pivots)
             if not pivots.min() > 0:
                 raise FloatingPointError("the covariance is not positive definite")
-            return float(np.log(pivots).sum()) / 2, out
+            return np.log(pivots) / 2, out
 
         return whiten
 

@@ -9,7 +9,6 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.sampling.model import Model
-from xwomble.gp.sampling.modes import summit
 
 MAX_COMPONENTS = 3
 
@@ -42,7 +41,7 @@ def select(
     def tried(parts: int, elongated: bool, starts: Sequence[tuple[Kernel, float]]) -> _Candidate:
         model = model_of(parts, elongated)
         points = np.array([model.point(*start) for start in starts]) if starts else model.starts()
-        point = summit(lambda points: model.evaluate(points)[0], points)
+        point = model.summit(points)
         kernel, tau2, log_likelihood = model.at(point)
         bic = point.size * math.log(model.likelihood.size) - 2 * log_likelihood
         return _Candidate(model, elongated, point, kernel, tau2, bic, log_likelihood)

@@ -7,7 +7,7 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.sampling import convergence
 from xwomble.gp.sampling.modes import LogDensity, find_modes
-from xwomble.gp.sampling.proposal import Mixture, adapt
+from xwomble.gp.sampling.proposal import Mixture, Proposal, adapt
 
 #: Maps points (m, d) to their log densities (m,) and an object array (m,) of by-products.
 Target = Callable[[Array], tuple[Array, Array]]
@@ -37,9 +37,16 @@ def sample(
         return target(points)[0]
 
     proposal, efficiency, mode = adapted(log_density, starts, chains * length, rng, stage)
-    state = _Chains(target, proposal, mode, chains, rng)
+    state = Chains(target, proposal, mode, chains, rng)
     state.run(_WARM_UP, 1)
-    thin = 2 if efficiency > 0.6 else 4
+    return run_until_mixed(state, length, 2 if efficiency > 0.6 else 4, reported, stage)
+
+
+def run_until_mixed(
+    state: "Chains", length: int, thin: int, reported: Callable[[Array], Array], stage: Stage
+) -> tuple[Array, Array]:
+    """Keep `length` draws of each chain, and double the run a few times while they mix badly."""
+    chains = len(state.points)
     stage("sampling", _cost(chains, length * thin))
     points, extras = state.run(length, thin)
     for _ in range(_MAX_DOUBLINGS):
@@ -82,11 +89,11 @@ def mixed(points: Array) -> bool:
     )
 
 
-class _Chains:
+class Chains:
     """Chains that advance together, so that their proposals are evaluated in batches."""
 
     def __init__(
-        self, target: Target, proposal: Mixture, mode: Array, chains: int, rng: np.random.Generator
+        self, target: Target, proposal: Proposal, mode: Array, chains: int, rng: np.random.Generator
     ) -> None:
         self.target, self.proposal, self.rng = target, proposal, rng
         self.points = proposal.sample(rng, chains)
@@ -116,9 +123,7 @@ class _Chains:
 
     def _walk(self) -> None:
         """A symmetric local step, which frees a chain stuck where the proposal is too thin."""
-        weights = self.proposal.weights
-        chosen = self.rng.choice(weights.size, len(self.points), p=weights)
-        offers = self.points + self.proposal.spread(self.rng, chosen)
+        offers = self.points + self.proposal.walk(self.rng, len(self.points))
         self._consider(offers, *self.target(offers), 0.0)
 
     def _consider(self, offers: Array, heights: Array, extras: Array, bias: Array | float) -> Array:

@@ -9,17 +9,20 @@ import numpy as np
 from scipy import stats
 
 from xwomble.gp.likelihood.gaussian import (
+    IMPOSSIBLE,
     Coefficients,
     Data,
+    Innovations,
     Whitening,
     draw_coefficients,
-    log_likelihood,
+    innovations_at,
     marginalise,
 )
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.process.matern_table import MAX_NU
 from xwomble.gp.sampling.metropolis import Stage, sample
+from xwomble.gp.sampling.modes import summit
 from xwomble.gp.sampling.priors import Scales, Unknown, default_priors
 
 #: Like the built-in ``map``; it may run in parallel.
@@ -121,9 +124,7 @@ class Model:
         """Draws, by chains that set out from the modes found from `starts`."""
         if self.unknowns:
             starts = self.starts() if starts is None else starts
-            points, conditionals = sample(
-                self.evaluate, starts, self.reported, (chains, length), rng, stage
-            )
+            points, conditionals = self._run_chains(starts, (chains, length), rng, stage)
             rows = self._constrain(points.reshape(chains * length, -1))[0]
         else:
             rows = np.tile(self.fixed, (chains * length, 1))
@@ -132,6 +133,15 @@ class Model:
         if isinstance(self.priors.beta, Coefficients):
             beta = draw_coefficients(list(conditionals.ravel()), rng)
         return self.sample_of(rows, beta)
+
+    def _run_chains(
+        self, starts: Array, shape: tuple[int, int], rng: np.random.Generator, stage: Stage
+    ) -> tuple[Array, Array]:
+        return sample(self.evaluate, starts, self.reported, shape, rng, stage)
+
+    def summit(self, starts: Array) -> Array:
+        """The highest point that a climb from the best of the starts (m, d) reaches."""
+        return summit(self.log_density, starts)
 
     def sample_of(self, rows: Array, beta: Array) -> Sample:
         return Sample([self._kernel(row) for row in rows], rows[:, 2 * self.parts], beta)
@@ -159,14 +169,14 @@ class Model:
         conditionals = np.full(len(points), None)
         possible = np.flatnonzero(np.isfinite(heights))
         for i, result in zip(possible, self.mapper(self._attempt, rows[possible]), strict=True):
-            heights[i] += result[0]
+            heights[i] += result[0].height
             conditionals[i] = result[1]
         return np.where(np.isfinite(heights), heights, -np.inf), conditionals
 
     def at(self, point: Array) -> tuple[Kernel, float, float]:
         """The kernel, tau2 and the log likelihood at an unconstrained point."""
         row = self._constrain(point[None])[0][0]
-        return self._kernel(row), float(row[2 * self.parts]), self._attempt(row)[0]
+        return self._kernel(row), float(row[2 * self.parts]), self._attempt(row)[0].height
 
     def point(self, kernel: Kernel, tau2: float) -> Array:
         """The unconstrained point nearest to these parameters."""
@@ -209,7 +219,7 @@ class Model:
         kernel = Kernel(Family(nu), tuple(theta[: self.parts]), tuple(theta[self.parts :]))
         return kernel.elongated(a, b) if a or b else kernel
 
-    def _likelihood(self, row: Array) -> tuple[float, Coefficients | None]:
+    def _likelihood(self, row: Array) -> tuple[Innovations, Coefficients | None]:
         tau2, kernel, own = (
             row[2 * self.parts] + self._least_noise,
             self._kernel(row),
@@ -219,14 +229,15 @@ class Model:
         # Slices with the same sites share their factorisation.
         whiten = {whitening: whitening(kernel, tau2) for whitening in {w for _, w in slices}}
         if not isinstance(self.priors.beta, Coefficients):
-            return sum(log_likelihood(whiten[w], data, row[self._beta]) for data, w in slices), None
+            parts = [innovations_at(whiten[w], data, row[self._beta]) for data, w in slices]
+            return Innovations.joined(parts), None
         each = [marginalise(whiten[w], data, self.priors.beta) for data, w in slices]
-        return sum(height for height, _ in each), each[0][1]
+        return Innovations.joined([part for part, _ in each]), each[0][1]
 
-    def _attempt(self, row: Array) -> tuple[float, Coefficients | None]:
+    def _attempt(self, row: Array) -> tuple[Innovations, Coefficients | None]:
         if row[2 * self.parts + 1] <= 1:  # rounding can carry nu to the end of its range
-            return -np.inf, None
+            return IMPOSSIBLE, None
         try:
             return self._likelihood(row)
         except (FloatingPointError, np.linalg.LinAlgError):
-            return -np.inf, None
+            return IMPOSSIBLE, None

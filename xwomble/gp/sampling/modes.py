@@ -11,7 +11,7 @@ from xwomble.gp.numerics.jit import Array
 #: Maps points (m, d) to their log densities (m,).
 LogDensity = Callable[[Array], Array]
 
-_MAX_SD = 2.0  # on the unconstrained scale; caps flat directions
+MAX_SD = 2.0  # on the unconstrained scale; caps flat directions
 _MAX_STEP = 3.0
 
 
@@ -114,7 +114,7 @@ def _climb(log_density: LogDensity, point: Array, height: float, known: list[Mod
         curvature, axes = np.linalg.eigh(-hessian)
         root = basis @ axes / np.sqrt(np.maximum(np.abs(curvature), 1e-4))
         axes, sd, _ = np.linalg.svd(root)
-        root = axes * np.minimum(sd, _MAX_SD)
+        root = axes * np.minimum(sd, MAX_SD)
         # Signs are arbitrary in a factorisation; fixing them makes fits repeatable.
         root *= np.where(root[np.abs(root).argmax(axis=0), range(point.size)] < 0, -1, 1)
         slope = root.T @ np.linalg.solve(basis.T, gradient)

@@ -1,6 +1,7 @@
 """A mixture of Student t distributions, adapted to a posterior by importance sampling."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -10,6 +11,19 @@ from xwomble.gp.sampling.modes import LogDensity, Mode
 
 _DF = 7.0
 _ROUNDS = 8
+
+
+class Proposal(Protocol):
+    """What chains need of a distribution that offers them points."""
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        """Independent points (n, d)."""
+
+    def log_density(self, points: Array) -> Array:
+        """The log density of those, up to a constant."""
+
+    def walk(self, rng: np.random.Generator, n: int) -> Array:
+        """Symmetric steps (n, d) for a random walk."""
 
 
 @dataclass(frozen=True)
@@ -22,9 +36,12 @@ class Mixture:
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         chosen = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(n))
-        return self.centres[chosen] + self.spread(rng, chosen)
+        return self.centres[chosen] + self._spread(rng, chosen)
 
-    def spread(self, rng: np.random.Generator, chosen: Array) -> Array:
+    def walk(self, rng: np.random.Generator, n: int) -> Array:
+        return self._spread(rng, rng.choice(self.weights.size, n, p=self.weights))
+
+    def _spread(self, rng: np.random.Generator, chosen: Array) -> Array:
         """Deviations from the centres of the chosen components."""
         z = rng.standard_normal((chosen.size, self.centres.shape[1], 1))
         z /= np.sqrt(rng.chisquare(_DF, (chosen.size, 1, 1)) / _DF)
@@ -94,8 +111,8 @@ def adapt(
         points = np.concatenate([points, new])
         heights = np.concatenate([heights, log_density(new)])
         densities = np.array([proposal.log_density(points) for proposal in proposals])
-        latest = softmax(heights[-batch:] - densities[-1, -batch:])
-        before, efficiency = efficiency, 1 / np.sum(latest**2) / batch
+        before = efficiency
+        efficiency = importance_efficiency(heights[-batch:] - densities[-1, -batch:])
         # All rounds together are a sample from the average of their proposals.
         weights = softmax(heights - logsumexp(densities, axis=0))
         weights = np.minimum(weights, 1 / np.sqrt(weights.size))
@@ -105,6 +122,13 @@ def adapt(
         if (efficiency > 0.6 or settled) and len(proposals) > 1:
             break
     return mixture.defended(), float(efficiency)
+
+
+def importance_efficiency(log_weights: Array) -> float:
+    """The effective size of a weighted sample, as a share of its size."""
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    return float(1 / np.sum(softmax(log_weights) ** 2) / log_weights.size)
 
 
 def _around(modes: list[Mode]) -> Mixture:

@@ -1,0 +1,52 @@
+"""The posterior of many observations, explored with few evaluations of their likelihood."""
+
+import numpy as np
+
+from xwomble.gp.likelihood.gaussian import IMPOSSIBLE, Innovations
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.sampling.metropolis import Chains, Stage, run_until_mixed
+from xwomble.gp.sampling.model import Model
+from xwomble.gp.sampling.scoring import Factors, climb
+from xwomble.gp.sampling.surrogate_proposal import GOOD_EFFICIENCY, learn_proposal
+
+_LEAST_EFFICIENCY = 0.3  # of a surrogate that is still better than a mixture alone
+_WARM_UP = 3  # steps; the chains start from draws that are nearly right
+
+
+class LargeModel(Model):
+    """A `Model` that climbs by Fisher scoring, and whose chains are led by a surrogate.
+
+    Every offer is still accepted or refused by the true posterior. Where there are several modes,
+    or no good surrogate is found, the general sampler takes over.
+    """
+
+    def summit(self, starts: Array) -> Array:
+        modes = climb(self._factors, starts, most=2)
+        return modes[0].centre if modes else starts[0]
+
+    def _run_chains(
+        self, starts: Array, shape: tuple[int, int], rng: np.random.Generator, stage: Stage
+    ) -> tuple[Array, Array]:
+        stage("finding modes", None)
+        modes = climb(self._factors, starts, most=len(starts))
+        if len(modes) == 1:
+            stage("learning a surrogate", None)
+            proposal, efficiency = learn_proposal(self._factors, modes[0], rng)
+            if proposal is not None and efficiency >= _LEAST_EFFICIENCY:
+                count, length = shape
+                chains = Chains(self.evaluate, proposal, modes[0].centre, count, rng)
+                chains.run(_WARM_UP, 1)
+                thin = 1 if efficiency >= GOOD_EFFICIENCY else 2
+                return run_until_mixed(chains, length, thin, self.reported, stage)
+        starts = np.array([mode.centre for mode in modes]) if len(modes) > 1 else starts
+        return super()._run_chains(starts, shape, rng, stage)
+
+    @property
+    def _factors(self) -> Factors:
+        return Factors(lambda points: self.prior(points)[1], self._innovations)
+
+    def _innovations(self, points: Array) -> list[Innovations]:
+        rows, heights = self.prior(points)
+        possible = np.isfinite(heights)
+        results = iter(list(self.mapper(self._attempt, rows[possible])))
+        return [next(results)[0] if inside else IMPOSSIBLE for inside in possible]

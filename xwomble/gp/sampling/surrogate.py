@@ -1,0 +1,90 @@
+"""A cheap stand-in for a costly likelihood, learnt from a few evaluations of it.
+
+The log likelihood of many observations is far from quadratic along its ridges, but each
+observation's standardised error is nearly so. The errors are therefore regressed on quadratic
+terms in the parameters, and their squares summed. That captures the skew and the bend of a ridge
+from hardly more evaluations than a normal approximation needs.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize, special
+
+from xwomble.gp.likelihood.gaussian import Innovations
+from xwomble.gp.numerics.jit import Array
+
+_MOST_POWER = 1.2
+# A quadratic can turn upwards far from its data. So the surrogate rules out what lies this many
+# of the evaluations' sds beyond their typical distance from the best one.
+_REACH = 8.0
+
+
+def coefficient_count(dimensions: int) -> int:
+    """The number of a quadratic's coefficients, which is the fewest evaluations that fix it."""
+    return (dimensions + 1) * (dimensions + 2) // 2
+
+
+class Surrogate:
+    """The log likelihood at any points, from its `innovations` at `points` (m, d).
+
+    `heights` (m,) is the log posterior there. Points far below the highest count for less.
+    """
+
+    def __init__(self, points: Array, innovations: Sequence[Innovations], heights: Array) -> None:
+        best, dimensions = int(heights.argmax()), points.shape[1]
+        self._centre, self._height = points[best], innovations[best].height
+        weights = 1 / (1 + ((heights[best] - heights) / dimensions) ** 2)
+        # Changes from the best point keep their precision where the totals are large.
+        changes = np.array([one.errors for one in innovations]) - innovations[best].errors
+        products = changes @ changes.T
+        widening = np.array([one.log_sd for one in innovations]) - innovations[best].log_sd
+        responses = products + widening @ widening.T
+        self._powers = _straightening_powers(points - self._centre, responses, weights)
+        # Whitening changes no quadratic, and keeps the regression well conditioned.
+        spread = weights[:, None] * _box_cox(points - self._centre, self._powers)
+        self._whitening = np.linalg.pinv(np.linalg.qr(spread, mode="r")) * np.linalg.norm(weights)
+        regression = np.linalg.pinv(weights[:, None] * self._terms(points)) * weights
+        # Apart from the changes' squares, the log likelihood is linear in what is regressed.
+        rises = np.array([one.height for one in innovations]) - self._height
+        self._linear = regression @ (rises + products.diagonal() / 2)
+        self._squares = regression @ products @ regression.T
+
+    def __call__(self, points: Array) -> Array:
+        terms = self._terms(points)
+        squares = np.einsum("ij,ij->i", terms @ self._squares, terms)
+        dimensions = points.shape[1]
+        distances = np.linalg.norm(terms[:, 1 : 1 + dimensions], axis=1)
+        heights = self._height + terms @ self._linear - squares / 2
+        return np.where(distances < np.sqrt(dimensions) + _REACH, heights, -np.inf)
+
+    def _terms(self, points: Array) -> Array:
+        """The constant, linear and quadratic terms at each point."""
+        linear = _box_cox(points - self._centre, self._powers) @ self._whitening
+        linear = np.column_stack([np.ones(len(points)), linear])
+        first, second = np.triu_indices(linear.shape[1])
+        return linear[:, first] * linear[:, second]
+
+
+def _box_cox(offsets: Array, powers: Array) -> Array:
+    """Offsets of logarithms, as offsets of these powers of the parameters."""
+    return offsets * special.exprel(powers * offsets)
+
+
+def _straightening_powers(offsets: Array, products: Array, weights: Array) -> Array:
+    """The power of each parameter in which the innovations are most nearly linear.
+
+    A nugget near zero, say, acts in proportion to itself and not to its logarithm. `products`
+    (m, m) are the inner products of their changes at the `offsets` (m, d).
+    """
+    sizes, axes = np.linalg.eigh(products * np.outer(weights, weights))
+    # A few principal components stand for the thousands of observations.
+    components = (axes * np.sqrt(sizes.clip(0)))[:, -3 * offsets.shape[1] :]
+
+    def misfit(powers: Array) -> Array:
+        design = np.column_stack([np.ones(len(offsets)), _box_cox(offsets, powers)])
+        basis = np.linalg.qr(weights[:, None] * design)[0]
+        return (components - basis @ (basis.T @ components)).ravel()
+
+    start, bounds = np.zeros(offsets.shape[1]), (-_MOST_POWER, _MOST_POWER)
+    return optimize.least_squares(misfit, start, bounds=bounds, ftol=1e-3, max_nfev=15).x
