@@ -295,10 +295,7 @@ def demo(output: Path) -> None:
     """Map the slope and curvature of a real elevation model, with their uncertainty."""
     output.mkdir(parents=True, exist_ok=True)
     say(False, "elevation around the Jacksboro fault, Tennessee: 403 x 344 cells in lon/lat")
-    # A given kernel and fewer draws keep this to about a minute.
-    post = xw.tutorial.dem().womble.fit(
-        components=2, anisotropy=False, draws=200, seed=1, progress=True
-    )
+    post = xw.tutorial.dem().womble.fit(seed=1, progress=True)
     report(post, False)
     result = computed(post.womble.maps(quantities=_PLOTTED), False)
     write(result, output / "terrain.tif", False)
