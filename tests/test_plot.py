@@ -58,3 +58,15 @@ def test_a_busy_map_is_veiled_and_not_hatched(tmp_path):
         tmp_path / "a.png"
     )
     assert [text.get_text() for text in figure.legends[0].texts] == ["95% interval holds zero"]
+
+
+def test_specks_are_not_buried_under_their_outlines():
+    def legend(side):
+        signs = np.zeros((300, 300))
+        signs[100 : 100 + side, 100 : 100 + side] = 1
+        coords = {"statistic": ["median", "significance"], "y": range(300), "x": range(300)}
+        layers = xr.DataArray([signs, signs], coords).assign_coords(quantity="dx")
+        return [text.get_text() for text in layers.womble.plot().legends[0].get_texts()]
+
+    assert legend(2) == ["95% interval holds zero"]
+    assert legend(40) == ["95% interval above zero"]

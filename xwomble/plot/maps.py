@@ -27,6 +27,7 @@ MAX_SIDE = 600  # cells drawn along an axis; a panel has no more pixels than thi
 _INK = "#202020"
 _VEIL = "#c8c8c8b0"
 _MOST_OUTLINE = 4000  # edges of cells; more would bury the colours, so the rest is veiled instead
+_LEAST_WIDTH = 0.015  # of the map; narrower regions would be all outline, so likewise
 _HATCHES = {1: "////", -1: "\\\\\\\\"}
 _SPREADS = ("sd", "prob_positive", "prob_exceeds")
 
@@ -123,7 +124,7 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
         corners = corners_of(grid)
         drawn: Any = ax.pcolormesh(*corners, values, rasterized=True, **colours)
         ax.set(xlim=(corners[0].min(), corners[0].max()), ylim=(corners[1].min(), corners[1].max()))
-        if signs is not None and np.count_nonzero(np.abs(np.diff(signs)) > 0) > _MOST_OUTLINE:
+        if signs is not None and _is_too_busy_to_hatch(signs):
             veil = np.ma.masked_where(signs != 0, signs)
             ax.pcolormesh(*corners, veil, cmap=ListedColormap([_VEIL]), rasterized=True)
             legend[f"{interval} holds zero"], signs = Patch(facecolor=_VEIL), None
@@ -145,6 +146,13 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
     ax.set_title(plain(name), fontsize=10)
     dress_map(ax, map_aspect(layout.y, layout.in_degrees))
     return legend
+
+
+def _is_too_busy_to_hatch(signs: Array) -> bool:
+    edges = np.count_nonzero(np.abs(np.diff(signs)) > 0)
+    # A region has two edges in each row that it crosses.
+    width = 2 * np.count_nonzero(np.abs(signs) > 0) / edges if edges else np.inf
+    return bool(edges > _MOST_OUTLINE or width < _LEAST_WIDTH * signs.shape[-1])
 
 
 def _is_signed(name: str) -> bool:
