@@ -31,13 +31,24 @@ def test_a_saved_posterior_gives_the_same_draws(post, kind, tmp_path):
             xr.testing.assert_equal(back.womble.diagnostics(), post.womble.diagnostics())
 
 
-@pytest.mark.parametrize(("kind", "rtol"), [("exact", 1e-7), ("local", 1e-3), ("counts", 1e-5)])
+@pytest.mark.parametrize(("kind", "rtol"), [("exact", 1e-7), ("counts", 1e-5)])
 def test_format_1(kind, rtol):
     post = xw.read(FILES / f"format1_{kind}.nc")
     assert post.attrs["xwomble_format"] == 1
     expected = np.loadtxt(FILES / f"format1_{kind}.txt")
     found = post.womble.at(PLACES, quantities=LINEAR)
     np.testing.assert_allclose(found.to_numpy().reshape(expected.shape), expected, rtol=rtol)
+
+
+def test_format_1_of_the_local_solver():
+    """It only approximates a draw, so it may move by its stated error."""
+    post = xw.read(FILES / "format1_local.nc")
+    assert post.attrs["xwomble_format"] == 1
+    found = post.womble.at(PLACES, quantities=LINEAR).to_numpy()
+    expected = np.loadtxt(FILES / "format1_local.txt").reshape(found.shape)
+    x, y = np.transpose(PLACES)
+    sd = post.womble.moments(xr.Dataset(coords={"x": x, "y": y}), quantities=LINEAR)[1]
+    assert np.abs((found - expected) / np.diagonal(sd, axis1=1, axis2=2)).max() < 0.1
 
 
 def test_a_later_format_is_refused(post):

@@ -1,26 +1,21 @@
 """A stored raster as the local solver sees it: north-up, in chunks, and read a window at a time."""
 
 import itertools
-import uuid
-from collections.abc import Sequence
-from functools import cache, cached_property
+from bisect import bisect_left, bisect_right
+from functools import cached_property
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
 
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import Layout
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric
-from xwomble.gp.solvers.local.axes import Line
+from xwomble.gp.solvers.local.axes import Line, Span
 from xwomble.gp.solvers.local.overview import coarse_sums, coarsening
-
-#: Rows, and runs of columns.
-Need = tuple[slice, list[slice]]
 
 _CHUNK = 1024
 
@@ -115,33 +110,30 @@ class StoredRaster:
             index: np.hstack(parts)[:, np.argsort(order)] for index, (order, parts) in found.items()
         }
 
-    def readers(self, index: int, needs: Sequence[Need], shape: tuple[int, ...]) -> da.Array:
-        """An array of that shape whose blocks each read the chunks that one task needs."""
-        cells, name = self.cells(index), f"window-{uuid.uuid4().hex}"
-        rows, columns = (np.cumsum((0, *sizes)) for sizes in cells.chunks[1:])
 
-        @cache
-        def touched(axis: int, start: int, stop: int) -> range:
-            edges = (rows, columns)[axis]
-            return range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
+class ChunkReaders:
+    """Dask tasks that give a `Reader` of part of one slice's `cells`, with those columns `x`."""
 
-        @cache
-        def task(down: range, *runs: range) -> tuple[Any, ...]:
-            blocks = list(itertools.product(down, sorted(set().union(*runs))))
-            corners = np.array([(rows[i], columns[j]) for i, j in blocks])
-            return _Chunks, corners, [(cells.name, 0, i, j) for i, j in blocks]
+    def __init__(self, cells: da.Array, x: Line) -> None:
+        self.cells, self._x = cells, x
+        self._edges = [np.cumsum((0, *sizes)).tolist() for sizes in cells.chunks[1:]]
+        self._tasks: dict[tuple[range, ...], tuple[Any, ...]] = {}
 
-        graph = {
-            (name, *place): task(
-                touched(0, down.start, down.stop),
-                *(touched(1, run.start, run.stop) for run in runs),
-            )
-            for place, (down, runs) in zip(np.ndindex(shape), needs, strict=True)
-        }
-        layers = HighLevelGraph.from_collections(name, graph, [cells])  # type: ignore[arg-type, list-item]
-        return da.Array(
-            layers, name, tuple((1,) * n for n in shape), meta=np.empty((0,) * len(shape), object)
+    def task(self, span: Span) -> tuple[Any, ...]:
+        """The one that holds the chunks which a span touches."""
+        runs = (
+            self._touched(1, run.start, run.stop) for run in self._x.runs(span.left, span.right)
         )
+        down, *across = key = self._touched(0, span.top, span.bottom), *runs
+        if key not in self._tasks:
+            blocks = list(itertools.product(down, sorted(set().union(*across))))
+            corners = np.array([(self._edges[0][i], self._edges[1][j]) for i, j in blocks])
+            self._tasks[key] = _Chunks, corners, [(self.cells.name, 0, i, j) for i, j in blocks]
+        return self._tasks[key]
+
+    def _touched(self, axis: int, start: int, stop: int) -> range:
+        edges = self._edges[axis]
+        return range(bisect_right(edges, start) - 1, bisect_left(edges, stop))
 
 
 def _pick(chunk: Array, rows: Array, columns: Array) -> Array:

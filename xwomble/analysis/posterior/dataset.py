@@ -199,6 +199,13 @@ class Posterior:
             for i, label in enumerate(ds["draw"].to_numpy().astype(int).tolist())
         ]
 
+    def central_beta(self, index: int) -> Array:
+        """The mean of one slice's beta over all the fit's draws, if it was recorded, or these."""
+        *_, beta, numbers = self._draws
+        if self.settings.central_beta is None:
+            return beta[..., index].mean(axis=0)
+        return np.reshape(self.settings.central_beta, (beta.shape[1], -1))[:, numbers[index]]
+
     @cached_property
     def _draws(self) -> tuple[list[Kernel], list[float], Array, list[int]]:
         ds, count = self.ds, self.ds.sizes["draw"]

@@ -57,6 +57,8 @@ class Settings:
     # What the local solver's weights depend on, so that selecting draws cannot move them.
     #: The kernel and tau2 that stand for all the draws.
     central: tuple[Kernel, float] | None = None
+    #: The mean of beta's draws, flat on (term, slice number).
+    central_beta: tuple[float, ...] | None = None
     halo: int | None = None
     raster_shape: tuple[int, ...] | None = None
     overview_factor: int | None = None
@@ -155,6 +157,7 @@ _CODECS = {
     "beta_prior_mean": _REALS,
     "beta_prior_root": _REALS,
     "central": _Codec(_read_central, _write_central),
+    "central_beta": _REALS,
     "halo": _WHOLE,
     "raster_shape": _Codec(lambda sizes: tuple(map(int, sizes)), np.array),
     "overview_factor": _WHOLE,

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.observations.stored_points import as_data
-from xwomble.analysis.observations.stored_raster import StoredRaster
+from xwomble.analysis.observations.stored_raster import ChunkReaders, StoredRaster
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.settings import Settings, lost_attribute
 from xwomble.analysis.solvers.interface import Observations, Solver
+from xwomble.analysis.solvers.local_inputs import task_inputs
 from xwomble.analysis.solvers.slices import HELD, REACH, Cells, Slice, some_of
 from xwomble.geo.layout import Layout
 from xwomble.gp.likelihood.gaussian import Data, Whitening
@@ -24,14 +25,14 @@ from xwomble.gp.process.trend import TRENDS
 from xwomble.gp.sampling.large_model import LargeModel
 from xwomble.gp.sampling.model import Sample
 from xwomble.gp.solvers.draw_groups import kernel_groups
-from xwomble.gp.solvers.interface import Parameters
 from xwomble.gp.solvers.local.field import LocalField
+from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.moments import LocalMoments
 from xwomble.gp.solvers.local.overview import Overview, coarsening
 from xwomble.gp.solvers.local.points import Cloud
-from xwomble.gp.solvers.local.raster import Raster, halo_needed
-from xwomble.gp.solvers.local.source import Source
-from xwomble.gp.solvers.local.stencil import Kriging
+from xwomble.gp.solvers.local.raster import Raster
+from xwomble.gp.solvers.local.regular import halo_needed
+from xwomble.gp.solvers.local.source import Regression
 
 #: Observations in the likelihood, over all slices and at least for each.
 SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
@@ -69,7 +70,8 @@ class LocalSolver(Solver):
     def record(self, settings: Settings, sample: Sample, given: Observations) -> Settings:
         """Record what the weights depend on, so that selecting draws cannot move them."""
         _, kernel, tau2 = kernel_groups(sample.kernels, sample.tau2, 1)[0]
-        settings = replace(settings, central=(kernel, tau2))
+        beta = tuple(sample.beta.mean(axis=0).ravel().tolist())
+        settings = replace(settings, central=(kernel, tau2), central_beta=beta)
         if not _is_tiled(given.layout, given.is_counted):
             return settings
         raster = StoredRaster(given.stored, given.layout, given.metric)
@@ -126,11 +128,11 @@ class _LocalSlice(Slice):
     field: LocalField
 
     def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:
-        if grid.is_separable and self.field.is_quick(*grid.cells(slice(None), slice(None))):
-            return side
-        # Each block has a solve of its own, so small tiles are work enough.
-        longest = max(grid.shape)
-        return min(side, 64 if longest <= 256 else 128 if longest <= 4096 else 256)
+        # Blocks have solves of their own, so small tiles are work enough.
+        return min(side, 256 if for_moments and max(grid.shape) > 512 else 128)
+
+    def readers(self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]) -> da.Array:
+        return task_inputs(self.field.source, None, targets, shape)
 
 
 @dataclass(frozen=True)
@@ -146,10 +148,14 @@ class _RasterSlice(_LocalSlice):
         columns, rows = self.raster.x.nearest(x.ravel()), self.raster.y.nearest(y.ravel())
         spanned = max(np.ptp(columns), np.ptp(rows)) + 1
         side = min(side, max(1, int(_WINDOW * max(grid.shape) / spanned)))
-        return super().tile_side(grid, side, for_moments)
+        is_shared = grid.is_separable and self.source.is_shared(
+            *grid.cells(slice(None), slice(None))
+        )
+        return side if is_shared else super().tile_side(grid, side, for_moments)
 
     def readers(self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]) -> da.Array:
-        return self.raster.readers(self.index, [self.source.needs(x, y) for x, y in targets], shape)
+        readers = ChunkReaders(self.raster.cells(self.index), self.raster.x)
+        return task_inputs(self.source, readers, targets, shape)
 
     def neighbourhoods(self, count: int) -> Iterator[tuple[Data, Array]]:
         raster, overview = self.raster, self.source.overview
@@ -180,7 +186,8 @@ def _point_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
         if "pseudo_observed" in posterior.ds:
             channels[0] = points.values("pseudo_observed", index)
             variances = points.values("pseudo_variance", index)
-        field = _field(Cloud(kriging, x, y, channels, numbers, variances), parameters, posterior)
+        cloud = Cloud(kriging, _regression(posterior, index), x, y, channels, numbers, variances)
+        field = LocalField(cloud, parameters, posterior.settings.spacing)
         yield _LocalSlice(posterior, index, field, LocalMoments(field))
 
 
@@ -189,14 +196,14 @@ def _raster_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
     if (halo := posterior.settings.halo) is None:
         raise lost_attribute("halo")
     for index, parameters in posterior.fitted_slices():
-        source = Raster(kriging, raster.x, raster.y, halo, _overview(posterior, index, raster))
-        field = _field(source, parameters, posterior)
+        regression, overview = _regression(posterior, index), _overview(posterior, index, raster)
+        source = Raster(kriging, regression, raster.x, raster.y, halo, overview)
+        field = LocalField(source, parameters, posterior.settings.spacing)
         yield _RasterSlice(posterior, index, field, LocalMoments(field), source, raster)
 
 
-def _field(source: Source, parameters: list[Parameters], posterior: Posterior) -> LocalField:
-    settings = posterior.settings
-    return LocalField(source, parameters, settings.spacing, len(TRENDS[settings.trend]))
+def _regression(posterior: Posterior, index: int) -> Regression:
+    return Regression(posterior.central_beta(index), len(TRENDS[posterior.settings.trend]))
 
 
 def _overview(posterior: Posterior, index: int, raster: StoredRaster) -> Overview | None:
@@ -217,5 +224,5 @@ def _overview(posterior: Posterior, index: int, raster: StoredRaster) -> Overvie
     return (
         None
         if round(sums[0].sum()) == math.prod(raster.shape)
-        else Overview(sums, settings.overview_factor)
+        else Overview(sums, settings.overview_factor, raster.shape)
     )

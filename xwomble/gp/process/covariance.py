@@ -41,6 +41,13 @@ def weighted_sum(kernel: Kernel, sites: Array, weights: Array, targets: Array) -
     return _unstretched(kernel, len(sites), out)
 
 
+def covariance_at(kernel: Kernel, squared: Array) -> Array:
+    """The covariance at squared distances of any shape, which are measured after `stretched`."""
+    out = np.empty(squared.shape)
+    _fill_in_blocks(*unpacked(kernel), np.ravel(squared), out.reshape(-1))
+    return out
+
+
 def unpacked(kernel: Kernel) -> tuple[int, Array, Array, Array]:
     """The kernel for compiled loops: the family's form, the variances and the squared rates."""
     return *kernel.family.form, np.array(kernel.sigma2, float), np.square(kernel.rates, dtype=float)
@@ -111,6 +118,16 @@ def covariances(
         correlation(code, table, scaled, rho)
         for j in range(out.size):
             out[j] += variance * rho[j]
+
+
+@compiled
+def _fill_in_blocks(
+    code: int, table: Array, sigma2: Array, rates2: Array, squared: Array, out: Array
+) -> None:
+    work = np.empty((2, _BLOCK + 8))
+    for start in range(0, out.size, _BLOCK):
+        stop = start + _BLOCK
+        covariances(code, table, sigma2, rates2, squared[start:stop], work, out[start:stop])
 
 
 @compiled_sum

@@ -58,7 +58,7 @@ class Waves:
         return _partials(self.cycles, self.phase, self._sizes, np.ascontiguousarray(targets), spans)
 
     def roughly(self, targets: Array, count: int) -> Array:
-        """One partial or all ten at (3, n) positions, to the precision of float32."""
+        """The value at (dimensions, n) positions, or all ten partials at (3, n), to the precision of float32."""
         sizes, scale = self._scaled(count)
         targets = np.ascontiguousarray(targets)
         return _rough_partials(self.cycles, self.phase, sizes.astype(np.float32), targets) * scale
@@ -176,9 +176,9 @@ def _partials(cycles: Array, phase: Array, sizes: Array, targets: Array, spans: 
 def _rough_partials(cycles: Array, phase: Array, sizes: Array, targets: Array) -> Array:
     out, work = np.empty((len(sizes), targets.shape[1])), np.empty((3, WAVES + 16), np.float32)
     fraction, sin, cos = work[0], work[1], work[2]
-    fx, fy, fz = cycles[0], cycles[1], cycles[2]
+    fx, fy, fz = cycles[0], cycles[1], cycles[-1]
     for i in range(targets.shape[1]):
-        x, y, z = targets[0, i], targets[1, i], targets[2, i]
+        x, y, z = targets[0, i], targets[1, i], targets[2, i] if len(targets) == 3 else 0.0
         for k in range(WAVES):
             turns = fx[k] * x + fy[k] * y + fz[k] * z + phase[k]
             fraction[k] = turns - np.rint(turns)

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -76,8 +76,8 @@ class Field(ABC):
             np.maximum(distance, self.spacing / 2), np.maximum(0.5 / phi, distance / 4)
         )
 
-    def reading(self, read: Callable[[slice, slice], Array]) -> "Field":
-        """This field for one task, given the part of a lazy raster that the task has."""
+    def reading(self, inputs: Any) -> "Field":
+        """This field for one task, given whatever its solver has had the graph prepare for it."""
         return self
 
     def groups(self, x: Array, y: Array) -> list[Array]:

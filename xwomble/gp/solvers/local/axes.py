@@ -3,16 +3,42 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Geodesic, unwrapped
-from xwomble.gp.solvers.local.choose_terms import BLOCK
-from xwomble.gp.solvers.local.stencil import Kriging
+from xwomble.gp.solvers.local.kriging import Kriging
 
+#: The side of a block, in cells. Blocks start at the north-west corner.
+BLOCK = 8
+#: The most cells beyond a block that its terms may cover.
 MAX_HALO = 256
+_LEAST_RING = 16  # columns
 _BAND = 0.02  # the change in a cell's width over which lon/lat blocks share a stencil
+
+
+class Span(NamedTuple):
+    """Half-open ranges of rows and of columns. The columns may run on round the globe."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def rows(self) -> Array:
+        return np.arange(self.top, self.bottom)
+
+    @property
+    def columns(self) -> Array:
+        return np.arange(self.left, self.right)
+
+    @property
+    def corner(self) -> Array:
+        """What takes a box in the raster's rows and columns to one in the span's."""
+        return np.array([self.top, self.top, self.left, self.left])
 
 
 @dataclass(frozen=True)
@@ -30,7 +56,7 @@ class Line:
             return None
         cells = round(self.period / self.step)
         closes = abs(cells * self.step - self.period) < 0.01 * self.step
-        return cells if closes and BLOCK <= cells <= self.values.size else None
+        return cells if closes and _LEAST_RING <= cells <= self.values.size else None
 
     @property
     def size(self) -> int:
@@ -75,6 +101,14 @@ class Line:
                 halo, self.ring - BLOCK - before
             )
         return -np.minimum(halo, block * BLOCK), np.minimum(BLOCK + halo, self.size - block * BLOCK)
+
+    def widened(self, start: int, stop: int, halo: int) -> tuple[int, int]:
+        """A range with a halo on each side, as far as it can go without holding a cell twice."""
+        if not self.ring:
+            return max(start - halo, 0), min(stop + halo, self.size)
+        spare = self.ring - (min(stop, self.ring) - start)
+        before = min(halo, spare // 2)
+        return start - before, min(stop, self.ring) + min(halo, spare - before)
 
     def runs(self, start: int, stop: int) -> list[slice]:
         """A range that may go round the ring, as slices of the raster."""

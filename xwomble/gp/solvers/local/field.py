@@ -1,47 +1,38 @@
-"""Posterior draws and moments by the local predictor."""
+"""Posterior draws by the local solver."""
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from xwomble.gp.likelihood.gaussian import noise_variance
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.process.metric import Places, Planar, unwrapped
+from xwomble.gp.process.metric import Places, Planar
 from xwomble.gp.process.trend import trend_at
 from xwomble.gp.process.waves import Waves
-from xwomble.gp.solvers.exact.moments import gram
 from xwomble.gp.solvers.interface import Field, Parameters
-from xwomble.gp.solvers.local.boxes import box_sums
-from xwomble.gp.solvers.local.raster import Raster, Reader
-from xwomble.gp.solvers.local.shared_weights import Lattice, snapped, stretching
-from xwomble.gp.solvers.local.source import Block, Residual, Source
-from xwomble.gp.solvers.local.stencil import MAX_TERMS
+from xwomble.gp.solvers.local.block_kriging import BlockKriging
+from xwomble.gp.solvers.local.kriging import NUGGET_SITES
+from xwomble.gp.solvers.local.source import Inputs, OwnCells, Regression, Simulation, Source
 
-_TARGETS = 512  # of one block in one solve
+_ROUNDING = 1e-7  # of the kernel's variance; float32 rounding acts as less noise than this
 
 
 class LocalField(Field):
-    """Draws kriged block by block, with the source's one set of weights.
+    """Each draw is the source's mean, plus what block kriging misses of the draw's simulation.
 
-    Each draw's own parameters drive its waves and its noise.
+    A draw's own parameters drive its waves and its noise, and the central ones all the weights.
     """
 
-    def __init__(
-        self, source: Source, parameters: Sequence[Parameters], spacing: float, trend_terms: int
-    ) -> None:
-        super().__init__(parameters, source.metric, spacing, trend_terms)
-        self.source = source
-        kriging = source.kriging
-        # Float32 rounding acts as noise, which only nearly noise-free data would notice.
+    def __init__(self, source: Source, parameters: Sequence[Parameters], spacing: float) -> None:
+        super().__init__(parameters, source.metric, spacing, source.regression.trend_terms)
+        self.source, kriging = source, source.kriging
         own_noise = kriging.tau2 + kriging.detail(np.array(spacing))
-        self.rough = bool(own_noise > 1e-7 * kriging.kernel.variance)
+        self._hides_rounding = bool(own_noise > _ROUNDING * kriging.kernel.variance)
 
-    def reading(self, read: Reader) -> "LocalField":
-        assert isinstance(self.source, Raster)
+    def reading(self, inputs: Inputs) -> "LocalField":
         out = copy.copy(self)
-        out.source = self.source.reading(read)
+        out.source = self.source.given(inputs)
         return out
 
     def clearance(self, x: Array, y: Array) -> Array:
@@ -53,129 +44,85 @@ class LocalField(Field):
     def cost(self, targets: int) -> float:
         return 0.0
 
-    def is_quick(self, x: Array, y: Array) -> bool:
-        """Whether nearly all of a grid takes the fast path."""
-        raster = self.source
-        return (
-            isinstance(raster, Raster)
-            and raster.overview is None
-            and snapped(raster, x.ravel(), y.ravel()) is not None
-        )
-
     def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
-        residuals = [self._residual(index) for index in indices]
-        kriged = self.krige(residuals, places, np.arange(count), False, False)[0]
-        for residual, derivatives in zip(residuals, kriged, strict=True):
-            assert residual.waves is not None
-            yield (
-                residual.waves,
-                derivatives
-                + trend_at(residual.beta[None, : self.trend_terms], places, count)[..., 0],
-            )
+        used, waves = np.arange(count), [self.waves(index) for index in indices]
+        simulations = list(map(self._simulation, indices, waves))
+        mean = self.source.mean(places, used)
+        kriged = self.krige(simulations, places, used, single=False, errors=False).kriged
+        for index, own, part in zip(indices, waves, kriged, strict=True):
+            predicted = mean - part
+            self.add_trend(self.trend(index), places, used, predicted)
+            yield own, predicted
 
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
     ) -> Iterator[Array]:
-        single, used = single and self.rough, np.arange(count)
-        residuals = [self._residual(index) for index in indices]
-        lattice, x, y, rest = self.lattice(x, y, valid, used, single)
+        single, used = single and self._hides_rounding, np.arange(count)
+        own = self.source.own_cells(x, y, valid, used)
+        if own is not None:
+            x, y = own.x, own.y
+        mean, rest = self.mean_on_grid(own, x, y, valid, used), valid
+        if own is not None:
+            rest = valid & ~own.clear
         row, column = np.nonzero(rest)
-        kriged = self.krige(residuals, self.metric.places(x[column], y[row]), used, single, False)[
-            0
-        ]
-        flat = isinstance(self.metric, Planar)
-        places = None if flat and self.trend_terms == 1 else self.metric.places(x[None], y[:, None])
-        for residual, remainder in zip(residuals, kriged, strict=True):
-            assert residual.waves is not None
+        waves = [self.waves(index) for index in indices]
+        simulations = list(map(self._simulation, indices, waves))
+        others = self.metric.places(x[column], y[row])
+        kriged = self.krige(simulations, others, used, single, errors=False).kriged
+        is_plain = isinstance(self.metric, Planar) and self.trend_terms == 1
+        places = others if is_plain else self.metric.places(x[None], y[:, None])
+        for index, prior, simulation, part in zip(indices, waves, simulations, kriged, strict=True):
             if isinstance(self.metric, Planar):
-                out = residual.waves.on_grid(
-                    *self.metric.axes(x, y), count, np.float32 if single else np.float64
-                )
+                dtype = np.float32 if single else np.float64
+                out = prior.on_grid(*self.metric.axes(x, y), count, dtype)
             else:
-                assert places is not None
-                waves, at = residual.waves, places.positions
-                out = places.project(
-                    waves.roughly(at, 10) if single else waves.at(at), count
-                ).reshape(count, y.size, x.size)
-            self.add_trend(residual, places, used, out)
-            if lattice is not None:
-                lattice.add_kriged(residual, out)
-            out[:, row, column] += remainder
+                at = places.positions
+                partials = prior.roughly(at, 10) if single else prior.at(at)
+                out = places.project(partials, count).reshape(mean.shape)
+            out += mean
+            self.add_trend(self.trend(index), places, used, out)
+            if own is not None:
+                own.subtract_kriged(simulation, single, out)
+            out[:, row, column] -= part
             yield out
 
-    def lattice(
-        self, x: Array, y: Array, valid: Array, used: Array, single: bool
-    ) -> tuple[Lattice | None, Array, Array, Array]:
-        """The fast path for a grid, the grid's axes, and the valid cells that the path leaves."""
-        raster = self.source
-        if not isinstance(raster, Raster) or (cells := snapped(raster, x, y)) is None:
-            return None, x, y, valid
-        lattice = Lattice(raster, *cells, valid, used, single)
-        return (
-            lattice,
-            raster.x.values[cells[1]],
-            raster.y.values[cells[0]],
-            valid & ~lattice.covered,
-        )
+    def mean_on_grid(
+        self, own: OwnCells | None, x: Array, y: Array, valid: Array, used: Array
+    ) -> Array:
+        """`Source.mean` on a grid, shape (used, y, x), by the fast path where there is one."""
+        out = np.zeros((len(used), *valid.shape))
+        if own is not None:
+            own.add_mean(out)
+            valid = valid & ~own.covered
+        if valid.any():
+            row, column = np.nonzero(valid)
+            out[:, row, column] = self.source.mean(self.metric.places(x[column], y[row]), used)
+        return out
 
-    def add_trend(self, residual: Residual, places: Places | None, used: Array, out: Array) -> None:
-        """Add a residual's trend to the `used` derivatives. A constant one needs no `places`."""
+    def add_trend(self, beta: Array, places: Places, used: Array, out: Array) -> None:
+        """Add beta's trend to the `used` derivatives. A constant one does not look at `places`."""
         if self.trend_terms > 1:
-            assert places is not None
-            out += trend_at(residual.beta[None, : self.trend_terms], places, 6)[used].reshape(
-                out.shape
-            )
+            out += trend_at(beta[None, : self.trend_terms], places, 6)[used].reshape(out.shape)
         elif used[0] == 0:
-            out[0] += residual.beta[0]
+            out[0] += beta[0]
 
     def krige(
-        self, residuals: Sequence[Residual], places: Places, used: Array, single: bool, errors: bool
-    ) -> tuple[Array, Array]:
-        """The `used` derivatives (residuals, used, places) and, with `errors`, the covariance
-        (places, used, used) of what they miss.
-        """
-        out = np.empty((len(residuals), len(used), places.x.size))
-        covariance = np.zeros((places.x.size * errors, len(used), len(used)))
-        if not places.x.size:
-            return out, covariance
-        for window, blocks in self.source.neighbourhoods(places.x, places.y):
-            boxes = np.vstack([block.boxes for block in blocks])
-            sums = np.array([box_sums(window.table(r, single), boxes) for r in residuals])
-            cuts = np.cumsum([len(block.boxes) for block in blocks])[:-1]
-            for block, near in zip(blocks, np.split(sums, cuts, axis=1), strict=True):
-                terms = np.empty((len(residuals), block.far.size))
-                terms[:, ~block.far] = near / block.stencil.terms.weight[~block.far]
-                if block.far.any():
-                    terms[:, block.far] = [block.far_terms(residual) for residual in residuals]
-                self._krige_block(block, terms, places, used, out, covariance)
-        return out, covariance
+        self,
+        simulations: Sequence[Simulation],
+        places: Places,
+        used: Array,
+        single: bool,
+        errors: bool,
+    ) -> BlockKriging:
+        """The `used` derivatives of the simulations, as kriged at some places."""
+        result = BlockKriging(self.source.kriging, places, used, len(simulations), errors)
+        if places.x.size:
+            for neighbourhood in self.source.neighbourhoods(places):
+                result.add(neighbourhood.blocks(), neighbourhood.simulated(simulations, single))
+        return result
 
-    def _krige_block(
-        self, block: Block, terms: Array, places: Places, used: Array, out: Array, covariance: Array
-    ) -> None:
-        stencil, (dx, dy) = block.stencil, block.shift
-        # The solves go to the targets or to the residuals, whichever are fewer.
-        dual = not covariance.size and len(terms) < len(used) * block.targets.size
-        if dual or covariance.size:
-            terms = stencil.whitened(terms)
-        terms = stencil.weights(terms) if dual else terms
-        for start in range(0, block.targets.size, _TARGETS):
-            targets = block.targets[start : start + _TARGETS]
-            x, y = places.x[targets], places.y[targets]
-            x = unwrapped(x, self.metric.origin[0], self.metric.period)
-            moved = self.metric.places(x + dx, y + dy)
-            cross = stencil.cross(moved, used)
-            if covariance.size:
-                cross = stencil.whitened(cross)
-                covariance[targets] = stencil.prior(moved, used) - gram(cross)
-            elif not dual:
-                cross = stencil.weights(stencil.whitened(cross))
-            kriged = terms @ cross.reshape(len(used) * targets.size, -1).T
-            out[:, :, targets] = (
-                kriged.reshape(-1, len(used), targets.size) * stretching(self.metric, y, dy)[used]
-            )
-
-    def _residual(self, index: int) -> Residual:
-        p = self.parameters[index]
-        noise = math.sqrt(noise_variance(p.kernel, p.tau2, MAX_TERMS))
-        return Residual(p.beta, self.trend_terms, True, self.waves(index), p.noise_stream, noise)
+    def _simulation(self, index: int, waves: Waves) -> Simulation:
+        draw = self.parameters[index]
+        change = Regression(draw.beta - self.source.regression.beta, self.trend_terms)
+        nugget = noise_variance(draw.kernel, draw.tau2, NUGGET_SITES)
+        return Simulation(change, waves, draw.noise_stream, nugget)

@@ -1,4 +1,4 @@
-"""Posterior mean and covariance by the local predictor, without sampling the field."""
+"""Posterior mean and covariance by the local solver, without sampling the field."""
 
 import math
 
@@ -9,56 +9,77 @@ from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.exact.moments import mean_and_spread, outer
 from xwomble.gp.solvers.interface import Moments, Normal
 from xwomble.gp.solvers.local.field import LocalField
-from xwomble.gp.solvers.local.source import Residual
+from xwomble.gp.solvers.local.source import OwnCells, Regression, Simulation
+
+_SAME = 1e-9  # of a coefficient's size or spread; a smaller change in its mean is only rounding
 
 
 class LocalMoments(Moments[LocalField]):
     """`Moments` at the source's one set of parameters, with the spread of beta's draws."""
 
     def __init__(self, field: LocalField) -> None:
+        draws, central = np.array([p.beta for p in field.parameters]), field.source.regression.beta
         # With the intercept last, the triangle's last row is a constant and nothing else.
-        beta = np.roll([p.beta for p in field.parameters], -1, axis=1)
-        mean, *spread = np.roll(mean_and_spread(beta), 1, axis=1)
-        terms = field.trend_terms
-        self._level = math.hypot(*(row[0] for row in spread if not row[1:].any()))
-        self._mean = Residual(mean, terms)
-        self._spread = [Residual(row, terms, data=False) for row in spread if row[1:].any()]
-        self._constant = Residual(self._level * np.eye(mean.size)[0], terms, data=False)
+        self._beta, *spread = np.roll(mean_and_spread(np.roll(draws, -1, axis=1)), 1, axis=1)
+        self._level_sd = math.hypot(*(row[0] for row in spread if not row[1:].any()))
+        self._level = self._level_sd * np.eye(central.size)[0]
+        self._spread = [row for row in spread if row[1:].any()]
+        # Some of the draws have another mean of beta than all of them, which the source has.
+        change = self._beta - central
+        has_changed = (np.abs(change) > _SAME * np.abs(draws).max(axis=0)).any()
+        self._change = [change] if has_changed else []
 
     def at(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
-        residuals = [self._mean, *self._spread, self._constant] if errors else [self._mean]
-        kriged, covariance = field.krige(residuals, places, used, False, errors)
-        for residual, derivatives in zip(residuals, kriged, strict=True):
-            field.add_trend(residual, places, used, derivatives)
-        mean, *spread = kriged
-        if not errors:
-            return mean, None
-        return mean, np.moveaxis(covariance, 0, -1) + sum(map(outer, spread))
+        mean = field.source.mean(places, used)
+        field.add_trend(field.source.regression.beta, places, used, mean)
+        change, covariance = self._by_blocks(field, places, used, errors)
+        return mean + change, covariance
 
     def on_grid(
         self, field: LocalField, x: Array, y: Array, valid: Array, used: Array, errors: bool
     ) -> Normal:
-        lattice, own_x, own_y, rest = field.lattice(x, y, valid, used, field.rough)
-        if lattice is None or not lattice.weights:
+        own = field.source.own_cells(x, y, valid, used)
+        if own is None:
             return super().on_grid(field, x, y, valid, used, errors)
-        places = field.metric.places(own_x[None], own_y[:, None]) if field.trend_terms > 1 else None
-
-        def surface(residual: Residual) -> Array:
-            derivatives = np.zeros((len(used), *valid.shape))
-            field.add_trend(residual, places, used, derivatives)
-            lattice.add_kriged(residual, derivatives)
-            return derivatives
-
-        mean, covariance = surface(self._mean), None
+        # A constant trend does not look at its places, so one row of them is enough.
+        places = field.metric.places(
+            own.x[None], own.y[: None if field.trend_terms > 1 else 1, None]
+        )
+        mean, covariance = field.mean_on_grid(own, own.x, own.y, valid, used), None
+        field.add_trend(field.source.regression.beta, places, used, mean)
+        for change in self._change:
+            mean += own.clear * _missed(field, own, change, places, used)
         if errors:
-            tables = [
-                np.moveaxis(weights.covariance, 0, -1)
-                + outer(self._level * ((used == 0)[:, None] - weights.sums))
-                for weights in lattice.weights
-            ]
-            covariance = np.zeros((len(used), *mean.shape))
-            lattice.add_each(tables, covariance.reshape(-1, *valid.shape))
-            for residual in self._spread:
-                covariance += outer(surface(residual))
-        self._fill(field, x[None], y[:, None], rest, used, (mean, covariance))
+            covariance = own.covariance(self._level_sd)
+            for row in self._spread:
+                covariance += outer(_missed(field, own, row, places, used))
+        if (rest := valid & ~own.clear).any():
+            rows, columns = np.nonzero(rest)
+            others = field.metric.places(own.x[columns], own.y[rows])
+            change, among = self._by_blocks(field, others, used, errors)
+            mean[:, rows, columns] += change
+            if covariance is not None:
+                covariance[..., rows, columns] = among
         return mean, covariance
+
+    def _by_blocks(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
+        """What the draws' beta adds to the source's mean, and the covariance."""
+        rows = self._change + ([*self._spread, self._level] if errors else [])
+        if not rows:
+            return np.zeros((len(used), places.x.size)), None
+        simulations = [Simulation(Regression(row, field.trend_terms)) for row in rows]
+        result = field.krige(simulations, places, used, False, errors)
+        missed, changed = -result.kriged, len(self._change)
+        for row, derivatives in zip(rows, missed, strict=True):
+            field.add_trend(row, places, used, derivatives)
+        if result.covariance is not None:
+            result.covariance += sum(map(outer, missed[changed:]))
+        return missed[:changed].sum(axis=0), result.covariance
+
+
+def _missed(field: LocalField, own: OwnCells, beta: Array, places: Places, used: Array) -> Array:
+    """What the shared weights miss of a trend with these coefficients, at the clear cells."""
+    out = np.zeros((len(used), *own.clear.shape))
+    field.add_trend(beta, places, used, out)
+    own.subtract_kriged(Simulation(Regression(beta, field.trend_terms)), False, out)
+    return out

@@ -1,4 +1,4 @@
-"""A raster's sums over coarse cells, which show a block the far side of a wide gap."""
+"""A raster's sums over coarse cells, which show the far side of a wide gap."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array, compiled
-from xwomble.gp.solvers.local.boxes import box_sums
-from xwomble.gp.solvers.local.source import fingerprint
+from xwomble.gp.process.metric import Metric
+from xwomble.gp.solvers.local.boxes import box_sums, summed
+from xwomble.gp.solvers.local.cells import Cells
+from xwomble.gp.solvers.local.source import Regression, fingerprint
 
 _CELLS = 2**15
 
@@ -26,22 +28,83 @@ def coarsening(shape: tuple[int, ...], slices: int = 1) -> int:
 class Overview:
     """`sums` (6 + channels, rows, columns) over cells of `factor` a side.
 
-    They are of the `monomials` about the metric's origin, the data and the covariates.
+    They are of 1, x, y, xx, xy and yy about the metric's origin, then of the data and the
+    covariates. `shape` is the raster's own.
     """
 
     sums: Array
     factor: int
+    shape: tuple[int, int]
 
     @cached_property
     def name(self) -> bytes:
-        return fingerprint(self.sums[0])
+        return fingerprint(self.sums)
 
     @cached_property
-    def _table(self) -> Array:
-        return np.pad(self.sums.cumsum(axis=1).cumsum(axis=2), ((0, 0), (1, 0), (1, 0)))
+    def _gaps(self) -> Array:
+        """The summed-area table of the coarse cells that lack some observation."""
+        sides = (np.diff([*range(0, size, self.factor), size]) for size in self.shape)
+        return summed(1.0 * (np.rint(self.sums[0]) < np.outer(*sides)))
 
-    def over(self, boxes: Array) -> Array:
-        return box_sums(self._table, boxes)
+    def may_have_gaps(self, rows: slice, columns: slice) -> bool:
+        """Whether a gap lies in the coarse cells that some of the raster's own cells touch."""
+        ends = [
+            (part.start // self.factor, -(-part.stop // self.factor)) for part in (rows, columns)
+        ]
+        return bool(box_sums(self._gaps, np.reshape(ends, (1, 4)))[0] > 0)
+
+    def divided(self, cells: Cells) -> tuple["CoarseCells", "CoarseCells"]:
+        """The averages of the observations among these cells, and of all the others."""
+        span, (x, y), own = cells.span, cells.metric.origin, np.zeros(self.sums.shape)
+        down, done = cells.y.values[span.top : span.bottom] - y, 0
+        for run in cells.x.runs(span.left, span.right):
+            channels = cells.channels[..., done : done + run.stop - run.start]
+            corner = span.top, run.start
+            part = coarse_sums(channels, cells.x.values[run] - x, down, corner, self.factor)
+            top, left = (index // self.factor for index in corner)
+            own[:, top : top + part.shape[1], left : left + part.shape[2]] += part
+            done += run.stop - run.start
+        return CoarseCells.of(own, cells.metric), CoarseCells.of(self.sums - own, cells.metric)
+
+
+@dataclass(frozen=True)
+class CoarseCells:
+    """Averages of `counts` (n,) observations, as `Averages` takes them."""
+
+    counts: Array
+    positions: Array
+    axes: Array
+    channels: Array
+
+    @classmethod
+    def of(cls, sums: Array, metric: Metric) -> "CoarseCells":
+        """From those of an overview's `sums` that hold any observation."""
+        sums = sums[:, sums[0] > 0.5]
+        counts = np.rint(sums[0])
+        x, y, xx, xy, yy, *channels = sums[1:] / counts
+        several = counts > 1
+        # The Cholesky factor of the scatter, whose columns are the two axes
+        across = several * np.sqrt(np.maximum(xx - x * x, 0))
+        down = several * np.sqrt(np.maximum(yy - y * y, 0))
+        slant = np.clip((xy - x * y) / np.where(across > 0, across, np.inf), -down, down)
+        x, y = x + metric.origin[0], y + metric.origin[1]
+        steps = (across, slant), (0, np.sqrt(down**2 - slant**2))
+        ends = np.array(
+            [[metric.positions(x + s * dx, y + s * dy) for s in (1, -1)] for dx, dy in steps]
+        )
+        axes = np.moveaxis(ends[:, 0] - ends[:, 1], -1, 0) / 2
+        # On a curved surface the centroid lies below it, by the sag along both axes.
+        centres = ends.sum(axis=(0, 1)) / 2 - metric.positions(x, y)
+        return cls(counts, centres, np.ascontiguousarray(axes), np.array(channels))
+
+    def residuals(self, regression: Regression) -> Array:
+        """The data less the regression, which is averaged over the four nodes."""
+        first, second = self.axes.transpose(1, 2, 0)
+        nodes = np.hstack(
+            [self.positions + a + b for a in (first, -first) for b in (second, -second)]
+        )
+        fitted = regression.at(np.tile(self.channels[1:], 4), lambda: nodes)
+        return self.channels[0] - fitted.reshape(4, -1).mean(axis=0)
 
 
 def coarse_sums(channels: Array, x: Array, y: Array, corner: tuple[int, int], factor: int) -> Array:

@@ -1,19 +1,23 @@
 """The fast path: a raster's own cells, in blocks that share their weights, as matrix products."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array, compiled
-from xwomble.gp.process.metric import Metric, Planar
-from xwomble.gp.solvers.exact.moments import gram
-from xwomble.gp.solvers.local.boxes import box_sums, summed
-from xwomble.gp.solvers.local.choose_terms import BLOCK
-from xwomble.gp.solvers.local.raster import Raster
-from xwomble.gp.solvers.local.source import SHARED, Residual
+from xwomble.gp.solvers.local.axes import BLOCK, Line
+from xwomble.gp.solvers.local.block_kriging import inner_products, stretching
+from xwomble.gp.solvers.local.boxes import areas, summed
+from xwomble.gp.solvers.local.cells import Cells
+from xwomble.gp.solvers.local.regular import SharedStencils
+from xwomble.gp.solvers.local.source import SHARED, Simulation
+from xwomble.gp.solvers.local.stencil import bearings_of, prior_covariance
 
-_MOST = 24  # sets of weights in memory at once
+_MOST = 64  # sets of weights in memory at once
 _SNAP = 2e-3  # of a cell
+_UNSERVED = -1
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,10 @@ class Weights:
 
     `matrix` (terms + 1, derivatives * cells) is over each derivative's `scale`. It applies to the
     terms less a common level, and its last row to that level, which keeps float32 precise.
-    `sums` is that row, and `covariance` (cells, derivatives, derivatives) the kriging error's.
+    `sums` is that row, and `covariance` (derivatives, derivatives, cells) the kriging error's.
     """
 
     boxes: Array
-    count: Array
     matrix: Array
     scale: Array
     sums: Array
@@ -34,121 +37,145 @@ class Weights:
 
     @property
     def nbytes(self) -> int:
-        return self.matrix.nbytes + self.covariance.nbytes
+        return 3 * self.matrix.nbytes // 2 + self.covariance.nbytes
+
+    @cached_property
+    def single_matrix(self) -> Array:
+        # Subnormal products would be very slow.
+        return np.where(np.abs(self.matrix) < 1e-20, 0, self.matrix).astype(np.float32)
 
 
-def stretching(metric: Metric, y: Array, shift: Array | float) -> Array:
-    """Factors (6, n) on derivatives from a stencil made `shift` away in y, on wider cells."""
-    ratio = np.ones(y.size)
-    if not isinstance(metric, Planar) and (moved := np.broadcast_to(shift, y.shape) != 0).any():
-        x = np.full(moved.sum(), metric.origin[0])
-        ratio[moved] = metric.steps(x, (y + shift)[moved])[0] / metric.steps(x, y[moved])[0]
-    return ratio ** np.array([0, 1, 0, 2, 1, 0])[:, None]
+def snapped(line: Line, coordinates: Array) -> Array | None:
+    """The cells of a line that a grid's axis is made of, if it is."""
+    index = line.nearest(coordinates)
+    astray = np.abs(line.values[index] - line.own(coordinates)).max()
+    return index if astray <= _SNAP * abs(line.pitch) else None
 
 
-def snapped(raster: Raster, x: Array, y: Array) -> tuple[Array, Array] | None:
-    """The raster's rows and columns that a grid's axes are, if they are."""
-    rows, columns = raster.y.nearest(y), raster.x.nearest(x)
-    for line, index, given in ((raster.y, rows, y), (raster.x, columns, x)):
-        if np.abs(line.values[index] - line.own(given)).max() > _SNAP * abs(line.pitch):
-            return None
-    return rows, columns
+@dataclass(frozen=True)
+class _Product:
+    """Some blocks of a grid, by their kind of `weights`, with their `corners` among the cells.
+
+    `index` (block rows, block columns) numbers them in that order.
+    """
+
+    weights: list[Weights]
+    corners: list[Array]
+    index: Array
+
+    @cached_property
+    def kinds(self) -> Array:
+        return np.repeat(np.arange(len(self.corners)), [len(some) for some in self.corners])
 
 
-class Lattice:
-    """The `used` derivatives at some `rows` and `columns`; `covered` marks the cells it serves."""
+class SharedWeights:
+    """`OwnCells` for the `used` derivatives at some `rows` and `columns` of a raster.
+
+    `filled` gives the residuals of the `cells` with their gaps filled, and `missing_near` counts the
+    missing cells that give some blocks errors of their own.
+    """
 
     def __init__(
-        self, raster: Raster, rows: Array, columns: Array, valid: Array, used: Array, single: bool
+        self,
+        stencils: SharedStencils,
+        cells: Cells,
+        rows: Array,
+        columns: Array,
+        valid: Array,
+        used: Array,
+        filled: Callable[[Cells], Array],
+        missing_near: Callable[[Cells, Array, Array], Array],
     ) -> None:
-        self._single, self._dtype = single, np.float32 if single else np.float64
+        self._cells, self._filled, self._used = cells, filled, used
+        self.x, self.y = stencils.x.values[columns], stencils.y.values[rows]
         down, at_row = np.unique(rows // BLOCK, return_inverse=True)
         across, at_column = np.unique(columns // BLOCK, return_inverse=True)
-        self._window, top, left = raster.around(down, across)
+        self._places = at_row, rows % BLOCK, at_column, columns % BLOCK
         i, j = (c.ravel() for c in np.meshgrid(down, across, indexing="ij"))
-        corners = np.column_stack([i * BLOCK - top, j * BLOCK - left])
-        reaches = raster.reaches(i, j, raster.halos)
-        served = np.ones(i.size, bool)
-        if not self._window.present.all():
-            gaps = summed(np.ones(self._window.present.shape), ~self._window.present)
-            served = box_sums(gaps, reaches + corners.repeat(2, axis=1)) == 0
+        corners = np.column_stack([i * BLOCK - cells.span.top, j * BLOCK - cells.span.left])
+        wanted = np.ones(i.size, bool)
         if not valid.all():
-            row, column = np.nonzero(valid)
-            served &= (
-                np.bincount(at_row[row] * across.size + at_column[column], minlength=i.size) > 0
+            wanted = (
+                np.bincount((at_row[:, None] * across.size + at_column)[valid], None, i.size) > 0
             )
         kinds = np.zeros(i.size, np.int64)
-        for part in (raster.delegates[0][i], raster.delegates[1][j], *reaches.T):
+        for part in (stencils.delegates[0][i], stencils.delegates[1][j], *stencils.reaches(i, j).T):
             kinds = np.unique(kinds * 2**24 + part + 2**12, return_inverse=True)[1]
-        counts = np.bincount(kinds[served], minlength=1)
-        self.weights: list[Weights] = []
-        self._corners: list[Array] = []
-        index, done = np.full(i.size, -1), 0
-        # Weights cost more than one block's kriging does, so a lone block does without.
-        for kind in np.argsort(-counts, kind="stable")[: min(_MOST, int(np.sum(counts > 1)))]:
-            blocks = np.flatnonzero(served & (kinds == kind))
-            index[blocks], done = done + np.arange(blocks.size), done + blocks.size
-            self.weights.append(
-                _weights(raster, int(i[blocks[0]]), int(j[blocks[0]]), used, self._dtype)
-            )
-            self._corners.append(corners[blocks])
-        self._kind = np.repeat(np.arange(len(self._corners)), [len(c) for c in self._corners])
-        self._index = index.reshape(down.size, across.size)
-        self._cells = at_row, rows % BLOCK, at_column, columns % BLOCK
-        self.covered = (self._index >= 0)[at_row][:, at_column]
-        shift = raster.shifts(rows // BLOCK, columns // BLOCK)[1]
-        self._stretch = np.ascontiguousarray(
-            stretching(raster.metric, raster.y.values[rows], shift)[used]
-        )
+        counts = np.bincount(kinds[wanted], minlength=1)
+        commonest = np.argsort(-counts, kind="stable")[: min(_MOST, np.count_nonzero(counts))]
+        groups = [np.flatnonzero(wanted & (kinds == kind)) for kind in commonest]
+        weights = [_weights(stencils, i[some[0]], j[some[0]], used) for some in groups]
 
-    def add_kriged(self, residual: Residual, out: Array) -> None:
-        """Add to the covered cells of `out` (used, rows, columns)."""
-        if not self.weights:
-            return
-        table = self._window.table(residual, self._single)
-        product: Array = np.empty((self._kind.size, len(out) * BLOCK**2), self._dtype)
-        done = 0
-        for weights, corners in zip(self.weights, self._corners, strict=True):
-            terms: Array = np.empty((len(corners), len(weights.matrix)), self._dtype)
-            _gather(table, corners, weights.boxes, 1 / weights.count, terms)
-            np.matmul(terms, weights.matrix, out=product[done : done + len(corners)])
+        def product(served: Array) -> tuple[_Product, Array]:
+            kept = [some[served[some]] for some in groups]
+            index = np.full((down.size, across.size), _UNSERVED)
+            index.flat[np.concatenate(kept)] = np.arange(sum(map(len, kept)))
+            covered = (index != _UNSERVED)[at_row][:, at_column]
+            return _Product(weights, [corners[some] for some in kept], index), covered
+
+        self._all, self.covered = self._clear, self.clear = product(wanted)
+        if (beside := missing_near(cells, i, j) > 0).any():
+            self._clear, self.clear = product(~beside)
+        shift = stencils.shifts(rows // BLOCK, columns // BLOCK)[1]
+        self._stretch = np.ascontiguousarray(stretching(cells.metric, self.y, shift)[used])
+
+    def add_mean(self, out: Array) -> None:
+        self._add(self._all, self._filled(self._cells), False, self._stretch, out)
+
+    def subtract_kriged(self, simulation: Simulation, single: bool, out: Array) -> None:
+        if self._clear.kinds.size:
+            values = self._cells.simulated(simulation, single)
+            self._add(self._clear, values, single, -self._stretch, out)
+
+    def covariance(self, level_sd: float) -> Array:
+        count, blocks = len(self._used), self._clear
+        out = np.zeros((count, count, *self.clear.shape))
+        if not blocks.kinds.size:
+            return out
+        tables = np.empty((len(blocks.weights), count, count, BLOCK**2))
+        for table, weights in zip(tables, blocks.weights, strict=True):
+            missed = level_sd * ((self._used == 0)[:, None] - weights.sums)
+            table[...] = weights.covariance + missed[:, None] * missed
+        index = np.where(blocks.index == _UNSERVED, _UNSERVED, blocks.kinds[blocks.index])
+        ones = np.ones((len(tables), count**2)), np.ones((count**2, len(self.clear)))
+        flat = out.reshape(count**2, *self.clear.shape)
+        _scatter(tables.reshape(len(tables), -1), index, *self._places, *ones, flat)
+        return out
+
+    def _add(
+        self, blocks: _Product, values: Array, single: bool, factors: Array, out: Array
+    ) -> None:
+        """Add the kriged `values` to `out`, times `factors` for each derivative and row."""
+        table, dtype, done = summed(values), np.float32 if single else np.float64, 0
+        product: Array = np.empty((blocks.kinds.size, len(out) * BLOCK**2), dtype)
+        for weights, corners in zip(blocks.weights, blocks.corners, strict=True):
+            matrix = weights.single_matrix if single else weights.matrix
+            terms: Array = np.empty((len(corners), len(matrix)), dtype)
+            _gather(table, corners, weights.boxes, 1 / areas(weights.boxes), terms)
+            np.matmul(terms, matrix, out=product[done : done + len(corners)])
             done += len(corners)
-        scale = np.array([weights.scale for weights in self.weights])[self._kind]
-        _scatter(product, self._index, *self._cells, scale, self._stretch, out)
-
-    def add_each(self, tables: list[Array], out: Array) -> None:
-        """Add the `weights`' tables (n, cells) to their blocks in `out` (n, rows, columns)."""
-        if tables:
-            index = np.where(self._index >= 0, self._kind[self._index], -1)
-            ones = np.ones((len(tables), len(out))), np.ones(out.shape[:2])
-            _scatter(np.reshape(tables, (len(tables), -1)), index, *self._cells, *ones, out)
+        scale = np.array([weights.scale for weights in blocks.weights])[blocks.kinds]
+        _scatter(product, blocks.index, *self._places, scale, factors, out)
 
 
-def _weights(raster: Raster, row: int, column: int, used: Array, dtype: type) -> Weights:
-    name, stencil = raster.shared(row, column)
+def _weights(stencils: SharedStencils, row: int, column: int, used: Array) -> Weights:
+    name, shared = stencils.of_block(row, column)
 
     def make() -> Weights:
-        x, y = raster.lattice(int(raster.delegates[0][row]), int(raster.delegates[1][column]))
-        if raster.metric.period:  # rows beyond a pole are never asked for
-            y = np.clip(y, -raster.metric.period / 4, raster.metric.period / 4)
-        places = raster.metric.places(x[None], y[:, None])
-        whitened = stencil.whitened(stencil.cross(places, used))
+        (top, left), kriging, stencil = stencils.home(row, column), stencils.kriging, shared.stencil
+        x, y = stencils.x.at(left + np.arange(BLOCK)), stencils.y.at(top + np.arange(BLOCK))
+        if period := kriging.metric.period:  # rows beyond a pole are never asked for
+            y = np.clip(y, -period / 4, period / 4)
+        places = kriging.metric.places(x[None], y[:, None])
+        whitened = stencil.whitened(stencil.cross(bearings_of(kriging, places), used))
         weights = stencil.weights(whitened)
         sums, scale = weights.sum(axis=2), np.abs(weights).max(axis=(1, 2)) + 1e-300
-        matrix = (np.dstack([weights, sums]) / scale[:, None, None]).astype(dtype)
-        matrix[np.abs(matrix) < 1e-20] = 0  # subnormal products would be very slow
-        covariance = stencil.prior(places, used) - gram(whitened)
-        boxes = np.ascontiguousarray(stencil.terms.boxes[:, :4])
-        return Weights(
-            boxes,
-            stencil.terms.count,
-            matrix.reshape(-1, matrix.shape[2]).T,
-            scale,
-            sums,
-            covariance,
-        )
+        matrix = np.dstack([weights, sums]) / scale[:, None, None]
+        covariance = prior_covariance(kriging.kernel, places, used) - inner_products(whitened)
+        boxes = np.ascontiguousarray(shared.boxes)
+        return Weights(boxes, matrix.reshape(-1, matrix.shape[2]).T, scale, sums, covariance)
 
-    return SHARED.get((name, used.tobytes(), dtype), make)
+    return SHARED.get((name, used.tobytes()), make)
 
 
 @compiled

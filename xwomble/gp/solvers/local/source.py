@@ -1,140 +1,129 @@
-"""What a raster and a set of points both provide: blocks with their terms and observations."""
+"""What a raster and a set of points both provide: the mean, and blocks with their terms."""
 
 import hashlib
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
-from xwomble.gp.process.metric import Metric, Planar
+from xwomble.gp.process.metric import Places
 from xwomble.gp.process.trend import add_trend
 from xwomble.gp.process.waves import Waves
-from xwomble.gp.solvers.local.boxes import summed
-from xwomble.gp.solvers.local.stencil import Kriging, Stencil
+from xwomble.gp.solvers.local.axes import Span
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.stencil import Stencil
 
-#: Stencils and weights depend only on where the observations are, so all slices and results of
-#: a process share them.
-SHARED = Memo(limit=192 * 2**20)
-#: Blocks that are kriged together, and whose stencils are in memory at once.
-TOGETHER = 16
+#: Weights and solved windows, by everything they depend on, for all the results of a process.
+SHARED = Memo(limit=256 * 2**20)
+
+#: Gives the data and the covariates (channels, rows, columns) of a raster, NaN where missing.
+Reader = Callable[[slice, slice], Array]
 
 
 def fingerprint(*arrays: Array) -> bytes:
-    digest = hashlib.blake2b(digest_size=16)
+    digest = hashlib.sha256()
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
     return digest.digest()
 
 
 @dataclass(frozen=True)
-class Residual:
-    """What is kriged: ``data - design @ beta - waves - noise``, where the data may be left out."""
+class Inputs:
+    """What one task has been given: a raster's cells, and the mean's `solved` windows by key."""
+
+    read: Reader | None = None
+    solved: Mapping[Hashable, Any] = field(default_factory=dict)
+
+    def __sizeof__(self) -> int:  # tells a cluster what moving it would cost
+        return sys.getsizeof(self.read) + sum(window.nbytes for window in self.solved.values())
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Coefficients `beta`, of which the first `trend_terms` are the trend's."""
 
     beta: Array
     trend_terms: int
-    data: bool = True
-    waves: Waves | None = None
-    stream: int = 0
-    noise: float = 0.0
 
-    def less_mean(self, channels: Array, positions: Array | None) -> Array:
-        """``data - design @ beta``, from the data and covariates stacked on the first axis."""
-        out = np.subtract(channels[0] if self.data else 0 * channels[0], self.beta[0], dtype=float)
-        for channel, coefficient in zip(channels[1:], self.beta[self.trend_terms :], strict=True):
-            out -= coefficient * channel
+    def at(self, covariates: Array, positions: Callable[[], Array]) -> Array:
+        """Its value, given the `covariates` (covariates, ...) and a way to their positions."""
+        out = np.full(covariates.shape[1:], self.beta[0])
+        for covariate, coefficient in zip(covariates, self.beta[self.trend_terms :], strict=True):
+            out += coefficient * covariate
         if self.trend_terms > 1:
-            assert positions is not None
-            slopes = np.concatenate([[0], -self.beta[1 : self.trend_terms]])
-            add_trend(slopes, positions[0], positions[1], out.reshape(1, -1))
+            x, y, *_ = positions()
+            add_trend(np.append(0, self.beta[1 : self.trend_terms]), x, y, out.reshape(1, -1))
         return out
 
 
 @dataclass(frozen=True)
-class Window:
-    """Observations as rows and columns; points make one row.
+class Simulation:
+    """Made-up data: a `regression`, plus any `waves` and noise of variance `nugget`.
 
-    `channels` stacks the data and the covariates. `x` and `y` broadcast to a channel's shape, and
-    so do the two `numbers`, whose sum keys the simulated noise. Observations may have their own
-    noise `variances` beyond tau2, and then have `weights` in averages.
+    What kriging misses of them is how far a draw lies from the mean.
     """
 
-    channels: Array
-    present: Array
-    x: Array
-    y: Array
-    numbers: tuple[Array, Array | int]
-    metric: Metric
-    variances: Array | None = None
-    weights: Array | None = None
-
-    @cached_property
-    def positions(self) -> Array:
-        return self.metric.positions(self.x, self.y)
-
-    def table(self, residual: Residual, single: bool) -> Array:
-        """The summed-area table of a residual."""
-        cells = residual.less_mean(
-            self.channels, self.positions if residual.trend_terms > 1 else None
-        )
-        if residual.waves is not None and cells.size:
-            cells -= self._values(residual.waves, single).reshape(cells.shape)
-            own = self.variances
-            sd = residual.noise if own is None else np.sqrt(residual.noise**2 + own)
-            cells -= sd * streams.normal(residual.stream, np.add(*self.numbers))
-        return summed(cells if self.weights is None else cells * self.weights, self.present)
-
-    def _values(self, waves: Waves, single: bool) -> Array:
-        if isinstance(self.metric, Planar) and self.y.shape[1] == 1:
-            axes = self.metric.axes(self.x[0], self.y[:, 0])
-            return waves.on_grid(*axes, 1, np.float32 if single else np.float64)
-        if single and not isinstance(self.metric, Planar):
-            return waves.roughly(self.positions, 1)
-        return waves.values(self.positions)
+    regression: Regression
+    waves: Waves | None = None
+    stream: int = 0
+    nugget: float = 0.0
 
 
 @dataclass(frozen=True)
 class Block:
-    """The `targets` that one stencil serves.
+    """The `targets` that one stencil serves, and where its `terms` stand in a neighbourhood's.
 
-    Terms marked `far` come with their `means` (channels, far) and a number each for their noise.
-    The others are `boxes` in the window. A stencil that was made elsewhere on the lattice serves
-    targets moved by `shift`.
+    A stencil that was made elsewhere on a raster serves targets moved by `shift` in x and y.
     """
 
     targets: Array
     stencil: Stencil
-    boxes: Array
-    far: Array
-    means: Array
-    numbers: Array
+    terms: Array | slice
     shift: tuple[float, float] = (0.0, 0.0)
 
-    def far_terms(self, residual: Residual) -> Array:
-        """A residual's far averages. Their share of the draw is simulated at their nodes."""
-        nodes = self.stencil.terms.nodes[self.far].T.reshape(len(self.stencil.sites), -1)
-        values = residual.less_mean(np.tile(self.means, 4), nodes)
-        if residual.waves is None:
-            return values.reshape(4, -1).mean(axis=0)
-        noise = np.sqrt(self.stencil.noise[self.far]) * streams.normal(
-            residual.stream, self.numbers
-        )
-        return (values - residual.waves.values(nodes)).reshape(4, -1).mean(axis=0) - noise
+
+class Neighbourhood(Protocol):
+    """Nearby blocks, whose terms are simulated together."""
+
+    def blocks(self) -> Iterator[Block]: ...
+
+    def simulated(self, simulations: Sequence[Simulation], single: bool) -> Array:
+        """The terms' values (simulations, terms); with `single`, to the precision of float32."""
 
 
 class Source(ABC):
-    """Observations that can be found by place."""
+    """Observations that can be found by place, and the `regression` that their mean is about."""
 
-    def __init__(self, kriging: Kriging) -> None:
-        self.kriging, self.metric = kriging, kriging.metric
+    def __init__(self, kriging: Kriging, regression: Regression) -> None:
+        self.kriging, self.metric, self.regression = kriging, kriging.metric, regression
+        self.inputs = Inputs()
+
+    def given(self, inputs: Inputs) -> Self:
+        """This source for one task."""
+        out = object.__new__(type(self))
+        vars(out).update(vars(self), inputs=inputs)
+        return out
 
     @abstractmethod
-    def neighbourhoods(self, x: Array, y: Array) -> Iterator[tuple[Window, list[Block]]]:
-        """The blocks that hold these targets, a few at a time, with the observations near them."""
+    def windows(self, x: Array, y: Array) -> list[Hashable]:
+        """The keys of the windows that the mean needs, within the range of these coordinates."""
+
+    @abstractmethod
+    def solve(self, key: Any) -> Any:
+        """One of those windows, for `Inputs.solved`."""
+
+    @abstractmethod
+    def mean(self, places: Places, used: Array) -> Array:
+        """The `used` derivatives (used, places) of the posterior mean, less the regression."""
+
+    @abstractmethod
+    def neighbourhoods(self, places: Places) -> Iterator[Neighbourhood]:
+        """The blocks that hold these targets, a few at a time."""
 
     @abstractmethod
     def groups(self, x: Array, y: Array) -> list[Array]:
@@ -143,3 +132,37 @@ class Source(ABC):
     @abstractmethod
     def clearance(self, x: Array, y: Array) -> Array:
         """A length within which there is no observation, or 0."""
+
+    def cells_for(self, x: Array, y: Array) -> Span:
+        """The cells that a raster must be given, for targets within the range of these."""
+        raise TypeError("points are in memory, and are given no cells")
+
+    def cells_of_window(self, key: Any) -> Span:
+        """The cells that a raster must be given, to solve a window."""
+        raise TypeError("points are in memory, and are given no cells")
+
+    def own_cells(self, x: Array, y: Array, valid: Array, used: Array) -> "OwnCells | None":
+        """The fast path, if a grid with these axes is made of the source's own cells."""
+        return None
+
+
+class OwnCells(Protocol):
+    """Some derivatives on a grid of a raster's own cells, by weights that blocks share.
+
+    `x` and `y` are the grid's axes as the raster has them. `clear` marks the cells whose errors
+    the shared weights give, and `covered` those whose mean they give.
+    """
+
+    x: Array
+    y: Array
+    covered: Array
+    clear: Array
+
+    def add_mean(self, out: Array) -> None:
+        """Add `Source.mean` to the covered cells of `out` (used, rows, columns)."""
+
+    def subtract_kriged(self, simulation: Simulation, single: bool, out: Array) -> None:
+        """Take a simulation's kriged derivatives from the clear cells of `out`."""
+
+    def covariance(self, level_sd: float) -> Array:
+        """That of the errors (used, used, rows, columns), given the sd of an unknown level."""

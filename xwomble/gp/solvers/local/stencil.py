@@ -1,209 +1,243 @@
 """The terms that a block is kriged from, and their covariances.
 
-An average stands in the algebra as four nodes with its observations' centroid and scatter. What
-the nodes miss of it counts as noise.
+A *term* is one observation or an average of several. In the algebra an average stands as *nodes*:
+two or four that have its observations' centroid and scatter, or one at the centroid alone.
 """
 
-import math
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from xwomble.gp.likelihood.gaussian import noise_variance
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.linalg import cholesky_in_place, solve_lower
-from xwomble.gp.process.covariance import (
-    covariances,
-    cross_covariance,
-    squared_distances,
-    stretched,
-    unpacked,
-)
-from xwomble.gp.process.kernels import Kernel
-from xwomble.gp.process.metric import Metric, Places
+from xwomble.gp.process.covariance import covariances, squared_distances
+from xwomble.gp.process.kernels import Kernel, radial
+from xwomble.gp.process.metric import Places
+from xwomble.gp.solvers.local.kriging import Kriging
 
-MAX_TERMS = 1000
-_CORNERS = np.array([[-1.0, 1, -1, 1], [-1, -1, 1, 1]])[:, :, None]
-_BATCH = 32  # targets at a time, which keeps their covariances with the nodes in cache
-
-
-@dataclass(frozen=True)
-class Kriging:
-    """The one set of parameters whose weights serve all draws.
-
-    `tau2` is the noise variance of an observation whose weight is 1.
-    """
-
-    kernel: Kernel
-    tau2: float
-    metric: Metric
-
-    def misfit(self, radius: Array) -> Array:
-        """The variance of an average less that of its nodes; third order in their `radius`."""
-        return self._tail(radius * 0.26, 6, 0.1)
-
-    def detail(self, radius: Array) -> Array:
-        """The variance within a `radius` that is no mere slope, which averages do not show."""
-        return self._tail(radius * 0.5, 4, 0.5)
-
-    def _tail(self, length: Array, power: int, most: float) -> Array:
-        """The spectrum's integral against ``min((frequency * length)**power, most)``."""
-        frequency, below, above = self._spectrum[power]
-        cut = np.log(most ** (1 / power) / np.maximum(length, 1e-30 / max(self.kernel.rates)))
-        low, high = (np.exp(np.interp(cut, frequency, side)) for side in (below, above))
-        return low * (length * min(self.kernel.rates)) ** power + most * high * (length > 0)
-
-    @cached_property
-    def _spectrum(self) -> dict[int, tuple[Array, Array, Array]]:
-        rates = self.kernel.rates
-        level = np.arange(math.log(min(rates)) - 8, math.log(max(rates)) + 24, 0.05)
-        mass = self.kernel.density(np.exp(level), 2) * np.exp(level) * 0.05
-        above = np.log(np.cumsum(mass[::-1])[::-1] + 1e-300)
-        scaled = np.exp(level) / min(rates)
-        return {p: (level, np.log(np.cumsum(mass * scaled**p) + 1e-300), above) for p in (4, 6)}
+_PASS = 16  # loops over nodes run to a multiple of this, and so never end in slow scalar steps
+_THIN = 0.01  # an average narrower than this share of its length is a line, with two nodes
+_SIGNS = np.array([[1.0, -1, 1, -1], [1, -1, -1, 1]])
+_FIRST_PARTIALS = [1, 2, 6]  # where the three first derivatives stand among the partials
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Averages of `count` observations in `boxes`, with `nodes` (n, 4, dimensions).
+    """Terms with one node first, then those with two, then those with four.
 
-    `radius` is their rms distance from the centroid, or more where a few lie far out. `weight`
-    is the sum of theirs: the count, unless their noise differs.
+    Attributes
+    ----------
+    nodes : (dimensions, nodes)
+        Their positions, term after term.
+    counts : (3,)
+        How many terms have one, two and four nodes.
+    noise : (terms,)
+        The variance of each one's noise.
     """
 
-    boxes: Array
-    count: Array
     nodes: Array
-    radius: Array
-    weight: Array
+    counts: tuple[int, int, int]
+    noise: Array
 
     @classmethod
-    def of(cls, boxes: Array, shapes: Array, metric: Metric) -> "Terms":
-        """From `shapes` (8, n): the `central` moments, then how far in x and in y they may lie
-        from their centroid.
+    def of_averages(
+        cls, kriging: Kriging, centres: Array, axes: Array, noise: Array
+    ) -> tuple["Terms", Array]:
+        """Terms that real averages can be kriged as, and which of the averages each one is.
 
-        Weighted moments have their weight as a ninth row.
+        `centres` are (averages, dimensions). The products of each one's two `axes`, of shape
+        (averages, 2, dimensions), sum to its scatter.
         """
-        boxes, (count, x, y, xx, xy, yy, across, down, *weight) = (
-            boxes[shapes[0] > 0],
-            shapes[:, shapes[0] > 0],
-        )
-        sx, sy = (np.maximum(step, 1e-9) for step in metric.steps(x, y))
-        xx, xy, yy = np.maximum(xx, 0) * sx * sx, xy * sx * sy, np.maximum(yy, 0) * sy * sy
-        # The scatter's symmetric square root, which puts the nodes of a 2 x 2 box on its cells.
-        det = np.sqrt(np.maximum(xx * yy - xy * xy, 0))
-        norm = np.sqrt(xx + yy + 2 * det) + 1e-300
-        east = ((xx + det) * _CORNERS[0] + xy * _CORNERS[1]) / norm
-        north = (xy * _CORNERS[0] + (yy + det) * _CORNERS[1]) / norm
-        nodes = metric.positions(x + east / sx, y + north / sy).reshape(-1, 4, x.size).T
-        # Otherwise a few observations beside a block could hide among many across a gap.
-        radius = np.maximum(np.sqrt(xx + yy), np.hypot(across * sx, down * sy) / 2)
-        return cls(boxes, count, nodes, radius * (count > 1), weight[0] if weight else count)
+        lengths = np.linalg.norm(axes @ kriging.stretch, axis=2)
+        longer, shorter = lengths.max(axis=1), lengths.min(axis=1)
+        sizes = np.where(shorter > _THIN * longer, 4, np.where(longer > 0, 2, 1))
+        # What an average's nodes miss of it counts as noise.
+        noise = noise + kriging.misfit(np.hypot(longer, shorter))
+        order = np.argsort(sizes, kind="stable")
+        corners = centres[order, None] + _SIGNS.T @ axes[order]
+        nodes = corners[np.arange(4) < sizes[order, None]].T
+        _, singles, pairs, _, fours = np.bincount(sizes, minlength=5).tolist()
+        return cls(nodes, (singles, pairs, fours), noise[order]), order
 
-    def __getitem__(self, index: Array) -> "Terms":
-        return Terms(*(getattr(self, f.name)[index] for f in fields(self)))
-
-    def __add__(self, other: "Terms") -> "Terms":
-        names = [f.name for f in fields(self)]
-        return Terms(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+    @property
+    def sizes(self) -> Array:
+        """Each term's number of nodes."""
+        return np.repeat([1, 2, 4], self.counts)
 
 
 @dataclass(frozen=True)
 class Stencil:
-    """Terms, the first `singles` of which are at one place each, and their Cholesky `factor`.
+    """Terms, their nodes as `sites` where the kernel is isotropic, and their Cholesky `factor`."""
 
-    `sites` (dimensions, nodes) has the singles, then the first node of each average, and so on.
-    """
-
-    kernel: Kernel
+    kriging: Kriging
     terms: Terms
-    singles: int
     sites: Array
-    noise: Array
     factor: Array
 
     @classmethod
-    def of(cls, kriging: Kriging, terms: Terms) -> tuple["Stencil", Array]:
-        """The stencil, and the covariance (nodes of averages, terms) that it was built from."""
-        kernel = kriging.kernel
-        terms = terms[np.argsort(terms.radius > 0, kind="stable")]
-        singles, n = int(np.sum(terms.radius == 0)), terms.radius.size
-        sites = np.hstack(
-            [terms.nodes[:singles, 0].T, terms.nodes[singles:].T.reshape(len(terms.nodes.T), -1)]
-        )
-        rows = _node_covariances(*unpacked(kernel), stretched(kernel, sites), singles)
-        noise = kriging.tau2 / terms.weight + kriging.misfit(terms.radius * math.sqrt(kernel.ratio))
-        floor = noise_variance(kernel, 0.0, MAX_TERMS)
-        while True:
-            matrix = np.empty((n, n))
-            matrix[:singles] = rows[:singles]
-            rows[singles:].reshape(4, n - singles, n).mean(axis=0, out=matrix[singles:])
-            matrix.reshape(-1)[:: n + 1] += noise + floor
-            # Singles' rows are filled only up to the diagonal, so the transpose is copied.
-            factor = np.asfortranarray(matrix)
-            if n == 0 or cholesky_in_place(factor):
-                return cls(kernel, terms, singles, sites, noise + floor, factor), rows[singles:]
-            if floor > kernel.variance:
-                raise FloatingPointError("the covariance of a block's observations is not finite")
-            floor *= 100
+    def of(cls, kriging: Kriging, terms: Terms) -> "Stencil":
+        kernel, (dimensions, count) = kriging.kernel, terms.nodes.shape
+        sites = np.zeros((dimensions, count + _PASS))
+        sites[:, :count] = kriging.stretch @ terms.nodes
+        least = 1e-14 * max(terms.noise.size, 100) * kernel.variance
+        while least < kernel.variance:
+            factor = _among_terms(*kriging.form, sites, terms.counts, terms.noise + least).T
+            if cholesky_in_place(factor):
+                return cls(kriging, terms, sites, factor)
+            least *= 100
+        raise FloatingPointError("the covariance of a block's observations is not finite")
 
     @property
     def nbytes(self) -> int:
-        return self.factor.nbytes + 4 * self.sites.nbytes
+        return self.factor.nbytes + 3 * self.sites.nbytes
 
-    def averaged(self, at_sites: Array) -> Array:
-        """From values at the `sites`, on the last axis, to the terms'."""
-        *leading, n = at_sites.shape
-        nodes = at_sites[..., self.singles :].reshape(*leading, 4, (n - self.singles) // 4)
-        return np.concatenate([at_sites[..., : self.singles], nodes.mean(axis=-2)], axis=-1)
-
-    def at_sites(self, places: Places, used: Array) -> Array:
-        """Covariance of the `used` derivatives with the sites, shape (used, places, sites)."""
-        partials = cross_covariance(self.kernel, self.sites, places.positions)
-        derivatives = places.project(partials, int(used[-1]) + 1)
-        return derivatives if len(used) == len(derivatives) else derivatives[used]
-
-    def cross(self, places: Places, used: Array) -> Array:
-        """The same with the terms."""
-        out = np.empty((len(used), places.x.size, self.noise.size))
-        for start in range(0, places.x.size, _BATCH):
-            batch = slice(start, start + _BATCH)
-            out[:, batch] = self.averaged(self.at_sites(places[batch], used))
-        return out
+    def cross(self, bearings: Array, used: Array) -> Array:
+        """The covariance (used, places, terms) of derivatives at places with these `bearings`."""
+        return _with_terms(*self.kriging.form, self.sites, self.terms.counts, bearings, used)
 
     def whitened(self, rows: Array) -> Array:
-        return solve_lower(self.factor, rows) if self.noise.size else rows
+        """The first half of a solve, along the last axis."""
+        return solve_lower(self.factor, rows)
 
     def weights(self, whitened: Array) -> Array:
-        """The second half of a solve."""
-        return solve_lower(self.factor, whitened, transpose=True) if self.noise.size else whitened
+        """The second half."""
+        return solve_lower(self.factor, whitened, transpose=True)
 
-    def prior(self, places: Places, used: Array) -> Array:
-        """The prior covariance of the `used` derivatives, shape (places, used, used)."""
-        local = self.kernel.local_covariance(len(places.positions))
-        return places.project_covariance(local, int(used[-1]) + 1)[:, used[:, None], used]
+
+def bearings_of(kriging: Kriging, places: Places) -> Array:
+    """How the surface lies at each place where the kernel is isotropic, shape (places, 5, 3).
+
+    The five vectors are the position, unit steps along x and y, and how those two bend.
+    """
+    dimensions = len(places.positions)
+    out = np.zeros((places.x.size, 5, 3))
+    out[:, 0, :dimensions] = places.positions.T
+    if places.frames is None:
+        out[:, 1, 0] = out[:, 2, 1] = 1.0
+    else:
+        out[:, 1:] = places.frames[:, [1, 2, 3, 5]][..., _FIRST_PARTIALS]
+    out[..., :2] = (out[..., :2].reshape(-1, 2) @ kriging.stretch[:2, :2]).reshape(-1, 5, 2)
+    return out
+
+
+def prior_covariance(kernel: Kernel, places: Places, used: Array) -> Array:
+    """The prior covariance of the `used` derivatives, shape (used, used, places)."""
+    local = kernel.local_covariance(len(places.positions))
+    covariance = places.project_covariance(local, int(used[-1]) + 1)
+    return np.moveaxis(covariance, 0, -1)[used[:, None], used]
 
 
 @compiled
-def _node_covariances(
-    code: int, table: Array, sigma2: Array, rates2: Array, sites: Array, singles: int
+def _average(at_nodes: Array, counts: tuple[int, int, int], out: Array) -> None:
+    """From values at the nodes of terms with these `counts`, to the terms' own."""
+    singles, pairs, _ = counts
+    for j in range(singles):
+        out[j] = at_nodes[j]
+    nodes, rest = at_nodes[singles:], out[singles:]
+    for j in range(pairs):
+        rest[j] = (nodes[2 * j] + nodes[2 * j + 1]) * 0.5
+    nodes, rest = nodes[2 * pairs :], rest[pairs:]
+    for j in range(rest.size):
+        rest[j] = (nodes[4 * j] + nodes[4 * j + 1] + nodes[4 * j + 2] + nodes[4 * j + 3]) * 0.25
+
+
+@compiled
+def _among_terms(
+    code: int,
+    table: Array,
+    sigma2: Array,
+    rates2: Array,
+    sites: Array,
+    counts: tuple[int, int, int],
+    noise: Array,
 ) -> Array:
-    """Each site's covariance with the terms; a single's only with the singles up to itself."""
-    m, solid = sites.shape[1], len(sites) == 3
-    k = (m - singles) // 4
-    out, work = np.zeros((m, singles + k)), np.empty((4, m + 8))
-    sx, sy, sz = sites[0], sites[1], sites[-1]
-    for i in range(m):
-        size = i + 1 if i < singles else m
-        squared, row, target = work[2, :size], work[3, :size], out[i]
-        squared_distances(solid, sx[i], sy[i], sz[i], sx, sy, sz, squared)
-        covariances(code, table, sigma2, rates2, squared, work, row)
-        for j in range(min(size, singles)):
-            target[j] = row[j]
-        if i >= singles:
-            a, b = row[singles:], row[singles + k :]
-            c, d, averages = row[singles + 2 * k :], row[singles + 3 * k :], target[singles:]
-            for j in range(k):
-                averages[j] = (a[j] + b[j] + c[j] + d[j]) * 0.25
+    """The upper triangle of the terms' covariance; the rest is never written or read."""
+    out, work = np.empty((noise.size, noise.size)), np.empty((5, sites.shape[1] + 8))
+    (singles, pairs, fours), solid, first = counts, len(sites) == 3, 0
+    for i in range(noise.size):
+        sx, sy, sz = sites[0, first:], sites[1, first:], sites[-1, first:]
+        size, reach = 1 if singles else 2 if pairs else 4, (sx.size - 1) // _PASS * _PASS
+        squared, row, total = work[2, :reach], work[3, :reach], work[4, :reach]
+        for node in range(size):
+            squared_distances(solid, sx[node], sy[node], sz[node], sx, sy, sz, squared)
+            covariances(code, table, sigma2, rates2, squared, work, row if node else total)
+            if node:
+                for j in range(reach):
+                    total[j] += (row[j] - total[j]) * (1 / (node + 1))
+        _average(total, (singles, pairs, fours), out[i, i:])
+        out[i, i] += noise[i]
+        first += size
+        singles, pairs, fours = singles - (size == 1), pairs - (size == 2), fours - (size == 4)
     return out
+
+
+@compiled
+def _with_terms(
+    code: int,
+    table: Array,
+    sigma2: Array,
+    rates2: Array,
+    sites: Array,
+    counts: tuple[int, int, int],
+    bearings: Array,
+    used: Array,
+) -> Array:
+    out = np.empty((used.size, len(bearings), counts[0] + counts[1] + counts[2]))
+    sx, sy, sz, solid = sites[0], sites[1], sites[-1], len(sites) == 3
+    reach = (sx.size - 1) // _PASS * _PASS
+    work = np.empty((12, reach + 8))
+    squared, scaled, rho, first, second = (
+        work[0, :reach],
+        work[1, :reach],
+        work[2],
+        work[3],
+        work[4],
+    )
+    value, slope, bend = work[5, :reach], work[6, :reach], work[7, :reach]
+    east, north, row = work[8, :reach], work[9, :reach], work[10, :reach]
+    for i in range(len(bearings)):
+        here = bearings[i]
+        squared_distances(solid, here[0, 0], here[0, 1], here[0, 2], sx, sy, sz, squared)
+        value[:], slope[:], bend[:] = 0.0, 0.0, 0.0
+        for c in range(sigma2.size):
+            variance, rate2 = sigma2[c], rates2[c]
+            for j in range(reach):
+                scaled[j] = rate2 * squared[j]
+            radial(code, table, scaled, rho, first, second)
+            for j in range(reach):
+                value[j] += variance * rho[j]
+                slope[j] += variance * rate2 * first[j]
+                bend[j] += variance * rate2 * rate2 * second[j]
+        _along(here, 1, sx, sy, sz, east)
+        _along(here, 2, sx, sy, sz, north)
+        for k in range(used.size):
+            derivative = used[k]
+            if derivative == 0:
+                _average(value, counts, out[k, i])
+                continue
+            one = 1 if derivative == 1 or derivative == 3 or derivative == 4 else 2
+            lag = east if one == 1 else north
+            if derivative < 3:
+                for j in range(reach):
+                    row[j] = slope[j] * lag[j]
+            else:
+                other = 1 if derivative == 3 else 2
+                other_lag, overlap = east if other == 1 else north, 0.0
+                for axis in range(3):
+                    overlap += here[one, axis] * here[other, axis]
+                row[:] = 0.0
+                if solid and one == other:
+                    _along(here, 2 + one, sx, sy, sz, row)
+                for j in range(reach):
+                    row[j] = bend[j] * lag[j] * other_lag[j] + slope[j] * (overlap + row[j])
+            _average(row, counts, out[k, i])
+    return out
+
+
+@compiled
+def _along(here: Array, vector: int, sx: Array, sy: Array, sz: Array, out: Array) -> None:
+    """The lags from the sites to a place, multiplied by one of its bearings' vectors."""
+    x, y, z = here[0, 0], here[0, 1], here[0, 2]
+    vx, vy, vz = here[vector, 0], here[vector, 1], here[vector, 2]
+    for j in range(out.size):
+        out[j] = (x - sx[j]) * vx + (y - sy[j]) * vy + (z - sz[j]) * vz

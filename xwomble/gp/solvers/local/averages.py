@@ -1,0 +1,248 @@
+"""Observations as nested averages, of which a place takes fine ones nearby and coarse ones afar."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
+from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.process.metric import Geodesic
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.stencil import Terms
+
+_NEAR = 0.3  # pitches, which are added to every distance
+_CONTRAST = 100  # the halves of a box differ by its slope too, which is far more than its detail
+_MARGIN = 0.15  # of the longest side of the observations' bounds
+_AROUND = 0.25  # of the longest side of a block
+_WHOLE = np.zeros(1, np.int32)
+
+
+class Budget(NamedTuple):
+    """How many `terms` to take. Boxes are split in order of their size over a power of their
+    distance, whose `fall_off` is greater where near observations hide the far ones better.
+    """
+
+    terms: int
+    fall_off: float = 1.45
+
+
+class Averages:
+    """The weighted average of the observations in each box of a `tree`.
+
+    Parameters
+    ----------
+    positions : (dimensions, n)
+    noise : (n,)
+        The variance of each one's noise, whose inverse is its weight.
+    channels : (channels, n)
+        The data and the covariates.
+    axes : (n, 2, dimensions), optional
+        As for `Terms.of`, where some of the observations are averages already.
+    apart : int
+        As for `BoxTree.of`.
+    """
+
+    def __init__(
+        self,
+        kriging: Kriging,
+        positions: Array,
+        noise: Array,
+        channels: Array,
+        axes: Array | None = None,
+        apart: int = 0,
+    ) -> None:
+        self.kriging = kriging
+        self.tree = tree = BoxTree.of(positions, kriging.scales, apart)
+        rows = np.ascontiguousarray(np.vstack([positions, channels]).T[tree.order])
+        own = np.zeros((0, 2, len(positions))) if axes is None else axes[tree.order]
+        self.box_weights, means, self.axes, self.sites = _moments(
+            tree.runs, tree.halves, 1 / noise[tree.order], rows, own
+        )
+        self.centres, self.means = means[:, : len(positions)], means[:, len(positions) :]
+        self._around = np.outer([-_AROUND, _AROUND], 1 / kriging.scales)
+        # Splitting a box tells little where its halves differ by less than their noise.
+        radii = np.sqrt(np.einsum("bad,bad->b", *[self.axes @ kriging.stretch] * 2))
+        signal = _CONTRAST * kriging.detail(radii) * self.box_weights
+        self._worth = (np.cbrt(signal / (1 + signal) + 1e-9) * (tree.halves > 0)).astype(np.float32)
+
+    def extent(self) -> Array:
+        """The bounds (2, dimensions) of the observations, with a margin."""
+        bounds, scales, metric = self.tree.bounds[0], self.kriging.scales, self.kriging.metric
+        margin = _MARGIN * (self.side(bounds) or 1.0) / scales
+        if isinstance(metric, Geodesic):  # a small part of the globe hardly sags
+            reach = np.abs(bounds[:, :2]).max() + margin.max()
+            margin[2] = min(margin[2], 2 * reach**2 / metric.radius)
+        return bounds + np.outer([-1, 1], margin)
+
+    def about(self, bounds: Array, pitch: float, budget: Budget, roots: Array = _WHOLE) -> Array:
+        """The `budget` of boxes that hold each observation once.
+
+        They are finest within `bounds` (2, dimensions), and for about a `pitch` around them. The
+        choice starts from the boxes `roots`.
+        """
+        tree, stretch = self.tree, self.kriging.stretch
+        return _refine(
+            tree.halves, tree.bounds, self._worth, stretch, roots, bounds, pitch, *budget
+        )
+
+    def at_centroids(self, boxes: Array) -> Terms:
+        """Each average as one observation at its centroid, which tells a block about as much."""
+        return Terms(self.centres[boxes].T, (boxes.size, 0, 0), 1 / self.box_weights[boxes])
+
+    def divide(self, bounds: Array, grain: float) -> tuple[Array, Array]:
+        """Boxes that hold the observations within `bounds`, and boxes that hold the others.
+
+        A box that lies across the edge counts as within, once it is no longer than the `grain`.
+        """
+        tree, scales, pending = self.tree, self.kriging.scales, _WHOLE
+        within, beyond = [], []
+        while pending.size:
+            low, high = np.moveaxis(tree.bounds[pending], 1, 0)
+            outside = ((high < bounds[0]) | (low > bounds[1])).any(axis=1)
+            across = ~outside & ((low < bounds[0]) | (high > bounds[1])).any(axis=1)
+            across &= (((high - low) * scales).max(axis=1) > grain) & (tree.halves[pending] > 0)
+            within.append(pending[~outside & ~across])
+            beyond.append(pending[outside])
+            first = tree.halves[pending[across]]
+            pending = np.concatenate([first, first + 1])
+        return np.concatenate(within), np.concatenate(beyond)
+
+    def side(self, bounds: Array) -> float:
+        """The longest side of some `bounds` (2, dimensions), once stretched."""
+        return float(((bounds[1] - bounds[0]) * self.kriging.scales).max())
+
+    def is_crowded(self, bounds: Array, most: int) -> bool:
+        """Whether observations lie at more than `most` sites in and around the `bounds`."""
+        bounds = bounds + self.side(bounds) * self._around
+        return bool(_holds_more(self.tree.halves, self.tree.bounds, self.sites, bounds, most))
+
+
+@compiled
+def _moments(
+    runs: Array, halves: Array, weights: Array, rows: Array, own: Array
+) -> tuple[Array, ...]:
+    """Each box's weight, mean row, axes of scatter, and number of distinct sites."""
+    count, dimensions = halves.size, own.shape[2]
+    total, sites = np.zeros(count), np.ones(count, np.int32)
+    means, axes = np.zeros((count, rows.shape[1])), np.zeros((count, 2, dimensions))
+    scatter = np.empty((dimensions, dimensions))
+    for box in range(count - 1, -1, -1):
+        first = halves[box]
+        if not first:
+            start = runs[box, 0]
+            for i in range(start, runs[box, 1]):
+                total[box] += weights[i]
+                for k in range(rows.shape[1]):  # a running mean keeps a crowd exactly at its site
+                    means[box, k] += (rows[i, k] - means[box, k]) * (weights[i] / total[box])
+            if len(own):
+                for k in range(dimensions):
+                    axes[box, 0, k], axes[box, 1, k] = own[start, 0, k], own[start, 1, k]
+            continue
+        total[box], sites[box] = total[first] + total[first + 1], sites[first] + sites[first + 1]
+        share = total[first + 1] / total[box]
+        for k in range(rows.shape[1]):
+            means[box, k] = means[first, k] + share * (means[first + 1, k] - means[first, k])
+        for j in range(dimensions):
+            for k in range(dimensions):
+                entry = 0.0
+                for half in range(first, first + 2):
+                    offset = (means[half, j] - means[box, j]) * (means[half, k] - means[box, k])
+                    inner = (
+                        axes[half, 0, j] * axes[half, 0, k] + axes[half, 1, j] * axes[half, 1, k]
+                    )
+                    entry += total[half] * (offset + inner)
+                scatter[j, k] = entry / total[box]
+        # Two steps of a pivoted Cholesky factorisation put the nodes of 2 x 2 cells on the cells.
+        for axis in range(2):
+            pivot = 0
+            for k in range(1, dimensions):
+                if scatter[k, k] > 1.001 * scatter[pivot, pivot]:
+                    pivot = k
+            if scatter[pivot, pivot] > 0:
+                for k in range(dimensions):
+                    axes[box, axis, k] = scatter[pivot, k] / np.sqrt(scatter[pivot, pivot])
+                for j in range(dimensions):
+                    for k in range(dimensions):
+                        scatter[j, k] -= axes[box, axis, j] * axes[box, axis, k]
+    return total, means, axes, sites
+
+
+@compiled
+def _refine(
+    halves: Array,
+    bounds: Array,
+    worth: Array,
+    stretch: Array,
+    roots: Array,
+    block: Array,
+    pitch: float,
+    budget: int,
+    fall_off: float,
+) -> Array:
+    """Split the most urgent box until there are `budget` of them."""
+    room = max(budget, roots.size)
+    boxes, urgency, count = np.empty(room, np.int32), np.empty(room, np.float32), 0
+    while count < room:
+        if count < roots.size:
+            boxes[count], changed = roots[count], count
+        else:
+            changed = _greatest(urgency, count)
+            first = halves[boxes[changed]]
+            if not first:
+                break
+            boxes[changed], boxes[count] = first, first + 1
+        for slot in (changed, count):
+            urgency[slot] = 0.0
+            if worth[boxes[slot]]:
+                urgency[slot] = worth[boxes[slot]] * _looming(
+                    bounds, stretch, boxes[slot], block, pitch, fall_off
+                )
+        count += 1
+    return boxes[:count]
+
+
+@compiled
+def _greatest(urgency: Array, count: int) -> int:
+    # Floats that are not negative are in the order of their bits, and integers vectorise.
+    bits, most = urgency.view(np.int32), np.int32(0)
+    for i in range(count):
+        most = max(most, bits[i])
+    for i in range(count):
+        if bits[i] == most:
+            break
+    return i
+
+
+@compiled
+def _looming(
+    bounds: Array, stretch: Array, box: int, block: Array, pitch: float, fall_off: float
+) -> float:
+    """How large a box looks from a block."""
+    size = distance = 0.0
+    for j in range(len(stretch)):
+        lag = 0.0
+        for k in range(len(stretch)):
+            low, high = bounds[box, 0, k], bounds[box, 1, k]
+            size += (stretch[j, k] * (high - low)) ** 2
+            lag += stretch[j, k] * (max(low - block[1, k], 0.0) - max(block[0, k] - high, 0.0))
+        distance += lag * lag
+    return max(np.sqrt(size) / pitch / (np.sqrt(distance) / pitch + _NEAR) ** fall_off, 1e-20)
+
+
+@compiled
+def _holds_more(halves: Array, bounds: Array, sites: Array, region: Array, most: int) -> bool:
+    pending, depth, found = np.empty(DEEPEST, np.int32), 1, 0
+    pending[0] = 0
+    while depth and found <= most:
+        depth -= 1
+        box, inside, touches = pending[depth], True, True
+        for k in range(region.shape[1]):
+            low, high = bounds[box, 0, k], bounds[box, 1, k]
+            inside &= region[0, k] <= low and high <= region[1, k]
+            touches &= region[0, k] <= high and low <= region[1, k]
+        if inside:
+            found += sites[box]
+        elif touches and halves[box]:
+            pending[depth], pending[depth + 1] = halves[box], halves[box] + 1
+            depth += 2
+    return found > most

@@ -1,0 +1,91 @@
+"""Kriging at any places, block by block."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array, compiled_sum
+from xwomble.gp.process.metric import Metric, Places, Planar, unwrapped
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.source import Block
+from xwomble.gp.solvers.local.stencil import bearings_of, prior_covariance
+
+_TARGETS = 128  # of one block in one solve, which keeps their covariances in cache
+
+
+class BlockKriging:
+    """The `used` derivatives at some `places`, kriged from `count` sets of values.
+
+    `kriged` (count, used, places) fills up as blocks are added. With `errors`, so does the
+    `covariance` (used, used, places) of what kriging misses.
+    """
+
+    def __init__(
+        self, kriging: Kriging, places: Places, used: Array, count: int, errors: bool
+    ) -> None:
+        self._kriging, self._places, self._used = kriging, places, used
+        self._bearings = bearings_of(kriging, places)
+        self.kriged = np.empty((count, len(used), places.x.size))
+        self.covariance = prior_covariance(kriging.kernel, places, used) if errors else None
+
+    def add(self, blocks: Iterable[Block], values: Array) -> None:
+        """Krige some blocks from the `values` (count, terms) of their neighbourhood's terms."""
+        for block in blocks:
+            self._add(block, values[:, block.terms])
+
+    def _add(self, block: Block, terms: Array) -> None:
+        stencil, used, covariance = block.stencil, self._used, self.covariance
+        # The solves go to the targets or to the sets of values, whichever are fewer.
+        dual = covariance is None and len(terms) < len(used) * block.targets.size
+        if dual or covariance is not None:
+            terms = stencil.whitened(terms)
+        terms = stencil.weights(terms) if dual else terms
+        for start in range(0, block.targets.size, _TARGETS):
+            targets = block.targets[start : start + _TARGETS]
+            bearings, factors = self._seen(block, targets)
+            cross = stencil.cross(bearings, used)
+            if covariance is not None:
+                cross = stencil.whitened(cross)
+                covariance[..., targets] -= inner_products(cross)
+            elif not dual:
+                cross = stencil.weights(stencil.whitened(cross))
+            kriged = terms @ cross.reshape(len(used) * targets.size, -1).T
+            self.kriged[..., targets] = kriged.reshape(-1, len(used), targets.size) * factors
+
+    def _seen(self, block: Block, targets: Array) -> tuple[Array, Array | float]:
+        """The targets' bearings where the stencil was made, and factors on what it gives there."""
+        (dx, dy), kriging, metric = block.shift, self._kriging, self._kriging.metric
+        if not (dx or dy):
+            return self._bearings[targets], 1.0
+        x, y = (
+            unwrapped(self._places.x[targets], metric.origin[0], metric.period),
+            self._places.y[targets],
+        )
+        moved = metric.places(x + dx, y + dy)
+        if self.covariance is not None:
+            # The variance is a small difference, so both of its parts must be of the same place.
+            self.covariance[..., targets] = prior_covariance(kriging.kernel, moved, self._used)
+        return bearings_of(kriging, moved), stretching(metric, y, dy)[self._used]
+
+
+def stretching(metric: Metric, y: Array, shift: Array | float) -> Array:
+    """Factors (6, n) on derivatives from a stencil made `shift` away in y, on wider cells."""
+    ratio = np.ones(y.size)
+    if not isinstance(metric, Planar) and (moved := np.broadcast_to(shift, y.shape) != 0).any():
+        x = np.full(moved.sum(), metric.origin[0])
+        ratio[moved] = metric.steps(x, (y + shift)[moved])[0] / metric.steps(x, y[moved])[0]
+    return ratio ** np.array([0, 1, 0, 2, 1, 0])[:, None]
+
+
+@compiled_sum
+def inner_products(rows: Array) -> Array:
+    """For rows (k, targets, n), each target's inner products, shape (k, k, targets)."""
+    out = np.empty((len(rows), len(rows), rows.shape[1]))
+    for target in range(rows.shape[1]):
+        for i in range(len(rows)):
+            for j in range(i + 1):
+                total = 0.0
+                for n in range(rows.shape[2]):
+                    total += rows[i, target, n] * rows[j, target, n]
+                out[i, j, target] = out[j, i, target] = total
+    return out

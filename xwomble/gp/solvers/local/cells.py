@@ -1,0 +1,68 @@
+"""A rectangle of a raster's cells, as it has been read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Metric, Planar
+from xwomble.gp.solvers.local.axes import Line, Span
+from xwomble.gp.solvers.local.irregular import wave_values
+from xwomble.gp.solvers.local.source import Reader, Regression, Simulation
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The data and the covariates as `channels` (channels, rows, columns), NaN where missing."""
+
+    span: Span
+    channels: Array
+    x: Line
+    y: Line
+    metric: Metric
+
+    @classmethod
+    def read(cls, reader: Reader | None, span: Span, x: Line, y: Line, metric: Metric) -> "Cells":
+        if reader is None:
+            raise RuntimeError("this task has not been given the raster's cells")
+        rows = slice(span.top, span.bottom)
+        parts = [reader(rows, run) for run in x.runs(span.left, span.right)]
+        return cls(span, parts[0] if len(parts) == 1 else np.dstack(parts), x, y, metric)
+
+    @cached_property
+    def present(self) -> Array:
+        channels = self.channels
+        return ~np.isnan(channels[0] if len(channels) == 1 else channels.sum(axis=0))
+
+    @cached_property
+    def coordinates(self) -> tuple[Array, Array]:
+        """The x (1, columns) and the y (rows, 1)."""
+        return self.x.at(self.span.columns)[None], self.y.at(self.span.rows)[:, None]
+
+    @cached_property
+    def positions(self) -> Array:
+        return self.metric.positions(*self.coordinates)
+
+    @cached_property
+    def numbers(self) -> Array:
+        """The keys of the cells' noise. They count from the south-west, as the exact solver's do."""
+        rows, columns = self.span.rows[:, None], self.span.columns
+        return (self.y.size - 1 - rows) * self.x.values.size + columns % self.x.size
+
+    def residuals(self, regression: Regression) -> Array:
+        """The data less the regression."""
+        return self.channels[0] - regression.at(self.channels[1:], lambda: self.positions)
+
+    def simulated(self, simulation: Simulation, single: bool) -> Array:
+        """A simulation at every cell, present or not."""
+        out = simulation.regression.at(np.nan_to_num(self.channels[1:]), lambda: self.positions)
+        if (waves := simulation.waves) is None:
+            return out
+        if isinstance(self.metric, Planar):
+            x, y = self.metric.axes(*self.coordinates)
+            out += waves.on_grid(x[0], y[:, 0], 1, np.float32 if single else np.float64)[0]
+        else:
+            out += wave_values(waves, self.positions, single).reshape(out.shape)
+        return out + np.sqrt(simulation.nugget) * streams.normal(simulation.stream, self.numbers)

@@ -1,0 +1,69 @@
+"""The one set of parameters that the local solver's weights are made with."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xwomble.gp.likelihood.gaussian import noise_variance
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.covariance import unpacked
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.metric import Metric
+
+#: The least nugget is that of a dense covariance of this many sites. Saved draws depend on it.
+NUGGET_SITES = 1000
+
+
+@dataclass(frozen=True)
+class Kriging:
+    """The centre of the posterior's kernels and of its tau2, and the metric."""
+
+    kernel: Kernel
+    tau2: float
+    metric: Metric
+
+    @property
+    def nugget(self) -> float:
+        """The noise variance of an observation that has none of its own."""
+        return float(noise_variance(self.kernel, self.tau2, NUGGET_SITES))
+
+    @cached_property
+    def form(self) -> tuple[int, Array, Array, Array]:
+        """The kernel as compiled loops take it."""
+        return unpacked(self.kernel)
+
+    @cached_property
+    def stretch(self) -> Array:
+        """The matrix that takes positions to where the kernel is isotropic."""
+        return self.kernel.stretch(self.metric.dimensions)
+
+    @cached_property
+    def scales(self) -> Array:
+        """How long a unit step along each axis of position is, once stretched."""
+        return np.linalg.norm(self.stretch, axis=0)
+
+    def misfit(self, radius: Array) -> Array:
+        """The variance of an average less that of its nodes; third order in their `radius`."""
+        return self._tail(radius * 0.26, 6, 0.1)
+
+    def detail(self, radius: Array) -> Array:
+        """The variance within a `radius` that is no mere slope, which averages do not show."""
+        return self._tail(radius * 0.5, 4, 0.5)
+
+    def _tail(self, length: Array, power: int, most: float) -> Array:
+        """The spectrum's integral against ``min((frequency * length)**power, most)``."""
+        frequency, below, above = self._spectrum[power]
+        cut = np.log(most ** (1 / power) / np.maximum(length, 1e-30 / max(self.kernel.rates)))
+        low, high = (np.exp(np.interp(cut, frequency, side)) for side in (below, above))
+        return low * (length * min(self.kernel.rates)) ** power + most * high * (length > 0)
+
+    @cached_property
+    def _spectrum(self) -> dict[int, tuple[Array, Array, Array]]:
+        rates = self.kernel.rates
+        level = np.arange(math.log(min(rates)) - 8, math.log(max(rates)) + 24, 0.05)
+        mass = self.kernel.density(np.exp(level), 2) * np.exp(level) * 0.05
+        above = np.log(np.cumsum(mass[::-1])[::-1] + 1e-300)
+        scaled = np.exp(level) / min(rates)
+        return {p: (level, np.log(np.cumsum(mass * scaled**p) + 1e-300), above) for p in (4, 6)}

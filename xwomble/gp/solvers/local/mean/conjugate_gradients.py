@@ -1,0 +1,58 @@
+"""Kriging weights from products with the covariance."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.solvers.local.mean.preconditioner import Preconditioner
+
+#: The rms misfit at which a solve stops, as a share of each observation's predictive sd.
+_TOLERANCE = 0.003
+_NOISE_MARGIN = 3  # times that share of the noise sd is small enough
+_MOST_STEPS = 1000
+_WARNING = 10  # times the tolerance
+
+
+def kriging_weights(
+    kernel: Kernel,
+    sites: Array,
+    noise: Array,
+    values: Array,
+    product: Callable[[Array], Array],
+    at_sites: bool,
+) -> Array:
+    """Solve ``(K + diag(noise)) weights = values``, where `product` multiplies by K.
+
+    `sites` are flat, (2, n), and the other arrays (n,). If the mean is wanted `at_sites` too, it
+    must come within a share of their noise, which may be far less than their predictive sd.
+    """
+    precondition = Preconditioner(kernel, sites, noise)
+    weights, residual, direction = np.zeros(values.size), values.copy(), np.zeros(values.size)
+    variance = precondition.innovation**2
+    if at_sites:
+        variance = np.minimum(variance, _NOISE_MARGIN**2 * noise)
+    previous, precision = np.inf, 1 / variance / values.size
+    for _ in range(_MOST_STEPS):
+        guess = precondition(residual)
+        energy = residual @ guess
+        # The first measure sees rough misfits, and the second smooth ones.
+        misfit = np.sqrt(max(energy / values.size, (residual * residual) @ precision))
+        if misfit < _TOLERANCE:
+            break
+        direction = guess + energy / previous * direction
+        change = product(direction) + noise * direction
+        length = energy / (direction @ change)
+        weights += length * direction
+        residual -= length * change
+        previous = energy
+    if not misfit < _WARNING * _TOLERANCE:
+        warnings.warn(
+            f"the posterior mean has not converged, and may be off by {misfit:.2g} sd or more; "
+            "the kernel is too smooth for so little noise, so allow a larger tau2, or use "
+            "kernel='matern52'",
+            stacklevel=2,
+        )
+    return weights

@@ -1,0 +1,238 @@
+"""A raster's gaps, filled with the posterior mean in overlapping windows that are blended.
+
+Observing the mean where nothing was observed leaves the mean as it is, everywhere. So once the
+gaps are filled, the weights of a complete raster give the mean of one with gaps.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Geodesic
+from xwomble.gp.solvers.local.averages import Averages
+from xwomble.gp.solvers.local.axes import BLOCK, Line, Span
+from xwomble.gp.solvers.local.cells import Cells
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.mean.lattice import lattice_mean
+from xwomble.gp.solvers.local.mean.point_windows import FLAT, PointWindows, smooth_step
+from xwomble.gp.solvers.local.mean.surroundings import coarse_mean, knots
+from xwomble.gp.solvers.local.overview import Overview
+from xwomble.gp.solvers.local.source import Regression
+
+CORE = 768  # the most cells a side that a window answers for, if there are several
+OVERLAP = 128  # the least cells beyond its core that it is solved from
+#: Data count up to two halos from a gap, and for this many times the gap's depth beyond that.
+_DEPTHS = 6
+_DISTORTION = 0.04  # of a window's cells, up to which they are all taken to be like its middle one
+
+Key = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Filling:
+    """A window's share of the mean at the gaps in its `span`, less the regression."""
+
+    span: Span
+    shares: Array
+
+    @property
+    def nbytes(self) -> int:
+        return self.shares.nbytes
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The windows along one axis, between their cores' `edges`."""
+
+    line: Line
+    edges: list[int]
+    overlap: int
+
+    @classmethod
+    def of(cls, line: Line, overlap: int) -> "_Side":
+        count = 1 if line.size <= CORE + 2 * overlap else math.ceil(line.size / CORE)
+        count = max(min(count, line.size // overlap), 1)
+        return cls(line, [line.size * i // count for i in range(count + 1)], overlap)
+
+    def range(self, window: int, share: float) -> tuple[int, int]:
+        """The core with this share of the overlap."""
+        return self.line.widened(*self.edges[window : window + 2], int(share * self.overlap))
+
+    def weights(self, window: int) -> Array:
+        """The window's say over the core and half of the overlap; all the says sum to one."""
+        places, (start, stop) = np.arange(*self.range(window, 0.5)), self.edges[window : window + 2]
+        wraps, out = bool(self.line.ring) and len(self.edges) > 2, np.ones(places.size)
+        if wraps or start > 0:
+            out *= smooth_step((places + 0.5 - start) / self.overlap + 0.5)
+        if wraps or stop < self.line.size:
+            out *= smooth_step((stop - places - 0.5) / self.overlap + 0.5)
+        return out
+
+    def touching(self, start: int, stop: int) -> list[tuple[int, slice]]:
+        """The windows that have a say in a range, each with the cells where it has."""
+        return [
+            (window, slice(max(own.start, run.start), min(own.stop, run.stop)))
+            for window in range(len(self.edges) - 1)
+            for own in self.line.runs(*self.range(window, 0.5))
+            for run in self.line.runs(start, stop)
+            if max(own.start, run.start) < min(own.stop, run.stop)
+        ]
+
+
+class GapFilling:
+    """The windows of a raster whose blocks need a `halo`; none if it has no `overview`.
+
+    Each has its row and its column as its key.
+    """
+
+    def __init__(
+        self,
+        kriging: Kriging,
+        regression: Regression,
+        x: Line,
+        y: Line,
+        halo: int,
+        overview: Overview | None,
+    ) -> None:
+        self._kriging, self._regression, self._overview = kriging, regression, overview
+        self._halo, self._overlap = halo, max(OVERLAP, 2 * halo)
+        self._across, self._down = _Side.of(x, self._overlap), _Side.of(y, self._overlap)
+
+    @property
+    def name(self) -> Hashable:
+        """What a window's solve depends on, beside the kernel, the regression and its own cells."""
+        sides = tuple((side.overlap, *side.edges) for side in (self._down, self._across))
+        return self._halo, sides, self._overview and self._overview.name
+
+    def needed(self, span: Span) -> list[Key]:
+        """The windows that have a say at a gap within the span."""
+        if (overview := self._overview) is None:
+            return []
+        pairs = itertools.product(
+            self._down.touching(span.top, span.bottom), self._across.touching(span.left, span.right)
+        )
+        return sorted(
+            {(i, j) for (i, rows), (j, run) in pairs if overview.may_have_gaps(rows, run)}
+        )
+
+    def span(self, key: Key, share: float = 1) -> Span:
+        """A window's core with this share of its overlap; by default, the cells that it reads."""
+        return Span(*self._down.range(key[0], share), *self._across.range(key[1], share))
+
+    def solve(self, key: Key, cells: Cells) -> Filling:
+        """From the cells of the window's `span`."""
+        served, values = self.span(key, 0.5), cells.residuals(self._regression)
+        top, bottom, left, right = served - cells.span.corner
+        inner, wanted = np.s_[top:bottom, left:right], np.zeros(values.shape, bool)
+        wanted[inner] = ~cells.present[inner]
+        mean = np.zeros(values.shape)
+        if wanted.any():
+            steps = _even_steps(self._kriging, cells)
+            known, reach = self._near_gaps(cells.present, steps)
+            if reach > self._overlap / 2 and self._overview is not None:
+                mean = self._from_beyond(key, cells, self._overview)
+            if known.any():
+                mean[wanted] += self._kriged(cells, steps, known, (values - mean)[known], wanted)
+        weights = np.outer(self._down.weights(key[0]), self._across.weights(key[1]))
+        return Filling(served, np.where(wanted[inner], mean[inner] * weights, np.nan))
+
+    def fill(self, values: Array, span: Span, fillings: list[Filling]) -> None:
+        """Replace the NaN among a span's `values`, from the windows that it has `needed`."""
+        rows, columns = np.nonzero(np.isnan(values))
+        total, found = np.zeros(rows.size), np.zeros(rows.size, bool)
+        for filling in fillings:
+            (height, width), i = filling.shares.shape, rows + span.top - filling.span.top
+            j = (columns + span.left - filling.span.left) % self._across.line.size
+            inside = np.flatnonzero((i >= 0) & (i < height) & (j < width))
+            total[inside] += filling.shares[i[inside], j[inside]]
+            found[inside] = True
+        values[rows, columns] = np.where(found, total, np.nan)
+
+    def _near_gaps(self, present: Array, steps: Array | None) -> tuple[Array, float]:
+        """The observations that can matter to a gap, and the farthest that they lie from one."""
+        if steps is None:
+            return present, math.inf
+        padded = np.pad(present, [(0, -size % BLOCK) for size in present.shape], "edge")
+        blocks = padded.reshape(len(padded) // BLOCK, BLOCK, -1, BLOCK).sum(axis=(1, 3))
+        if not blocks.any():
+            return present, math.inf
+        lengths = np.linalg.norm(steps, axis=0)
+        lengths = lengths / lengths.max()
+        depths = ndimage.distance_transform_edt(blocks == 0, lengths)
+        depth, reach, kept = 0.0, 0.0, np.zeros(blocks.shape, bool)
+        while (deep := (blocks < BLOCK**2) & (depths >= depth)).any():
+            depth = max(2 * depth, 1)
+            reach = 2 * self._halo / BLOCK + _DEPTHS * (depth - 1)
+            kept |= ndimage.distance_transform_edt(~deep, lengths) <= reach
+        kept = kept.repeat(BLOCK, axis=0).repeat(BLOCK, axis=1)
+        return present & kept[: len(present), : present.shape[1]], BLOCK * reach / lengths.min()
+
+    def _from_beyond(self, key: Key, cells: Cells, overview: Overview) -> Array:
+        """What the rest of the raster adds to the mean at a window's cells."""
+        kriging, parts = self._kriging, overview.divided(cells)
+        if not parts[1].counts.size:
+            return np.zeros(cells.present.shape)
+        averages = Averages(
+            kriging,
+            np.hstack([part.positions for part in parts]),
+            kriging.nugget / np.concatenate([part.counts for part in parts]),
+            np.concatenate([part.residuals(self._regression) for part in parts])[None],
+            np.vstack([part.axes for part in parts]),
+            apart=parts[0].counts.size,
+        )
+        within, beyond = ([1], [2]) if parts[0].counts.size else ([], [0])
+        core = self.span(key, 0)
+        outline = kriging.metric.positions(
+            cells.x.at(core.columns[::BLOCK])[None], cells.y.at(core.rows[::BLOCK])[:, None]
+        )
+        bounds = np.array([outline.min(axis=1), outline.max(axis=1)])
+        pitch = ((bounds[1] - bounds[0]) * kriging.scales).max() * self._overlap / CORE
+        boxes = (np.array(numbers, np.int32) for numbers in (within, beyond))
+        far = coarse_mean(averages, *boxes, bounds, pitch)[1]
+        # Rows run south, so the spline takes their y with its sign turned.
+        x, south = cells.coordinates[0][0], -cells.coordinates[1][:, 0]
+        across = knots(x[0], max(x[-1], x[0] + cells.x.pitch))
+        down = knots(south[0], max(south[-1], south[0] - cells.y.pitch))
+        positions = kriging.metric.positions(across[None], -down[:, None])
+        return far.interpolated(down, across, positions)(south, x)
+
+    def _kriged(
+        self, cells: Cells, steps: Array | None, known: Array, values: Array, wanted: Array
+    ) -> Array:
+        """The mean at the `wanted` cells, from the `values` at the `known` ones."""
+        kriging, noise = self._kriging, np.full(values.size, self._kriging.nugget)
+        if steps is not None:
+            (used,) = ndimage.find_objects((known | wanted).view(np.int8))
+            return lattice_mean(kriging.kernel, steps, known[used], values, noise)[wanted[used]]
+        sites = cells.positions[:, known.ravel()]
+        windows = PointWindows(Averages(kriging, sites, noise, values[None]))
+        return windows.at(cells.positions[:, wanted.ravel()], windows.solve)[0]
+
+
+def _even_steps(kriging: Kriging, cells: Cells) -> Array | None:
+    """The flat steps (2, 2) down and across, as columns, if all the cells are nearly alike."""
+    metric, x, y = kriging.metric, cells.x, cells.y
+    if not (x.step and y.step):
+        return None
+    across, down = (np.linspace(axis.flat[0], axis.flat[-1], 3) for axis in cells.coordinates)
+    if isinstance(metric, Geodesic):
+        outline = metric.positions(across[None], down[:, None])
+        if np.linalg.norm(outline - outline[:, 4:5], axis=0).max() > FLAT * metric.radius:
+            return None
+
+    def moved(dx: float, dy: float) -> Array:
+        return kriging.stretch @ metric.positions(across[None] + dx, down[:, None] + dy)
+
+    steps = np.array(
+        [moved(dx, dy) - moved(-dx, -dy) for dx, dy in ((0, y.step / 2), (x.step / 2, 0))]
+    )
+    products = np.einsum("adn,bdn->nab", steps, steps)
+    if np.linalg.det(products[4]) <= 0:  # the row at a pole
+        return None
+    scales = np.array([linalg.eigvalsh(one, products[4]) for one in products])
+    return linalg.cholesky(products[4]) if np.abs(scales - 1).max() <= 2 * _DISTORTION else None

@@ -1,0 +1,58 @@
+"""Products with a covariance between the nodes of a lattice, by FFT."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import fft
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.covariance import covariance_at
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.solvers.local.mean.conjugate_gradients import kriging_weights
+
+
+class Convolution:
+    """For a lattice of that `shape`, whose `steps` (2, 2) down and across are the two columns.
+
+    `covariance` takes squared distances. `margin` is how many nodes beyond the longest lag it
+    must still hold, for a caller that goes on to filter the `spectrum`.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        steps: Array,
+        covariance: Callable[[Array], Array],
+        margin: int = 0,
+    ) -> None:
+        self.shape = shape
+        # Twice the size keeps the FFT's wrapping from joining opposite edges.
+        self.padded = tuple(fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in shape)
+        down, across = (np.rint(fft.fftfreq(n) * n) for n in self.padded)
+        (dd, da), (_, aa) = steps.T @ steps
+        # A covariance is the same at opposite lags, so half of the rows give it all.
+        down = np.abs(down[: down.size // 2 + 1, None])
+        half = covariance(np.maximum(down * (dd * down + 2 * da * across) + aa * across**2, 0))
+        self.spectrum = fft.hfft(fft.rfft(half), self.padded[0], axis=0)
+
+    def __call__(self, nodes: Array) -> Array:
+        # Rows of padding are never transformed: they are zero going in, and unwanted coming out.
+        waves = fft.fft(fft.rfft(nodes, self.padded[1]), self.padded[0], axis=0, overwrite_x=True)
+        waves *= self.spectrum
+        waves = fft.ifft(waves, axis=0, overwrite_x=True)[: self.shape[0]]
+        return fft.irfft(waves, self.padded[1], overwrite_x=True)[:, : self.shape[1]]
+
+
+def lattice_mean(kernel: Kernel, steps: Array, known: Array, values: Array, noise: Array) -> Array:
+    """The kriged field at the other nodes, from `values` and `noise` variances (n,) at the `known`."""
+    convolve = Convolution(known.shape, steps, partial(covariance_at, kernel))
+    nodes = np.zeros(known.shape)
+
+    def field(weights: Array) -> Array:
+        nodes[known] = weights
+        return convolve(nodes)
+
+    sites = steps @ np.array(np.nonzero(known), float)
+    weights = kriging_weights(kernel, sites, noise, values, lambda w: field(w)[known], False)
+    return field(weights)

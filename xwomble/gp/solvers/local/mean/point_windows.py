@@ -1,0 +1,230 @@
+"""The mean of scattered observations, in overlapping windows that are blended.
+
+The windows come from halving the box around the observations, until each is small enough for
+memory, even enough for one lattice, and on the globe nearly flat.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xwomble.gp.likelihood.gaussian import factorise
+from xwomble.gp.numerics.box_tree import members
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import solve_factored
+from xwomble.gp.process.derivative_axes import chain_rule
+from xwomble.gp.process.metric import Geodesic
+from xwomble.gp.solvers.local.averages import Averages
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.mean.scattered import ORDERS, ScatteredMean, lattice_step
+from xwomble.gp.solvers.local.mean.surroundings import KernelSum, coarse_mean, knots
+
+MOST_SITES = 250_000  # in a window
+_DENSE = 1500  # sites, up to which a window is solved by a Cholesky factorisation
+_OVERLAP = 0.25  # of the longest side of a window's core
+FLAT = 0.4  # the most that a window's half diagonal may be, in radii of the globe
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A flat map of a window, on which the kernel is isotropic.
+
+    The map is ``shape @ tangents.T @ (position - centre)``. On the globe, `up` is the normal at
+    the centre over the globe's radius.
+    """
+
+    centre: Array
+    tangents: Array
+    shape: Array
+    up: Array
+
+    @classmethod
+    def about(cls, kriging: Kriging, position: Array) -> "Chart":
+        metric = kriging.metric
+        if not isinstance(metric, Geodesic):
+            return cls(position, np.eye(2), kriging.stretch, np.zeros(2))
+        core = np.array([0, 0, -metric.radius])  # positions are measured from the surface
+        up = (position - core) / np.linalg.norm(position - core)
+        tangents = np.linalg.svd(up[None])[2][1:].T
+        shape = np.linalg.qr(kriging.stretch @ tangents, mode="r")
+        return cls(core + metric.radius * up, tangents, shape, up / metric.radius)
+
+    @property
+    def matrix(self) -> Array:
+        return self.shape @ self.tangents.T
+
+    def flat(self, positions: Array) -> Array:
+        return self.matrix @ (positions - self.centre[:, None])
+
+    def lifted(self, flat: Array) -> Array:
+        """The positions on the surface that flat ones (2, n) stand for."""
+        level = np.linalg.solve(self.shape, flat)
+        squared = (level**2).sum(axis=0)
+        drop = squared / (1 + np.sqrt(np.maximum(1 - squared * (self.up @ self.up), 0)))
+        return self.centre[:, None] + self.tangents @ level - np.outer(self.up, drop)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A `core` (2, dimensions) of least and greatest positions, infinite where it has no neighbour.
+
+    It is solved from the observations up to an `overlap` (dimensions,) beyond the core, on a
+    lattice with that `step` if it needs one. `bounds` is the core within the data's margin.
+    """
+
+    core: Array
+    bounds: Array
+    overlap: Array
+    step: float | None = None
+
+    def widened(self, bounds: Array, share: float) -> Array:
+        return bounds + np.outer([-share, share], self.overlap)
+
+    def weight(self, positions: Array) -> Array:
+        """Its say at (dimensions, n) positions: a half on the core's edge, and soon none beyond."""
+        low, high = self.core[:, :, None]
+        depth = np.minimum(positions - low, high - positions) / self.overlap[:, None]
+        return smooth_step(depth + 0.5).prod(axis=0)
+
+
+def smooth_step(t: Array) -> Array:
+    """From 0 at ``t <= 0`` to 1 at ``t >= 1``, with no jump in its slope or its curvature."""
+    t = np.clip(t, 0, 1)
+    return t**3 * (10 - 15 * t + 6 * t * t)
+
+
+class LatticeWindow:
+    """A window's mean by conjugate gradients, and beyond its lattice from the coarse averages."""
+
+    def __init__(
+        self, averages: Averages, window: Window, leaves: Array, near: KernelSum, far: KernelSum
+    ) -> None:
+        assert window.step is not None
+        self._coarse, self._served = near + far, window.widened(window.bounds, 0.5)
+        self._chart, sites, extent = _charted(averages, window, leaves)
+        values, self._far = averages.means[leaves, 0], None
+        if far.weights.size:
+            first, second = (knots(*ends) for ends in extent.T)
+            grid = np.reshape(np.meshgrid(first, second, indexing="ij"), (2, -1))
+            self._far = far.interpolated(first, second, self._chart.lifted(grid))
+            values = values - self._far.ev(*sites)
+        kernel, noise = averages.kriging.kernel, 1 / averages.box_weights[leaves]
+        self._own = ScatteredMean(kernel, sites, noise, values, extent, window.step)
+
+    @property
+    def nbytes(self) -> int:
+        return self._own.nbytes
+
+    def at(self, positions: Array) -> Array:
+        """The partials at (dimensions, n) positions."""
+        low, high = self._served[:, :, None]
+        served = ((low <= positions) & (positions <= high)).all(axis=0)
+        flat = self._chart.flat(positions[:, served])
+        derivatives = self._own.at(flat)
+        if self._far is not None:
+            derivatives += [self._far.ev(*flat, *orders) for orders in ORDERS]
+        to_partials = chain_rule(self._chart.matrix)
+        out = np.empty((len(to_partials), served.size))
+        out[:, served] = to_partials @ derivatives
+        out[:, ~served] = self._coarse.at(positions[:, ~served])
+        return out
+
+
+SolvedWindow = KernelSum | LatticeWindow
+
+
+class PointWindows:
+    """The `windows` of some `averages`, whose first channel is what is kriged."""
+
+    def __init__(self, averages: Averages) -> None:
+        self._averages, self._leaves = averages, averages.tree.leaves()
+        self._starts = averages.tree.runs[self._leaves, 0]
+        scales = averages.kriging.scales
+        everywhere = np.outer([-np.inf, np.inf], np.ones(scales.size))
+        self.windows: list[Window] = []
+        pending = [(everywhere, averages.extent())]
+        while pending:
+            core, bounds = pending.pop()
+            sides = (bounds[1] - bounds[0]) * scales
+            if window := self._solvable(Window(core, bounds, _OVERLAP * sides.max() / scales)):
+                self.windows.append(window)
+                continue
+            axis = sides.argmax()
+            for edge in range(2):
+                half = core.copy(), bounds.copy()
+                half[0][edge, axis] = half[1][edge, axis] = bounds[:, axis].mean()
+                pending.append(half)
+        self._blended = np.array([window.widened(window.core, 0.5) for window in self.windows])
+
+    def needed(self, bounds: Array) -> list[int]:
+        """The windows that have a say anywhere within `bounds` (2, dimensions)."""
+        low, high = np.moveaxis(self._blended, 1, 0)
+        return np.flatnonzero(((low < bounds[1]) & (bounds[0] < high)).all(axis=1)).tolist()
+
+    def solve(self, number: int) -> SolvedWindow:
+        averages, window = self._averages, self.windows[number]
+        kriging, (within, beyond) = averages.kriging, self._divided(window)
+        leaves, pitch = self._sites_of(within), (window.overlap * kriging.scales).max()
+        sites, values = averages.centres[leaves].T, averages.means[leaves, 0]
+        far = KernelSum(kriging.kernel, sites[:, :0], values[:0])
+        if beyond.size or window.step:
+            near, far = coarse_mean(averages, within, beyond, window.bounds, pitch)
+            if window.step:
+                return LatticeWindow(averages, window, leaves, near, far)
+        if not leaves.size:
+            return far
+        factor = factorise(kriging.kernel, 1 / averages.box_weights[leaves], sites)
+        weights = solve_factored(factor, values - far.at(sites)[0])
+        return far + KernelSum(kriging.kernel, sites, weights)
+
+    def at(self, positions: Array, solved: Callable[[int], SolvedWindow]) -> Array:
+        """The mean's partials at (dimensions, n) positions, given each window's solve."""
+        total, shares = np.zeros((len(chain_rule(np.eye(len(positions)))), positions.shape[1])), 0.0
+        for number in self.needed(np.array([positions.min(axis=1), positions.max(axis=1)])):
+            weight = self.windows[number].weight(positions)
+            if (some := weight > 0).any():
+                total[:, some] += weight[some] * solved(number).at(positions[:, some])
+                shares = shares + weight
+        return total / shares
+
+    def _divided(self, window: Window) -> tuple[Array, Array]:
+        grain = (window.overlap * self._averages.kriging.scales).max() / 2
+        return self._averages.divide(window.widened(window.core, 1), grain)
+
+    def _sites_of(self, boxes: Array) -> Array:
+        """The leaves within some boxes, in the tree's order."""
+        runs = np.searchsorted(self._starts, self._averages.tree.runs[boxes])
+        return self._leaves[members(runs[np.argsort(runs[:, 0])])]
+
+    def _solvable(self, window: Window) -> Window | None:
+        """The window with its lattice's step, or None if it must be halved."""
+        averages, within = self._averages, self._divided(window)[0]
+        count, metric = averages.sites[within].sum(), averages.kriging.metric
+        if count <= _DENSE:
+            return window
+        low, high = window.widened(window.bounds, 0.5)
+        curved = isinstance(metric, Geodesic) and (
+            np.linalg.norm((high - low)[np.argsort(high - low)[1:]]) / 2 > FLAT * metric.radius
+        )
+        if count > MOST_SITES or curved:
+            return None
+        _, sites, extent = _charted(averages, window, self._sites_of(within))
+        step = lattice_step(averages.kriging.kernel, sites, extent)
+        return None if step is None else Window(window.core, window.bounds, window.overlap, step)
+
+
+def _charted(averages: Averages, window: Window, leaves: Array) -> tuple[Chart, Array, Array]:
+    """A window's chart, its sites (2, n) on that, and the extent (2, 2) that its lattice covers."""
+    positions = averages.centres[leaves].T
+    chart = Chart.about(averages.kriging, (positions.min(axis=1) + positions.max(axis=1)) / 2)
+    served = window.widened(window.bounds, 0.5)
+    middle = chart.flat(served.mean(axis=0)[:, None])[:, 0]
+    reach = np.abs(chart.matrix) @ (served[1] - served[0]) / 2
+    sites = chart.flat(positions)
+    low, high = sites.min(axis=1), sites.max(axis=1)
+    return (
+        chart,
+        sites,
+        np.array([np.minimum(low, middle - reach), np.maximum(high, middle + reach)]),
+    )

@@ -1,0 +1,293 @@
+"""Blocks of a complete raster, whose terms are boxes of cells and whose stencils are shared."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Planar
+from xwomble.gp.solvers.local.averages import Averages, Budget
+from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, aspects, delegates, halos
+from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
+from xwomble.gp.solvers.local.cells import Cells
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.source import SHARED, Block, Simulation, fingerprint
+from xwomble.gp.solvers.local.stencil import (
+    Stencil,
+    Terms,
+    bearings_of,
+    prior_covariance,
+)
+
+_LEAST_HALO = 16
+_NEAREST = 2  # cells
+_TERMS = (200, 280, 400, 560, 800)
+_AT_EDGES = (1, 1.4, 2, 2.8, 4)  # times the budget
+_FALL_OFFS = (1.2, 1.6, 2.2)
+#: The variance that may be left unexplained for want of more terms, as a share of the posterior's.
+_TOLERANCE = 0.002
+#: The same, in any one cell, for taking a block with a gap some way off to be like any other.
+_GAP_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class BoxStencil:
+    """A stencil whose terms are the means of `boxes` (terms, 4) about a block's first cell."""
+
+    boxes: Array
+    stencil: Stencil
+
+    @property
+    def nbytes(self) -> int:
+        return self.stencil.nbytes
+
+    @classmethod
+    def of(cls, kriging: Kriging, boxes: Array, reach: Array, x: Array, y: Array) -> "BoxStencil":
+        """Of the boxes cut to the `reach`, a box whose columns and rows lie at `x` and `y`."""
+        boxes = _cut(boxes, reach)
+        (y, down), (x, across) = (
+            _spread(y, boxes[:, :2] - reach[0]),
+            _spread(x, boxes[:, 2:] - reach[2]),
+        )
+        positions = kriging.metric.positions
+        ends = np.array(
+            [
+                [positions(x + across, y), positions(x - across, y)],
+                [positions(x, y + down), positions(x, y - down)],
+            ]
+        )
+        axes = np.moveaxis(ends[:, 0] - ends[:, 1], -1, 0) / 2
+        centres = (ends.sum(axis=(0, 1)) / 2 - positions(x, y)).T
+        terms, order = Terms.of_averages(kriging, centres, axes, kriging.nugget / areas(boxes))
+        return cls(boxes[order], Stencil.of(kriging, terms))
+
+
+def _cut(boxes: Array, reach: Array) -> Array:
+    """What is left of the boxes within the reach."""
+    boxes = np.clip(boxes, reach[[0, 0, 2, 2]], reach[[1, 1, 3, 3]])
+    return boxes[areas(boxes) > 0]
+
+
+def _spread(coordinates: Array, ranges: Array) -> tuple[Array, Array]:
+    """The mean and the sd of the coordinates in each of the half-open ranges (n, 2)."""
+    offsets, (start, stop) = coordinates - coordinates[0], ranges.T
+    totals = np.pad(np.cumsum([offsets, offsets**2], axis=1), ((0, 0), (1, 0)))
+    mean, squares = (totals[:, stop] - totals[:, start]) / (stop - start)
+    several = stop - start > 1
+    sd = several * np.sqrt(np.maximum(squares - mean**2, 0))
+    return np.where(several, coordinates[0] + mean, coordinates[start]), sd
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """An endless flat raster, on which terms are chosen. A cell is `aspect` times as wide as high."""
+
+    kriging: Kriging
+    height: float
+    aspect: float
+
+    @classmethod
+    def like(cls, kriging: Kriging, x: Line, y: Line, aspect: float | None = None) -> "_Plane":
+        """With cells like those in the middle of a raster, or as high and of another aspect."""
+        across, down = kriging.metric.steps(*np.array(kriging.metric.origin)[:, None])
+        height = abs(y.pitch) * down.item()
+        aspect = max(abs(x.pitch) * across.item() / height, 0.01) if aspect is None else aspect
+        return cls(replace(kriging, metric=Planar((0.0, 0.0), 1.0)), height, aspect)
+
+    def boxes(self, halo: int, budget: Budget) -> Array:
+        """That many boxes which cover a block and its halo, smallest in and beside the block."""
+        return SHARED.get((self, halo, budget), lambda: self._choose(halo, budget))
+
+    def variances(self, halo: int, budget: Budget, within: int) -> tuple[Array, Array]:
+        """The posterior variances at a block's cells, from the part of its halo `within` so many
+        cells; and the yardstick by which a change in them is judged.
+        """
+        reach = self._reach(within)
+        stencil = BoxStencil.of(self.kriging, self.boxes(halo, budget), reach, *self._axes(reach))
+        x, y = self._axes(self._reach(0))
+        places, kernel = self.kriging.metric.places(x[None], y[:, None]), self.kriging.kernel
+        used = np.arange(3 * kernel.family.order)
+        cross = stencil.stencil.cross(bearings_of(self.kriging, places), used)
+        explained = np.square(stencil.stencil.whitened(cross)).sum(axis=-1)
+        prior = np.diagonal(prior_covariance(kernel, places, used)).T
+        left = np.maximum(prior - explained, 1e-13 * prior)
+        # Where the data explain little the mean is faint, and a smaller error would show as a seam.
+        return left, left * np.clip(explained / prior, 0.1, 1)
+
+    def _reach(self, halo: int) -> Array:
+        rows, columns = (int(cells) for cells in halos(np.array(self.aspect), halo))
+        return np.array([-rows, BLOCK + rows, -columns, BLOCK + columns])
+
+    def _axes(self, reach: Array) -> tuple[Array, Array]:
+        return np.arange(*reach[2:]) * self.height * self.aspect, -np.arange(
+            *reach[:2]
+        ) * self.height
+
+    def _choose(self, halo: int, budget: Budget) -> Array:
+        x, y = self._axes(self._reach(halo))
+        positions = self.kriging.metric.positions(x[None], y[:, None])
+        count = positions.shape[1]
+        averages = Averages(
+            self.kriging, positions, np.full(count, self.kriging.nugget), np.empty((0, count))
+        )
+        steps = np.array([self.aspect, -1]) * self.height
+        block = np.sort(np.outer([0, BLOCK - 1], steps), axis=0)
+        chosen = averages.about(block, np.abs(steps * self.kriging.scales).max(), budget)
+        corners = np.sort(np.rint(averages.tree.bounds[chosen] / steps).astype(int), axis=1)
+        (left, top), (right, bottom) = corners[:, 0].T, corners[:, 1].T + 1
+        return np.column_stack([top, bottom, left, right])
+
+
+def _gain(fewer: tuple[Array, Array], more: tuple[Array, Array]) -> Array:
+    return (fewer[0] - more[0]) / more[1]
+
+
+def halo_needed(kriging: Kriging, x: Line, y: Line) -> int:
+    """The halo beyond which more of a complete raster would tell a block nothing."""
+    plane, halo = _Plane.like(kriging, x, y), _LEAST_HALO
+    while halo < min(MAX_HALO, max(x.size, y.size)):
+        near, far = (plane.variances(2 * halo, Budget(_TERMS[-2]), n) for n in (halo, 2 * halo))
+        if _gain(near, far).mean() < _TOLERANCE:
+            break
+        halo *= 2
+    return halo
+
+
+@dataclass(frozen=True)
+class _Sizing:
+    """The `budget` that a block needs, and how `near` a gap must be to change its errors."""
+
+    budget: Budget
+    near: int
+    nbytes = 0
+
+    @classmethod
+    def of(cls, plane: _Plane, halo: int) -> "_Sizing":
+        tried = [Budget(_TERMS[0], power) for power in _FALL_OFFS]
+        found = {budget: plane.variances(halo, budget, halo) for budget in tried}
+        budget = min(found, key=lambda budget: np.log(found[budget][0]).sum())
+        variances = found[budget]
+        for terms in _TERMS[1:]:
+            better = plane.variances(halo, budget._replace(terms=terms), halo)
+            if _gain(variances, better).max() < _TOLERANCE:
+                break
+            budget, variances = budget._replace(terms=terms), better
+        near = _NEAREST
+        while near < halo:
+            if _gain(plane.variances(halo, budget, near), variances).max() < _GAP_TOLERANCE:
+                break
+            near += near // 2
+        return cls(budget, min(near, halo))
+
+
+class SharedStencils:
+    """The stencils of a raster without gaps. Blocks that its edges cut alike share one."""
+
+    def __init__(self, kriging: Kriging, x: Line, y: Line, halo: int) -> None:
+        self.kriging, self.x, self.y, self.halo = kriging, x, y, halo
+        self.aspect = aspects(kriging, x, y)
+        #: For each row of blocks, the rows and the columns of the halo.
+        self.halos = halos(self.aspect, halo)
+        self.delegates = delegates(kriging, x, y)
+        self._name = kriging, halo, fingerprint(x.values, y.values)
+
+    @property
+    def near(self) -> int:
+        """The cells within which a gap changes a block's errors."""
+        return self._sizing.near
+
+    @property
+    def budget(self) -> Budget:
+        return self._sizing.budget
+
+    @property
+    def _sizing(self) -> _Sizing:
+        def find() -> _Sizing:
+            return _Sizing.of(_Plane.like(self.kriging, self.x, self.y), self.halo)
+
+        return SHARED.get((self._name, "sizing"), find)
+
+    def reaches(self, rows: Array, columns: Array, halo: int | None = None) -> Array:
+        """The box that each block's halo makes about its first cell, shape (..., 4)."""
+        down, across = self.halos if halo is None else halos(self.aspect, halo)
+        ranges = *self.y.reach(rows, down[rows]), *self.x.reach(columns, across[rows])
+        return np.stack(np.broadcast_arrays(*ranges), axis=-1)
+
+    def span(self, rows: Array, columns: Array) -> Span:
+        """The cells within the halos of all the blocks in the range of these rows and columns."""
+        every, ends = (
+            np.arange(rows.min(), rows.max() + 1)[:, None],
+            np.array([columns.min(), columns.max()]),
+        )
+        boxes = self.reaches(every, ends)
+        down, across = (
+            boxes[..., :2] + every[..., None] * BLOCK,
+            boxes[..., 2:] + ends[:, None] * BLOCK,
+        )
+        return Span(int(down.min()), int(down.max()), int(across.min()), int(across.max()))
+
+    def of_block(self, row: int, column: int) -> tuple[Hashable, BoxStencil]:
+        """A block's stencil, and a name that the blocks which share it have in common."""
+        reach, (top, left) = self.reaches(np.array(row), np.array(column)), self.home(row, column)
+
+        def make() -> BoxStencil:
+            # Rows of nearly the same shape share their choice of boxes.
+            aspect = 2 ** (round(4 * np.log2(self.aspect[top // BLOCK])) / 4)
+            plane = _Plane.like(self.kriging, self.x, self.y, aspect)
+            # What an edge cuts away is spent on finer boxes, since its cells are harder to krige.
+            for times in _AT_EDGES:
+                terms = int(times * self.budget.terms)
+                boxes = plane.boxes(self.halo, self.budget._replace(terms=terms))
+                if len(_cut(boxes, reach)) >= self.budget.terms:
+                    break
+            x, y = self.x.at(left + np.arange(*reach[2:])), self.y.at(top + np.arange(*reach[:2]))
+            return BoxStencil.of(self.kriging, boxes, reach, x, y)
+
+        name = self._name, top, left, *reach.tolist()
+        return name, SHARED.get(name, make)
+
+    def home(self, row: int, column: int) -> tuple[int, int]:
+        """The first cell of the block at which this one's stencil is made."""
+        return int(self.delegates[0][row]) * BLOCK, int(self.delegates[1][column]) * BLOCK
+
+    def shifts(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """In x and in y, from blocks to where their stencils are made."""
+        pairs = (self.x, self.delegates[1], columns), (self.y, self.delegates[0], rows)
+        x, y = (line.at(home[own] * BLOCK) - line.at(own * BLOCK) for line, home, own in pairs)
+        return x, y
+
+
+class RegularBlocks:
+    """A `Neighbourhood` of the blocks at `rows` and `columns`, whose halos lie among the `cells`."""
+
+    def __init__(
+        self,
+        stencils: SharedStencils,
+        cells: Cells,
+        rows: Array,
+        columns: Array,
+        targets: Sequence[Array],
+    ) -> None:
+        self._cells, self._blocks, boxes, done = cells, [], [], 0
+        shifts = np.transpose(stencils.shifts(rows, columns)).tolist()
+        for row, column, own, shift in zip(rows, columns, targets, shifts, strict=True):
+            shared = stencils.of_block(row, column)[1]
+            boxes.append(shared.boxes + BLOCK * np.array([row, row, column, column]))
+            terms = slice(done, done := done + len(shared.boxes))
+            self._blocks.append(Block(own, shared.stencil, terms, tuple(shift)))
+        self._boxes = np.vstack(boxes) - cells.span.corner
+        self._areas = areas(self._boxes)
+
+    def blocks(self) -> Iterator[Block]:
+        return iter(self._blocks)
+
+    def averaged(self, values: Array) -> Array:
+        """The terms of some `values` at the cells."""
+        return box_sums(summed(values), self._boxes) / self._areas
+
+    def simulated(self, simulations: Sequence[Simulation], single: bool) -> Array:
+        out = np.empty((len(simulations), self._areas.size))
+        for row, simulation in zip(out, simulations, strict=True):
+            row[:] = self.averaged(self._cells.simulated(simulation, single))
+        return out
