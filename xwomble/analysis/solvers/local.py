@@ -69,7 +69,9 @@ class LocalSolver(Solver):
 
     def record(self, settings: Settings, sample: Sample, given: Observations) -> Settings:
         """Record what the weights depend on, so that selecting draws cannot move them."""
-        _, kernel, tau2 = kernel_groups(sample.kernels, sample.tau2, 1)[0]
+        kernel = kernel_groups(sample.kernels, sample.tau2, 1)[0][1]
+        # The draws' variance is linear in tau2, which data with little noise leave very uncertain.
+        tau2 = float(sample.tau2[0] + np.mean(sample.tau2 - sample.tau2[0]))
         beta = tuple(sample.beta.mean(axis=0).ravel().tolist())
         settings = replace(settings, central=(kernel, tau2), central_beta=beta)
         if not _is_tiled(given.layout, given.is_counted):

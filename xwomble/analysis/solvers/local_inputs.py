@@ -45,7 +45,7 @@ def task_inputs(
         solved = [(window_name, numbers[key]) for key in keys]
         reader = readers and readers.task(source.cells_for(x, y))
         graph[name, *place] = (partial(_inputs, keys) if keys else _NO_WINDOWS), reader, solved
-    needed = [held, *([] if readers is None else [readers.cells])]
+    needed: list[Any] = [held, *([] if readers is None else [readers.cells])]
     layers = HighLevelGraph.from_collections(name, graph, needed)
     chunks, meta = tuple((1,) * n for n in shape), np.empty((0,) * len(shape), object)
     return da.Array(layers, name, chunks, meta=meta)

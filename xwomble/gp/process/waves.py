@@ -58,7 +58,7 @@ class Waves:
         return _partials(self.cycles, self.phase, self._sizes, np.ascontiguousarray(targets), spans)
 
     def roughly(self, targets: Array, count: int) -> Array:
-        """The value at (dimensions, n) positions, or all ten partials at (3, n), to the precision of float32."""
+        """The value, or in three dimensions all ten partials, to the precision of float32."""
         sizes, scale = self._scaled(count)
         targets = np.ascontiguousarray(targets)
         return _rough_partials(self.cycles, self.phase, sizes.astype(np.float32), targets) * scale

@@ -47,7 +47,7 @@ class Cells:
 
     @cached_property
     def numbers(self) -> Array:
-        """The keys of the cells' noise. They count from the south-west, as the exact solver's do."""
+        """The keys of the cells' noise, which count from the south-west as in the exact solver."""
         rows, columns = self.span.rows[:, None], self.span.columns
         return (self.y.size - 1 - rows) * self.x.values.size + columns % self.x.size
 

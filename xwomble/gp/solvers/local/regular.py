@@ -81,7 +81,7 @@ def _spread(coordinates: Array, ranges: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class _Plane:
-    """An endless flat raster, on which terms are chosen. A cell is `aspect` times as wide as high."""
+    """An endless flat raster to choose terms on, with cells `aspect` times as wide as high."""
 
     kriging: Kriging
     height: float
@@ -259,7 +259,7 @@ class SharedStencils:
 
 
 class RegularBlocks:
-    """A `Neighbourhood` of the blocks at `rows` and `columns`, whose halos lie among the `cells`."""
+    """A `Neighbourhood` of the blocks at `rows` and `columns`, with their halos in `cells`."""
 
     def __init__(
         self,

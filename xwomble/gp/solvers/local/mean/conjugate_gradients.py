@@ -1,5 +1,6 @@
 """Kriging weights from products with the covariance."""
 
+import math
 import warnings
 from collections.abc import Callable
 
@@ -34,10 +35,10 @@ def kriging_weights(
     variance = precondition.innovation**2
     if at_sites:
         variance = np.minimum(variance, _NOISE_MARGIN**2 * noise)
-    previous, precision = np.inf, 1 / variance / values.size
+    previous, precision = math.inf, 1 / variance / values.size
     for _ in range(_MOST_STEPS):
         guess = precondition(residual)
-        energy = residual @ guess
+        energy = float(residual @ guess)
         # The first measure sees rough misfits, and the second smooth ones.
         misfit = np.sqrt(max(energy / values.size, (residual * residual) @ precision))
         if misfit < _TOLERANCE:

@@ -61,7 +61,8 @@ class _Side:
 
     def range(self, window: int, share: float) -> tuple[int, int]:
         """The core with this share of the overlap."""
-        return self.line.widened(*self.edges[window : window + 2], int(share * self.overlap))
+        start, stop = self.edges[window : window + 2]
+        return self.line.widened(start, stop, int(share * self.overlap))
 
     def weights(self, window: int) -> Array:
         """The window's say over the core and half of the overlap; all the says sum to one."""
@@ -185,15 +186,15 @@ class GapFilling:
             np.vstack([part.axes for part in parts]),
             apart=parts[0].counts.size,
         )
-        within, beyond = ([1], [2]) if parts[0].counts.size else ([], [0])
+        halves = ([1], [2]) if parts[0].counts.size else ([], [0])
+        within, beyond = (np.array(boxes, np.int32) for boxes in halves)
         core = self.span(key, 0)
         outline = kriging.metric.positions(
             cells.x.at(core.columns[::BLOCK])[None], cells.y.at(core.rows[::BLOCK])[:, None]
         )
         bounds = np.array([outline.min(axis=1), outline.max(axis=1)])
         pitch = ((bounds[1] - bounds[0]) * kriging.scales).max() * self._overlap / CORE
-        boxes = (np.array(numbers, np.int32) for numbers in (within, beyond))
-        far = coarse_mean(averages, *boxes, bounds, pitch)[1]
+        far = coarse_mean(averages, within, beyond, bounds, pitch)[1]
         # Rows run south, so the spline takes their y with its sign turned.
         x, south = cells.coordinates[0][0], -cells.coordinates[1][:, 0]
         across = knots(x[0], max(x[-1], x[0] + cells.x.pitch))

@@ -45,7 +45,7 @@ class Convolution:
 
 
 def lattice_mean(kernel: Kernel, steps: Array, known: Array, values: Array, noise: Array) -> Array:
-    """The kriged field at the other nodes, from `values` and `noise` variances (n,) at the `known`."""
+    """The kriged field in the gaps, from `values` and `noise` variances (n,) at `known` nodes."""
     convolve = Convolution(known.shape, steps, partial(covariance_at, kernel))
     nodes = np.zeros(known.shape)
 

@@ -12,8 +12,8 @@ import numpy as np
 from xwomble.gp.likelihood.gaussian import factorise
 from xwomble.gp.numerics.box_tree import members
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.numerics.linalg import solve_factored
-from xwomble.gp.process.derivative_axes import chain_rule
+from xwomble.gp.numerics.linalg import solve_factored, triangular_root
+from xwomble.gp.process.derivative_axes import chain_rule, partials
 from xwomble.gp.process.metric import Geodesic
 from xwomble.gp.solvers.local.averages import Averages
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -47,7 +47,7 @@ class Chart:
         core = np.array([0, 0, -metric.radius])  # positions are measured from the surface
         up = (position - core) / np.linalg.norm(position - core)
         tangents = np.linalg.svd(up[None])[2][1:].T
-        shape = np.linalg.qr(kriging.stretch @ tangents, mode="r")
+        shape = triangular_root(kriging.stretch @ tangents)
         return cls(core + metric.radius * up, tangents, shape, up / metric.radius)
 
     @property
@@ -69,14 +69,14 @@ class Chart:
 class Window:
     """A `core` (2, dimensions) of least and greatest positions, infinite where it has no neighbour.
 
-    It is solved from the observations up to an `overlap` (dimensions,) beyond the core, on a
-    lattice with that `step` if it needs one. `bounds` is the core within the data's margin.
+    It is solved from the observations up to an `overlap` (dimensions,) beyond the core: on a
+    lattice with that `step`, or densely if that is 0. `bounds` is the core near the data.
     """
 
     core: Array
     bounds: Array
     overlap: Array
-    step: float | None = None
+    step: float = 0.0
 
     def widened(self, bounds: Array, share: float) -> Array:
         return bounds + np.outer([-share, share], self.overlap)
@@ -100,7 +100,6 @@ class LatticeWindow:
     def __init__(
         self, averages: Averages, window: Window, leaves: Array, near: KernelSum, far: KernelSum
     ) -> None:
-        assert window.step is not None
         self._coarse, self._served = near + far, window.widened(window.bounds, 0.5)
         self._chart, sites, extent = _charted(averages, window, leaves)
         values, self._far = averages.means[leaves, 0], None
@@ -180,12 +179,13 @@ class PointWindows:
 
     def at(self, positions: Array, solved: Callable[[int], SolvedWindow]) -> Array:
         """The mean's partials at (dimensions, n) positions, given each window's solve."""
-        total, shares = np.zeros((len(chain_rule(np.eye(len(positions)))), positions.shape[1])), 0.0
+        shares = np.zeros(positions.shape[1])
+        total = np.zeros((len(partials(len(positions))), shares.size))
         for number in self.needed(np.array([positions.min(axis=1), positions.max(axis=1)])):
             weight = self.windows[number].weight(positions)
             if (some := weight > 0).any():
                 total[:, some] += weight[some] * solved(number).at(positions[:, some])
-                shares = shares + weight
+                shares += weight
         return total / shares
 
     def _divided(self, window: Window) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ class SplitKernel:
 
     @classmethod
     def of(cls, kernel: Kernel, step: float) -> "SplitKernel":
-        """For a lattice with that `step`. A Gaussian kernel must be wide enough to be all smooth."""
+        """For a lattice with that `step`, which for a Gaussian kernel must carry all of it."""
         table = np.zeros((3, _INTERVALS + 2))
         if kernel.family.is_gaussian:
             return cls(kernel, 0.0, table)
