@@ -11,6 +11,7 @@ import numpy as np
 import pyproj
 import shapely
 import xarray as xr
+from scipy import stats
 
 from xwomble.analysis.common.arguments import check_probability
 from xwomble.analysis.curves.along import along
@@ -27,6 +28,8 @@ from xwomble.gp.statistics.intervals import STATISTICS, summarise
 _REPORTED = STATISTICS[:5]
 _FLOOR = 0.8  # of the threshold, since the steepness between cells is only estimated
 _BATCH = 2**23  # segments times draws that are measured at once
+_TRIAL_DRAWS = 48
+_UNLUCKY = 1e-7  # the chance that the trial drops a segment which is only just probable enough
 _BAND = 256  # rows of cells whose lines are measured together, and so share their data
 
 
@@ -92,9 +95,12 @@ def boundaries(
             continue
         at = dict(zip(posterior.slices, index, strict=True))
         one, own = posterior.ds.isel(at), _mask_of_slice(mask, posterior, at)
+        lines = _hopeful(
+            one, ridges(one, floor, grid, resolution, own, chunks), cells, threshold, probability
+        )
         found = [
             (number, _geometry(line, cells), _described(averages, lengths, threshold, level))
-            for batch in _batches(ridges(one, floor, grid, resolution, own, chunks), cells, draws)
+            for batch in _batches(lines, cells, draws)
             for line, averages, lengths in _probable(one, batch, cells.crs, threshold, probability)
         ]
         rows += sorted(found, key=lambda row: -row[2][0])
@@ -130,6 +136,24 @@ def _batches(lines: list[Ridge], cells: Grid | Mesh, draws: int) -> Iterator[lis
     batch = np.cumsum([lines[i].observed.size for i in order]) * draws // _BATCH
     for some in np.split(order, np.flatnonzero(np.diff(batch)) + 1):
         yield [lines[i] for i in some]
+
+
+def _hopeful(
+    post: xr.Dataset, lines: list[Ridge], cells: Grid | Mesh, threshold: float, probability: float
+) -> list[Ridge]:
+    """The stretches that are not plainly improbable on a trial with a few of the draws."""
+    draws = post.sizes["draw"]
+    failures = stats.binom.isf(_UNLUCKY, _TRIAL_DRAWS, 1 - probability)
+    if draws < 4 * _TRIAL_DRAWS or failures > _TRIAL_DRAWS / 2:  # it would save little
+        return lines
+    trial = post.isel(draw=np.arange(_TRIAL_DRAWS) * draws // _TRIAL_DRAWS)
+    return [
+        line
+        for batch in _batches(lines, cells, _TRIAL_DRAWS)
+        for line, *_ in _probable(
+            trial, batch, cells.crs, threshold, 1 - (failures + 0.5) / _TRIAL_DRAWS
+        )
+    ]
 
 
 def _probable(

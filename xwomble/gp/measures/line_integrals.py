@@ -88,10 +88,11 @@ class Pieces:
         metric = field.metric
         middles, centres, spans = _chords(self.ends, metric)
         nodes, weights, firsts = self._nodes(metric)
-        for waves, predicted in field.predict(indices, nodes, count):
-            mean = np.add.reduceat(predicted * weights, firsts, axis=1)
-            mean += middles.project(waves.at(centres, spans), count)
-            yield mean
+        single = field.hides_rounding
+        for waves, predicted in field.predict(indices, nodes, count, single):
+            partials = waves.roughly(centres, 10, spans) if single else waves.at(centres, spans)
+            means = np.add.reduceat(predicted * weights, firsts, axis=1)
+            yield means + middles.project(partials, count)
 
     def _response_means(
         self, field: Field, indices: range, count: int, link: str

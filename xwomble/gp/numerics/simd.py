@@ -158,6 +158,24 @@ def _tag_of(typing: Any, row: Any) -> Any:
     return row(row), _lowered(build)
 
 
+def _widened(typing: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fpext(args[0], context.get_value_type(signature.return_type))
+
+    return _Row(numba.float64)(row), generate
+
+
+def _total(typing: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (row,), number = args, args[0].type.element
+        name = f"llvm.vector.reduce.fadd.v{WIDTH}{number.intrinsic_name}"
+        kind = ir.FunctionType(number, [number, row.type])
+        function = get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [number(0), row], fastmath=("reassoc", "nsz"))
+
+    return row.dtype(row), generate
+
+
 #: ``load(array, i)`` and ``store(array, i, row)`` count the rows of a C-ordered array from its
 #: start, whatever its shape. They do not check its bounds.
 load: Any = intrinsic(_load)
@@ -170,5 +188,8 @@ any_above: Any = intrinsic(_any_above)
 #: it follows them through a sort; ``tag_of(row)`` reads it. Both keep at least three digits.
 tagged: Any = intrinsic(_tagged)
 tag_of: Any = intrinsic(_tag_of)
+#: ``widened(row)`` is a row of float32 in float64, and ``total(row)`` the sum of a row's lanes.
+widened: Any = intrinsic(_widened)
+total: Any = intrinsic(_total)
 absolute, sqrt = map(_of_one, ("fabs", "sqrt"))
 minimum, maximum, copysign = map(_of_two, ("minnum", "maxnum", "copysign"))

@@ -57,11 +57,14 @@ class Waves:
         spans = np.empty((0, 0)) if spans is None else np.ascontiguousarray(spans)
         return _partials(self.cycles, self.phase, self._sizes, np.ascontiguousarray(targets), spans)
 
-    def roughly(self, targets: Array, count: int) -> Array:
-        """The value, or in three dimensions all ten partials, to the precision of float32."""
+    def roughly(self, targets: Array, count: int, spans: Array | None = None) -> Array:
+        """`values` if `count` is 1, and otherwise `at`, to the precision of float32."""
         sizes, scale = self._scaled(count)
-        targets = np.ascontiguousarray(targets)
-        return _rough_partials(self.cycles, self.phase, sizes.astype(np.float32), targets) * scale
+        # In a plane the last four of the ten sums are of nothing.
+        sizes = np.pad(sizes.astype(np.float32), ((0, count - len(sizes)), (0, 0)))
+        spans = np.empty((0, 0)) if spans is None else np.ascontiguousarray(spans)
+        out = _rough_partials(self.cycles, self.phase, sizes, np.ascontiguousarray(targets), spans)
+        return out[: len(scale)] * scale
 
     def on_grid(self, x: Array, y: Array, count: int, dtype: type) -> Array:
         """The first `count` derivatives on a planar grid, shape (count, y, x), in float64.
@@ -173,9 +176,11 @@ def _partials(cycles: Array, phase: Array, sizes: Array, targets: Array, spans: 
 
 
 @compiled
-def _rough_partials(cycles: Array, phase: Array, sizes: Array, targets: Array) -> Array:
-    out, work = np.empty((len(sizes), targets.shape[1])), np.empty((3, WAVES + 16), np.float32)
-    fraction, sin, cos = work[0], work[1], work[2]
+def _rough_partials(
+    cycles: Array, phase: Array, sizes: Array, targets: Array, spans: Array
+) -> Array:
+    out, work = np.empty((len(sizes), targets.shape[1])), np.empty((4, WAVES + 16), np.float32)
+    fraction, sin, cos, angle = work[0], work[1], work[2], work[3]
     fx, fy, fz = cycles[0], cycles[1], cycles[-1]
     for i in range(targets.shape[1]):
         x, y, z = targets[0, i], targets[1, i], targets[2, i] if len(targets) == 3 else 0.0
@@ -187,6 +192,14 @@ def _rough_partials(cycles: Array, phase: Array, sizes: Array, targets: Array) -
         else:
             for k in range(WAVES):
                 sin[k], cos[k] = rough_sincos(fraction[k])
+            if spans.size:
+                x, y, z = spans[0, i], spans[1, i], spans[2, i] if len(spans) == 3 else 0.0
+                for k in range(WAVES):
+                    half = abs(fx[k] * x + fy[k] * y + fz[k] * z) / 2 + 1e-20
+                    fraction[k], angle[k] = half - np.rint(half), _TAU * half
+                for k in range(WAVES):
+                    sinc = rough_sincos(fraction[k])[0] / angle[k]
+                    sin[k], cos[k] = sin[k] * sinc, cos[k] * sinc
             totals = _ten(sizes, sin, cos)
             for d in range(10):
                 out[d, i] = totals[d]

@@ -35,6 +35,9 @@ class Field(ABC):
     Methods give the first `count` of the six derivatives, for each of the draws at `indices`.
     """
 
+    #: Whether float32 rounding of the waves would be lost in the solver's own error.
+    hides_rounding = False
+
     def __init__(
         self, parameters: Sequence[Parameters], metric: Metric, spacing: float, trend_terms: int
     ) -> None:
@@ -93,8 +96,13 @@ class Field(ABC):
         """Nanoseconds for one draw at so many targets; 0 if draws are best taken all together."""
 
     @abstractmethod
-    def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
-        """The two parts of each draw: its waves, and its prediction (count, n) at points."""
+    def predict(
+        self, indices: range, places: Places, count: int, single: bool = False
+    ) -> Iterator[tuple[Waves, Array]]:
+        """The two parts of each draw: its waves, and its prediction (count, n) at points.
+
+        `single` is as for `on_grid`.
+        """
 
     @abstractmethod
     def on_grid(

@@ -78,7 +78,9 @@ class ExactField(Field):
         n = self.data.values.size
         return 2e5 + n**3 / 900 + targets * (300 + n)
 
-    def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
+    def predict(
+        self, indices: range, places: Places, count: int, single: bool = False
+    ) -> Iterator[tuple[Waves, Array]]:
         for index in indices:
             draw = self._draw(index)
             yield draw.waves, self._predicted(index, draw.weights, places, count)

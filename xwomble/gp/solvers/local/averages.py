@@ -1,17 +1,17 @@
 """Observations as nested averages, of which a place takes fine ones nearby and coarse ones afar."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
-from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.numerics.jit import Array, as_bits, compiled, decay, logarithm
 from xwomble.gp.process.metric import Geodesic
-from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.kriging import CONTRAST_SHIFT, Kriging
 from xwomble.gp.solvers.local.stencil import Terms
 
 _NEAR = 0.3  # pitches, which are added to every distance
-_CONTRAST = 100  # the halves of a box differ by its slope too, which is far more than its detail
 _MARGIN = 0.15  # of the longest side of the observations' bounds
 _AROUND = 0.25  # of the longest side of a block
 _WHOLE = np.zeros(1, np.int32)
@@ -51,19 +51,21 @@ class Averages:
         axes: Array | None = None,
         apart: int = 0,
     ) -> None:
-        self.kriging = kriging
+        self.kriging, self._own_axes = kriging, axes
         self.tree = tree = BoxTree.of(positions, kriging.scales, apart)
-        rows = np.ascontiguousarray(np.vstack([positions, channels]).T[tree.order])
-        own = np.zeros((0, 2, len(positions))) if axes is None else axes[tree.order]
-        self.box_weights, means, self.axes, self.sites = _moments(
-            tree.runs, tree.halves, 1 / noise[tree.order], rows, own
-        )
-        self.centres, self.means = means[:, : len(positions)], means[:, len(positions) :]
+        rows = np.vstack([1 / noise, positions, channels]).T.take(tree.order, axis=0)
+        means, self.sites = _means(tree.runs, tree.halves, rows)
+        self.box_weights, split = means[:, 0], 1 + len(positions)
+        self.centres, self.means = means[:, 1:split], means[:, split:]
+        self._means = means
         self._around = np.outer([-_AROUND, _AROUND], 1 / kriging.scales)
-        # Splitting a box tells little where its halves differ by less than their noise.
-        radii = np.sqrt(np.einsum("bad,bad->b", *[self.axes @ kriging.stretch] * 2))
-        signal = _CONTRAST * kriging.detail(radii) * self.box_weights
-        self._worth = (np.cbrt(signal / (1 + signal) + 1e-9) * (tree.halves > 0)).astype(np.float32)
+
+    @cached_property
+    def axes(self) -> Array:
+        """Two vectors (boxes, 2, dimensions) whose products sum to each box's scatter."""
+        tree, own = self.tree, self._own_axes
+        own = np.zeros((0, 2, self.centres.shape[1])) if own is None else own[tree.order]
+        return _axes(tree.runs, tree.halves, self._means, own)
 
     def extent(self) -> Array:
         """The bounds (2, dimensions) of the observations, with a margin."""
@@ -80,10 +82,9 @@ class Averages:
         They are finest within `bounds` (2, dimensions), and for about a `pitch` around them. The
         choice starts from the boxes `roots`.
         """
-        tree, stretch = self.tree, self.kriging.stretch
-        return _refine(
-            tree.halves, tree.bounds, self._worth, stretch, roots, bounds, pitch, *budget
-        )
+        tree, kriging = self.tree, self.kriging
+        given = tree.halves, tree.bounds, self._means, kriging.stretch, kriging.contrasts
+        return _refine(*given, roots, bounds, pitch, *budget)
 
     def at_centroids(self, boxes: Array) -> Terms:
         """Each average as one observation at its centroid, which tells a block about as much."""
@@ -118,35 +119,44 @@ class Averages:
 
 
 @compiled
-def _moments(
-    runs: Array, halves: Array, weights: Array, rows: Array, own: Array
-) -> tuple[Array, ...]:
-    """Each box's weight, mean row, axes of scatter, and number of distinct sites."""
-    count, dimensions = halves.size, own.shape[2]
-    total, sites = np.zeros(count), np.ones(count, np.int32)
-    means, axes = np.zeros((count, rows.shape[1])), np.zeros((count, 2, dimensions))
-    scatter = np.empty((dimensions, dimensions))
-    for box in range(count - 1, -1, -1):
+def _means(runs: Array, halves: Array, rows: Array) -> tuple[Array, Array]:
+    """Each box's weight and weighted means, from `rows` that start with a weight; and its number
+    of distinct sites.
+    """
+    means, sites = np.zeros((halves.size, rows.shape[1])), np.ones(halves.size, np.int32)
+    for box in range(halves.size - 1, -1, -1):
+        first = halves[box]
+        parts, start, stop = (
+            (means, first, first + 2) if first else (rows, runs[box, 0], runs[box, 1])
+        )
+        for i in range(start, stop):
+            means[box, 0] += parts[i, 0]
+            share = parts[i, 0] / means[box, 0]
+            for k in range(1, rows.shape[1]):  # a running mean keeps a crowd exactly at its site
+                means[box, k] += (parts[i, k] - means[box, k]) * share
+        if first:
+            sites[box] = sites[first] + sites[first + 1]
+    return means, sites
+
+
+@compiled
+def _axes(runs: Array, halves: Array, means: Array, own: Array) -> Array:
+    dimensions = own.shape[2]
+    total, centres = means[:, 0], means[:, 1:]
+    axes, scatter = np.zeros((halves.size, 2, dimensions)), np.empty((dimensions, dimensions))
+    for box in range(halves.size - 1, -1, -1):
         first = halves[box]
         if not first:
-            start = runs[box, 0]
-            for i in range(start, runs[box, 1]):
-                total[box] += weights[i]
-                for k in range(rows.shape[1]):  # a running mean keeps a crowd exactly at its site
-                    means[box, k] += (rows[i, k] - means[box, k]) * (weights[i] / total[box])
-            if len(own):
-                for k in range(dimensions):
-                    axes[box, 0, k], axes[box, 1, k] = own[start, 0, k], own[start, 1, k]
+            for k in range(dimensions if len(own) else 0):
+                axes[box, 0, k], axes[box, 1, k] = own[runs[box, 0], 0, k], own[runs[box, 0], 1, k]
             continue
-        total[box], sites[box] = total[first] + total[first + 1], sites[first] + sites[first + 1]
-        share = total[first + 1] / total[box]
-        for k in range(rows.shape[1]):
-            means[box, k] = means[first, k] + share * (means[first + 1, k] - means[first, k])
         for j in range(dimensions):
             for k in range(dimensions):
                 entry = 0.0
                 for half in range(first, first + 2):
-                    offset = (means[half, j] - means[box, j]) * (means[half, k] - means[box, k])
+                    offset = (centres[half, j] - centres[box, j]) * (
+                        centres[half, k] - centres[box, k]
+                    )
                     inner = (
                         axes[half, 0, j] * axes[half, 0, k] + axes[half, 1, j] * axes[half, 1, k]
                     )
@@ -164,15 +174,16 @@ def _moments(
                 for j in range(dimensions):
                     for k in range(dimensions):
                         scatter[j, k] -= axes[box, axis, j] * axes[box, axis, k]
-    return total, means, axes, sites
+    return axes
 
 
 @compiled
 def _refine(
     halves: Array,
     bounds: Array,
-    worth: Array,
+    means: Array,
     stretch: Array,
+    contrasts: Array,
     roots: Array,
     block: Array,
     pitch: float,
@@ -192,11 +203,14 @@ def _refine(
                 break
             boxes[changed], boxes[count] = first, first + 1
         for slot in (changed, count):
-            urgency[slot] = 0.0
-            if worth[boxes[slot]]:
-                urgency[slot] = worth[boxes[slot]] * _looming(
-                    bounds, stretch, boxes[slot], block, pitch, fall_off
-                )
+            box, urgency[slot] = boxes[slot], 0.0
+            if halves[box]:
+                size, distance = _size_and_distance(bounds, stretch, box, block)
+                # Splitting a box tells little where its halves differ by less than their noise.
+                signal = contrasts[as_bits(size) >> CONTRAST_SHIFT] * means[box, 0]
+                worth = np.sqrt(np.sqrt(signal / (1 + signal) + 1e-9))
+                hidden = decay(fall_off * logarithm(1 + distance / (_NEAR * pitch)))
+                urgency[slot] = max(worth * size / pitch * hidden, 1e-30)
         count += 1
     return boxes[:count]
 
@@ -214,10 +228,10 @@ def _greatest(urgency: Array, count: int) -> int:
 
 
 @compiled
-def _looming(
-    bounds: Array, stretch: Array, box: int, block: Array, pitch: float, fall_off: float
-) -> float:
-    """How large a box looks from a block."""
+def _size_and_distance(
+    bounds: Array, stretch: Array, box: int, block: Array
+) -> tuple[float, float]:
+    """A box's diagonal, and how far it lies from a block, once stretched."""
     size = distance = 0.0
     for j in range(len(stretch)):
         lag = 0.0
@@ -226,7 +240,7 @@ def _looming(
             size += (stretch[j, k] * (high - low)) ** 2
             lag += stretch[j, k] * (max(low - block[1, k], 0.0) - max(block[0, k] - high, 0.0))
         distance += lag * lag
-    return max(np.sqrt(size) / pitch / (np.sqrt(distance) / pitch + _NEAR) ** fall_off, 1e-20)
+    return np.sqrt(size), np.sqrt(distance)
 
 
 @compiled

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xwomble.gp.numerics.jit import Array, compiled_sum
+from xwomble.gp.numerics.jit import Array, compiled, compiled_sum
 from xwomble.gp.process.metric import Metric, Places, Planar, unwrapped
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.source import Block
@@ -50,13 +50,13 @@ class BlockKriging:
             elif not dual:
                 cross = stencil.weights(stencil.whitened(cross))
             kriged = terms @ cross.reshape(len(used) * targets.size, -1).T
-            self.kriged[..., targets] = kriged.reshape(-1, len(used), targets.size) * factors
+            _put(kriged.reshape(-1, len(used), targets.size), factors, targets, self.kriged)
 
-    def _seen(self, block: Block, targets: Array) -> tuple[Array, Array | float]:
+    def _seen(self, block: Block, targets: Array) -> tuple[Array, Array]:
         """The targets' bearings where the stencil was made, and factors on what it gives there."""
         (dx, dy), kriging, metric = block.shift, self._kriging, self._kriging.metric
         if not (dx or dy):
-            return self._bearings[targets], 1.0
+            return self._bearings[targets], np.ones((len(self._used), targets.size))
         x, y = (
             unwrapped(self._places.x[targets], metric.origin[0], metric.period),
             self._places.y[targets],
@@ -65,7 +65,9 @@ class BlockKriging:
         if self.covariance is not None:
             # The variance is a small difference, so both of its parts must be of the same place.
             self.covariance[..., targets] = prior_covariance(kriging.kernel, moved, self._used)
-        return bearings_of(kriging, moved), stretching(metric, y, dy)[self._used]
+        return bearings_of(kriging, moved), np.ascontiguousarray(
+            stretching(metric, y, dy)[self._used]
+        )
 
 
 def stretching(metric: Metric, y: Array, shift: Array | float) -> Array:
@@ -75,6 +77,15 @@ def stretching(metric: Metric, y: Array, shift: Array | float) -> Array:
         x = np.full(moved.sum(), metric.origin[0])
         ratio[moved] = metric.steps(x, (y + shift)[moved])[0] / metric.steps(x, y[moved])[0]
     return ratio ** np.array([0, 1, 0, 2, 1, 0])[:, None]
+
+
+@compiled
+def _put(values: Array, factors: Array, targets: Array, out: Array) -> None:
+    """``out[..., targets] = values * factors``, at which NumPy is several times slower."""
+    for i in range(len(values)):
+        for k in range(len(factors)):
+            for j in range(targets.size):
+                out[i, k, np.uint64(targets[j])] = values[i, k, j] * factors[k, j]
 
 
 @compiled_sum

@@ -28,7 +28,7 @@ class LocalField(Field):
         super().__init__(parameters, source.metric, spacing, source.regression.trend_terms)
         self.source, kriging = source, source.kriging
         own_noise = kriging.tau2 + kriging.detail(np.array(spacing))
-        self._hides_rounding = bool(own_noise > _ROUNDING * kriging.kernel.variance)
+        self.hides_rounding = bool(own_noise > _ROUNDING * kriging.kernel.variance)
 
     def reading(self, inputs: Inputs) -> "LocalField":
         out = copy.copy(self)
@@ -44,11 +44,13 @@ class LocalField(Field):
     def cost(self, targets: int) -> float:
         return 0.0
 
-    def predict(self, indices: range, places: Places, count: int) -> Iterator[tuple[Waves, Array]]:
+    def predict(
+        self, indices: range, places: Places, count: int, single: bool = False
+    ) -> Iterator[tuple[Waves, Array]]:
         used, waves = np.arange(count), [self.waves(index) for index in indices]
         simulations = list(map(self._simulation, indices, waves))
         mean = self.source.mean(places, used)
-        kriged = self.krige(simulations, places, used, single=False, errors=False).kriged
+        kriged = self.krige(simulations, places, used, single, errors=False).kriged
         for index, own, part in zip(indices, waves, kriged, strict=True):
             predicted = mean - part
             self.add_trend(self.trend(index), places, used, predicted)
@@ -57,7 +59,7 @@ class LocalField(Field):
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
     ) -> Iterator[Array]:
-        single, used = single and self._hides_rounding, np.arange(count)
+        single, used = single and self.hides_rounding, np.arange(count)
         own = self.source.own_cells(x, y, valid, used)
         if own is not None:
             x, y = own.x, own.y

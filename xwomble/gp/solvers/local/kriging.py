@@ -14,6 +14,9 @@ from xwomble.gp.process.metric import Metric
 
 #: The least nugget is that of a dense covariance of this many sites. Saved draws depend on it.
 NUGGET_SITES = 1000
+#: The low bits of a float to drop, which leaves an index that rises twice with each doubling.
+CONTRAST_SHIFT = 51
+_SLOPE_OVER_DETAIL = 100  # the halves of a box differ by its slope too
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,13 @@ class Kriging:
     def scales(self) -> Array:
         """How long a unit step along each axis of position is, once stretched."""
         return np.linalg.norm(self.stretch, axis=0)
+
+    @cached_property
+    def contrasts(self) -> Array:
+        """Roughly the variance between the halves of a box, by the leading bits of its diagonal."""
+        diagonals = (np.arange(2 ** (63 - CONTRAST_SHIFT)) << CONTRAST_SHIFT).view(np.float64)
+        longest = 1e3 / min(self.kernel.rates)
+        return _SLOPE_OVER_DETAIL * self.detail(np.fmin(diagonals, longest) / 2)
 
     def misfit(self, radius: Array) -> Array:
         """The variance of an average less that of its nodes; third order in their `radius`."""

@@ -10,7 +10,7 @@ from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, halos
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
-from xwomble.gp.solvers.local.boxes import box_sums, summed
+from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
 from xwomble.gp.solvers.local.cells import Cells
 from xwomble.gp.solvers.local.irregular import BUDGET, TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -30,7 +30,7 @@ from xwomble.gp.solvers.local.source import (
 _SIDE = 8  # blocks a side in a neighbourhood
 _PANEL = 16  # blocks a side that choose their terms beside gaps from one tree of cells
 _COARSE_CELLS = 4  # of the overview, within which a block in a gap sees the cells themselves
-_FEW_MISSING = 64  # cells in and near a block, which is under half of them
+_FEW_MISSING = 0.2
 _FEWER_TERMS = 176
 _TASK_SIDE, _TASK_TARGETS = 256, 4096
 _ROW = 2**24  # more than the blocks of any row
@@ -128,23 +128,35 @@ class Raster(Source):
             missing = self._missing_near(cells, rows[panel], columns[panel])
             beside = missing > 0
             labels = rows[panel] // _SIDE * _ROW + columns[panel] // _SIDE
-            for some in (panel[~beside][group] for group in _grouped(labels[~beside])):
+            clear = panel[~beside]
+            for some in (clear[group] for group in self._sharing(rows[clear], columns[clear])):
                 cells = self._read(self.stencils.span(rows[some], columns[some]))
                 own = [targets[i] for i in some]
                 yield RegularBlocks(self.stencils, cells, rows[some], columns[some], own)
             if beside.any():
                 sites = self._panel_sites(rows[panel[0]] // _PANEL, columns[panel[0]] // _PANEL)
-                # A block that has most of its cells is much like a complete one.
-                fewer = Budget(_FEWER_TERMS, self.stencils.budget.fall_off)
                 ordered = np.flatnonzero(beside)[np.argsort(labels[beside], kind="stable")]
                 for group in np.array_split(ordered, -(-ordered.size // TOGETHER)):
-                    some, few = panel[group], missing[group] <= _FEW_MISSING
-                    bounds, own = (
-                        self._bounds(rows[some], columns[some]),
-                        [targets[i] for i in some],
-                    )
-                    budgets = [fewer if one else BUDGET for one in few]
-                    yield IrregularBlocks(sites, bounds, own, budgets)
+                    some, budgets = panel[group], map(self._budget, missing[group].tolist())
+                    bounds = self._bounds(rows[some], columns[some])
+                    yield IrregularBlocks(sites, bounds, [targets[i] for i in some], budgets)
+
+    def _sharing(self, rows: Array, columns: Array) -> list[Array]:
+        """A panel's blocks in one group or by quarters, whichever has fewer cells to simulate."""
+        quarters = _grouped(rows // _SIDE * _ROW + columns // _SIDE)
+        if len(quarters) < 2:
+            return quarters
+        whole = np.arange(rows.size)
+        spans = [self.stencils.span(rows[some], columns[some]) for some in (whole, *quarters)]
+        together, *apart = areas(np.array(spans))
+        return [whole] if together < sum(apart) else quarters
+
+    def _budget(self, missing: float) -> Budget:
+        """That of a block with this share of the cells in and near it missing."""
+        if missing <= _FEW_MISSING:  # it is much like a complete block
+            return Budget(_FEWER_TERMS, self.stencils.budget.fall_off)
+        # A rough surface forgets all but the nearest stretch of a gap's rim.
+        return Budget(_FEWER_TERMS) if self.stencils.is_rough else BUDGET
 
     def _block_range(self, x: Array, y: Array) -> tuple[tuple[int, int], tuple[int, int]]:
         """The first and last rows of blocks, and columns, that these coordinates reach."""
@@ -195,14 +207,14 @@ class Raster(Source):
         return values
 
     def _missing_near(self, cells: Cells, rows: Array, columns: Array) -> Array:
-        """How many cells are missing near enough to each block to change its errors."""
+        """The share missing of the cells that are near enough to change each block's errors."""
         if cells.present.all():
             return np.zeros(rows.size)
         # A covariate cannot be simulated in a gap, so then any gap in the halo counts.
         near = self.stencils.near if len(cells.channels) == 1 else None
         firsts = BLOCK * np.column_stack([rows, rows, columns, columns]) - cells.span.corner
         boxes = self.stencils.reaches(rows, columns, near) + firsts
-        return box_sums(summed(1.0 * ~cells.present), boxes)
+        return box_sums(summed(1.0 * ~cells.present), boxes) / areas(boxes)
 
     def _panel_span(self, row: int, column: int, halo: int) -> Span:
         aspect, side = self.stencils.aspect[row * _PANEL : (row + 1) * _PANEL], _PANEL * BLOCK

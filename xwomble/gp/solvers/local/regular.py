@@ -198,6 +198,11 @@ class SharedStencils:
         return self._sizing.near
 
     @property
+    def is_rough(self) -> bool:
+        """Whether only the very nearest cells matter to a block's errors."""
+        return self.near == _NEAREST
+
+    @property
     def budget(self) -> Budget:
         return self._sizing.budget
 

@@ -71,8 +71,8 @@ class _Product:
 class SharedWeights:
     """`OwnCells` for the `used` derivatives at some `rows` and `columns` of a raster.
 
-    `filled` gives the residuals of the `cells` with their gaps filled, and `missing_near` counts
-    the missing cells that give some blocks errors of their own.
+    `filled` gives the residuals of the `cells` with their gaps filled, and `missing_near` is
+    positive for those blocks that have errors of their own.
     """
 
     def __init__(

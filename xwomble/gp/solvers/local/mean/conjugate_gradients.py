@@ -11,8 +11,7 @@ from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.solvers.local.mean.preconditioner import Preconditioner
 
 #: The rms misfit at which a solve stops, as a share of each observation's predictive sd.
-_TOLERANCE = 0.003
-_NOISE_MARGIN = 3  # times that share of the noise sd is small enough
+_TOLERANCE = 0.01
 _MOST_STEPS = 1000
 _WARNING = 10  # times the tolerance
 
@@ -34,7 +33,7 @@ def kriging_weights(
     weights, residual, direction = np.zeros(values.size), values.copy(), np.zeros(values.size)
     variance = precondition.innovation**2
     if at_sites:
-        variance = np.minimum(variance, _NOISE_MARGIN**2 * noise)
+        variance = np.minimum(variance, noise)
     previous, precision = math.inf, 1 / variance / values.size
     for _ in range(_MOST_STEPS):
         guess = precondition(residual)

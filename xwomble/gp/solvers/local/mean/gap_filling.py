@@ -24,10 +24,12 @@ from xwomble.gp.solvers.local.mean.surroundings import coarse_mean, knots
 from xwomble.gp.solvers.local.overview import Overview
 from xwomble.gp.solvers.local.source import Regression
 
-CORE = 768  # the most cells a side that a window answers for, if there are several
+CORE = 900  # the most cells a side that a window answers for, if there are several
 OVERLAP = 128  # the least cells beyond its core that it is solved from
 #: Data count up to two halos from a gap, and for this many times the gap's depth beyond that.
 _DEPTHS = 6
+#: But dense data hide all beyond this many ranges of the kernel's second broadest component.
+_RANGES = 6
 _DISTORTION = 0.04  # of a window's cells, up to which they are all taken to be like its middle one
 
 Key = tuple[int, int]
@@ -55,7 +57,9 @@ class _Side:
 
     @classmethod
     def of(cls, line: Line, overlap: int) -> "_Side":
-        count = 1 if line.size <= CORE + 2 * overlap else math.ceil(line.size / CORE)
+        count = (
+            1 if line.size <= max(1.5 * CORE, CORE + 2 * overlap) else math.ceil(line.size / CORE)
+        )
         count = max(min(count, line.size // overlap), 1)
         return cls(line, [line.size * i // count for i in range(count + 1)], overlap)
 
@@ -163,13 +167,16 @@ class GapFilling:
         if not blocks.any():
             return present, math.inf
         lengths = np.linalg.norm(steps, axis=0)
-        lengths = lengths / lengths.max()
+        hidden = _RANGES / sorted([*self._kriging.kernel.phi, math.inf])[1] / lengths.max()
+        lengths, farthest = lengths / lengths.max(), max(hidden, 2 * self._halo) / BLOCK
         depths = ndimage.distance_transform_edt(blocks == 0, lengths)
         depth, reach, kept = 0.0, 0.0, np.zeros(blocks.shape, bool)
         while (deep := (blocks < BLOCK**2) & (depths >= depth)).any():
             depth = max(2 * depth, 1)
             reach = 2 * self._halo / BLOCK + _DEPTHS * (depth - 1)
-            kept |= ndimage.distance_transform_edt(~deep, lengths) <= reach
+            kept |= ndimage.distance_transform_edt(~deep, lengths) <= min(
+                reach, 2 * self._halo / BLOCK + farthest
+            )
         kept = kept.repeat(BLOCK, axis=0).repeat(BLOCK, axis=1)
         return present & kept[: len(present), : present.shape[1]], BLOCK * reach / lengths.min()
 

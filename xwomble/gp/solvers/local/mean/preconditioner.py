@@ -4,11 +4,14 @@ Observations are taken from the most widely spaced to the closest, in small grou
 predicted from the nearest of the earlier ones, which by then surround it.
 """
 
+import math
+
 import numpy as np
 
 from xwomble.gp.numerics import simd_cholesky
 from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
-from xwomble.gp.numerics.jit import Array, compiled, compiled_sum
+from xwomble.gp.numerics.jit import LANES, Array, compiled
+from xwomble.gp.numerics.simd import load, store, total, widened
 from xwomble.gp.numerics.simd_cholesky import WIDTH
 from xwomble.gp.process.covariance import covariances, unpacked
 from xwomble.gp.process.kernels import Kernel
@@ -17,7 +20,9 @@ _OWN = 8  # the most observations in a group
 _GIVEN = 40  # the earlier ones that it is predicted from
 _MEMBERS = _OWN + _GIVEN
 _ABSENT = -1
-_FAR = 1e300
+_CANDIDATES = 128  # neighbours that are listed before the nearest are picked out
+_FAR = 16.0  # squared, and beyond any two of the scaled sites
+_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Preconditioner:
@@ -27,18 +32,26 @@ class Preconditioner:
     """
 
     def __init__(self, kernel: Kernel, sites: Array, noise: Array) -> None:
-        self._members = _groups(sites)
-        self._rows = np.empty((len(self._members), _MEMBERS, _OWN), np.float32)
-        self.innovation = np.empty(noise.size)
+        scaled = sites / (np.ptp(sites) or 1)  # within float32, whatever the units
+        self._members = members = _groups(scaled)
+        # On a raster most groups have one of a few shapes, and those share a factor.
+        _, firsts, self._shapes = np.unique(
+            _shape_keys(scaled, noise / noise.max(), members),
+            return_index=True,
+            return_inverse=True,
+        )
+        firsts = np.pad(firsts, (0, -firsts.size % WIDTH))
+        self._rows = np.empty((firsts.size, _OWN, _MEMBERS), np.float32)
         # The rows are stored for a kernel of unit variance, which keeps them within float32.
-        self._variance = kernel.variance
-        code, table, sigma2, rates2 = unpacked(kernel)
+        self._variance, (code, table, sigma2, rates2) = kernel.variance, unpacked(kernel)
         form = code, table, sigma2 / self._variance, rates2
-        _factorise(*form, sites, noise / self._variance, self._members, self._rows, self.innovation)
-        self.innovation *= np.sqrt(self._variance)
+        _factorise(*form, sites, noise / self._variance, members[firsts], self._rows)
+        own, diagonal = members[:, _GIVEN:], self._rows[..., _GIVEN:].diagonal(axis1=1, axis2=2)
+        self.innovation, held = np.empty(noise.size), own != _ABSENT
+        self.innovation[own[held]] = np.sqrt(self._variance) / diagonal[self._shapes][held]
 
     def __call__(self, vector: Array) -> Array:
-        return _apply(self._members, self._rows, vector) / self._variance
+        return _apply(self._members, self._shapes, self._rows, vector) / self._variance
 
 
 def _groups(sites: Array) -> Array:
@@ -60,9 +73,7 @@ def _groups(sites: Array) -> Array:
         counts = (np.append(0, np.cumsum(kept)) for kept in (levels == level, levels < level))
         starts = _group_starts(tree.runs, tree.halves, *counts)
         groups.append(_with_neighbours(*boxes, ordered, levels, own, starts))
-    spare = -sum(map(len, groups)) % WIDTH
-    places = np.vstack([*groups, np.full((spare, _MEMBERS), _ABSENT, np.int32)])
-    return np.append(tree.order, _ABSENT).astype(np.int32)[places]
+    return np.append(tree.order, _ABSENT).astype(np.int32)[np.vstack(groups)]
 
 
 @compiled
@@ -103,44 +114,86 @@ def _with_neighbours(
 ) -> Array:
     """One level's groups, each after the earlier points that lie nearest to its bounding box."""
     out = np.full((starts.size - 1, _MEMBERS), _ABSENT, np.int32)
-    pending, distances = np.empty(DEEPEST, np.int32), np.empty(_GIVEN)
-    level = levels[own[0]]
+    pending, found = np.empty(DEEPEST, np.int32), np.empty((2, _CANDIDATES), np.int32)
+    distances, level, limit = np.empty((2, _CANDIDATES), np.float32), levels[own[0]], _FAR
     for group in range(len(out)):
-        first, given = own[starts[group]], out[group]
+        first = own[starts[group]]
         west = east = sites[first, 0]
         south = north = sites[first, 1]
         for k in range(starts[group], starts[group + 1]):
             x, y = sites[own[k], 0], sites[own[k], 1]
             west, east, south, north = min(west, x), max(east, x), min(south, y), max(north, y)
-            given[_GIVEN + k - starts[group]] = own[k]
-        distances[:], pending[0], depth = _FAR, 0, 1
-        while depth:
-            depth -= 1
-            box = pending[depth]
-            if box_levels[box] <= level:
-                dx = max(bounds[box, 0, 0] - east, west - bounds[box, 1, 0], 0.0)
-                dy = max(bounds[box, 0, 1] - north, south - bounds[box, 1, 1], 0.0)
-                if dx * dx + dy * dy < distances[-1]:
-                    # The half nearer the group is searched first, so that more can be skipped.
-                    later = first >= runs[halves[box], 1]
-                    pending[depth], pending[depth + 1] = (
-                        halves[box] + 1 - later,
-                        halves[box] + later,
-                    )
-                    depth += 2
-                continue
-            # Of a smaller box, only the first point can come before this level's.
-            site = runs[box, 0]
-            if levels[site] < level or (levels[site] == level and site < first):
+            out[group, _GIVEN + k - starts[group]] = own[k]
+        # The last group's reach is a good guess at this one's, and is widened if it falls short.
+        count, limit = 0, 0.35 * min(limit, _FAR)
+        while count < _GIVEN and limit < _FAR:
+            count, limit, pending[0], depth = 0, 4 * limit + 1e-30, 0, 1
+            while depth:
+                depth -= 1
+                box = pending[depth]
+                if box_levels[box] <= level:
+                    dx = max(bounds[box, 0, 0] - east, west - bounds[box, 1, 0], 0.0)
+                    dy = max(bounds[box, 0, 1] - north, south - bounds[box, 1, 1], 0.0)
+                    pending[depth], pending[depth + 1] = halves[box] + 1, halves[box]
+                    depth += 2 * (dx * dx + dy * dy < limit)
+                    continue
+                # Of a smaller box, only the first point can come before this level's.
+                site = runs[box, 0]
                 x, y = sites[site, 0], sites[site, 1]
                 dx, dy = max(x - east, west - x, 0.0), max(y - north, south - y, 0.0)
-                distance, k = dx * dx + dy * dy, _GIVEN - 1
-                if distance < distances[k]:
-                    while k and distances[k - 1] > distance:
-                        distances[k], given[k] = distances[k - 1], given[k - 1]
-                        k -= 1
-                    distances[k], given[k] = distance, site
+                found[0, count], distances[0, count] = site, dx * dx + dy * dy
+                is_earlier = levels[site] < level + (site < first)
+                count += is_earlier & (dx * dx + dy * dy < limit)
+                if count == _CANDIDATES:
+                    count, limit = _GIVEN, _keep_nearest(found, distances, count)
+        limit = _keep_nearest(found, distances, count)
+        for k in range(min(count, _GIVEN)):
+            out[group, k] = found[0, k]
     return out
+
+
+@compiled
+def _keep_nearest(found: Array, distances: Array, count: int) -> float:
+    """Sort the sites `found` and their `distances`, with the second row of each as spare room.
+
+    The result is the distance within which `_GIVEN` of them lie.
+    """
+    # Positive floats are in the order of their bits. The last bits go to a candidate's place in
+    # the list, which breaks ties in the same way all over a lattice.
+    keys = distances.view(np.int32)
+    keys[1] = np.iinfo(np.int32).max
+    for i in range(count):
+        keys[1, i], found[1, i] = (keys[0, i] + _CANDIDATES // 2) & -_CANDIDATES | i, found[0, i]
+    for i in range(count):
+        key, rank = keys[1, i], np.int32(0)
+        for j in range((count + LANES - 1) // LANES * LANES):
+            rank = np.int32(rank + np.int32(keys[1, j] < key))
+        found[0, rank], keys[0, rank] = found[1, i], key & -_CANDIDATES
+    return distances[0, _GIVEN - 1] if count >= _GIVEN else _FAR
+
+
+@compiled
+def _shape_keys(sites: Array, noise: Array, members: Array) -> Array:
+    """A hash of each group's noise and of its members' offsets, to the precision of float32."""
+    keys, offsets = np.zeros(len(members), np.uint64), np.empty((3, _MEMBERS), np.float32)
+    bits = offsets.reshape(-1).view(np.uint32)
+    for group in range(len(members)):
+        first = members[group, _GIVEN]
+        # An offset of zero is only rounding, and adding another offset hides that.
+        unit = abs(sites[0, members[group, 0]] - sites[0, first])
+        unit += abs(sites[1, members[group, 0]] - sites[1, first])
+        for i in range(_MEMBERS):
+            site = members[group, i]
+            offsets[0, i] = sites[0, site] - sites[0, first] + math.e * unit
+            offsets[1, i] = sites[1, site] - sites[1, first] + math.e * unit
+            offsets[2, i] = noise[site]
+            if site == _ABSENT:
+                offsets[0, i] = offsets[1, i] = offsets[2, i] = -1.0
+        key = np.uint64(0)
+        for word in bits:
+            key = (key ^ np.uint64(word)) * _HASH_FACTOR
+        keys[group] = key
+    return keys
 
 
 @compiled
@@ -153,7 +206,6 @@ def _factorise(
     noise: Array,
     members: Array,
     rows: Array,
-    innovation: Array,
 ) -> None:
     """Fill in each group's `rows` of its inverse Cholesky factor, `WIDTH` groups at a time."""
     matrix, pivots = np.zeros((_MEMBERS + 3, _MEMBERS, WIDTH)), np.empty((_MEMBERS, WIDTH))
@@ -180,7 +232,6 @@ def _factorise(
                 site = members[first + lane, _GIVEN + k]
                 if site != _ABSENT:
                     pivots[_GIVEN + k, lane] = max(pivots[_GIVEN + k, lane], noise[site])
-                    innovation[site] = np.sqrt(pivots[_GIVEN + k, lane])
                     solved[_GIVEN + k, k] = 1.0
             _substitute_back(matrix, pivots, lane, solved, rows[first + lane])
 
@@ -192,7 +243,7 @@ def _substitute_back(factors: Array, pivots: Array, lane: int, solved: Array, ou
         scale = 1 / np.sqrt(pivots[i, lane]) if pivots[i, lane] > 0 else 0.0
         for k in range(_OWN):
             row[k] = solved[i, k] * scale
-            out[i, k] = row[k]
+            out[k, i] = row[k]
         if scale > 0:
             for j in range(i):
                 entry = factors[i, j, lane]
@@ -200,19 +251,25 @@ def _substitute_back(factors: Array, pivots: Array, lane: int, solved: Array, ou
                     solved[j, k] -= entry * row[k]
 
 
-@compiled_sum
-def _apply(members: Array, rows: Array, vector: Array) -> Array:
-    out, whitened = np.zeros(vector.size), np.empty(_OWN)
+@compiled
+def _apply(members: Array, shapes: Array, rows: Array, vector: Array) -> Array:
+    """The members of a group fill three of `simd`'s rows, called a, b and c here."""
+    out, values = np.zeros(vector.size), np.empty(_MEMBERS)
     for group in range(len(members)):
-        own = rows[group].reshape(-1)
-        whitened[:] = 0.0
+        for i in range(_MEMBERS):  # an absent member's entries in the rows are zero
+            values[i] = vector[np.uint32(max(members[group, i], 0))]
+        a, b, c = load(values, 0), load(values, 1), load(values, 2)
+        spread_a, spread_b, spread_c = a * 0.0, b * 0.0, c * 0.0
+        for k in range(_OWN):
+            first = 3 * (shapes[group] * _OWN + k)
+            row_a, row_b = widened(load(rows, first)), widened(load(rows, first + 1))
+            row_c = widened(load(rows, first + 2))
+            whitened = total(row_a * a + row_b * b + row_c * c)
+            spread_a, spread_b = spread_a + row_a * whitened, spread_b + row_b * whitened
+            spread_c = spread_c + row_c * whitened
+        store(values, 0, spread_a)
+        store(values, 1, spread_b)
+        store(values, 2, spread_c)
         for i in range(_MEMBERS):
-            value = vector[np.uint32(max(members[group, i], 0))]
-            for k in range(_OWN):
-                whitened[k] += value * own[i * _OWN + k]
-        for i in range(_MEMBERS):
-            total = 0.0
-            for k in range(_OWN):
-                total += whitened[k] * own[i * _OWN + k]
-            out[np.uint32(max(members[group, i], 0))] += total
+            out[np.uint32(max(members[group, i], 0))] += values[i]
     return out
