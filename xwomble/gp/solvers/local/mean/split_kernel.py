@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from xwomble.gp.numerics.jit import Array, compiled, inlined
+from xwomble.gp.numerics.jit import Array, compiled, inlined, logarithm
 from xwomble.gp.process.covariance import covariance_at
 from xwomble.gp.process.kernels import Kernel
 
@@ -18,54 +18,64 @@ _WIDTH = 1.25  # lattice steps; the sd of the widest Gaussian in the short-range
 #: The distance, in lattice steps, at which the short-range part has been brought to zero.
 REACH = 5 * _WIDTH
 _SMOOTH_END = 6  # the derivatives that vanish there
-_INTERVALS = 1024  # of the table
+#: The share by which each interval of the table is longer than the last. Its error is then below
+#: the least nugget, as it must be where close and exact observations have huge weights.
+_GROWTH = 0.003
 _PANELS = np.array([-40.0, -25, -15, -9, -6, -4, -3, -2, -1.5, -1, -0.5, 0])
 
 
 @dataclass(frozen=True)
 class SplitKernel:
-    """The short-range part's `table` (3, intervals + 2), at even distances up to its `reach`.
+    """The short-range part's `table` (4, entries), at distances r up to its `reach`.
 
-    The rows are the part and its two radial derivatives, as `radial` defines them.
+    Entries are even in ``log(1 + r / scale)``, since a range may be far shorter than the reach.
+    The rows are the part, its two radial derivatives as `radial` defines them, and its slope per
+    interval.
     """
 
     kernel: Kernel
     reach: float
+    scale: float
     table: Array
 
     @classmethod
     def of(cls, kernel: Kernel, step: float) -> "SplitKernel":
         """For a lattice with that `step`, which for a Gaussian kernel must carry all of it."""
-        table = np.zeros((3, _INTERVALS + 2))
         if kernel.family.is_gaussian:
-            return cls(kernel, 0.0, table)
+            return cls(kernel, 0.0, 0.0, np.zeros((4, 1)))
         variances, decays = _narrow_gaussians(kernel, _WIDTH * step)
-        reach = REACH * step
-        squared = np.linspace(0, reach, _INTERVALS + 1) ** 2
+        reach, scale = REACH * step, min(step, 1 / max(kernel.rates)) / 2
+        entries = math.ceil(math.log1p(reach / scale) / _GROWTH) + 4  # the last few are zero
+        r = np.minimum(scale * np.expm1(_GROWTH * np.arange(entries)), reach)
+        table, squared = np.zeros((4, entries)), r**2
         bells = np.exp(-np.minimum(np.outer(squared, decays), 700))
         # Taking off each Gaussian's Taylor series about the reach makes it end there smoothly.
         at_reach = variances * np.exp(-np.minimum(decays * reach**2, 700))
-        for order, row in enumerate(table):
+        for order, row in enumerate(table[:3]):
             factors = (-2 * decays) ** order
-            row[:-1] = bells @ (variances * factors)
+            row[:] = bells @ (variances * factors)
             for power in range(_SMOOTH_END - order):
                 term = (at_reach * factors) @ (decays * reach**2) ** power / math.factorial(power)
-                row[:-1] -= term * (1 - squared / reach**2) ** power
-        table[kernel.family.order + 1 :] = 0  # never reported, and infinite at the origin
-        return cls(kernel, reach, table)
+                row -= term * (1 - squared / reach**2) ** power
+        table[3] = table[1] * r * _GROWTH * (r + scale)
+        table[kernel.family.order + 1 : 3] = 0  # never reported, and infinite at the origin
+        return cls(kernel, reach, scale, table)
 
     def short(self, squared: Array) -> Array:
         """The short-range part at squared distances."""
         if not self.reach:
             return np.zeros(squared.shape)
-        return _short(self.table, self.reach / _INTERVALS, squared.ravel()).reshape(squared.shape)
+        return _short(self.table, self.scale, self.reach, squared.ravel()).reshape(squared.shape)
 
     def smooth(self, squared: Array) -> Array:
         return covariance_at(self.kernel, squared) - self.short(squared)
 
     def add_short(self, lags: Array, weights: Array, targets: Array, out: Array) -> None:
-        """Add to the six derivatives `out` (6, n) at `targets`, from sites at `lags` (pairs, 2)."""
-        _add_short(self.table, self.reach / _INTERVALS, lags, weights, targets, out)
+        """Add to the six derivatives `out` (6, n) at `targets`, from sites at `lags` (pairs, 2).
+
+        The lags must be within the reach.
+        """
+        _add_short(self.table, self.scale, lags, weights, targets, out)
 
 
 def _narrow_gaussians(kernel: Kernel, widest: float) -> tuple[Array, Array]:
@@ -86,39 +96,50 @@ def _narrow_gaussians(kernel: Kernel, widest: float) -> tuple[Array, Array]:
 
 
 @inlined
-def _interval(squared: float, pitch: float) -> tuple[int, float]:
-    place = min(math.sqrt(squared) / pitch, _INTERVALS)
+def _interval(squared: float, scale: float) -> tuple[int, float]:
+    """The entry before a squared distance within the reach, and how far it lies beyond that."""
+    place = logarithm(1 + math.sqrt(squared) / scale) / _GROWTH
     return int(place), place - int(place)
 
 
 @inlined
-def _hermite(table: Array, pitch: float, i: int, t: float) -> float:
+def _hermite(table: Array, i: int, t: float) -> float:
     """The part itself, by a cubic: the covariances of very close sites differ only slightly."""
-    rise = table[0, i + 1] - table[0, i]
-    before, after = table[1, i] * i * pitch**2, table[1, i + 1] * (i + 1) * pitch**2
+    rise, before, after = table[0, i + 1] - table[0, i], table[3, i], table[3, i + 1]
     bend, twist = 3 * rise - 2 * before - after, before + after - 2 * rise
     return table[0, i] + t * (before + t * (bend + t * twist))
 
 
+@inlined
+def _lagrange(table: Array, row: int, i: int, t: float) -> float:
+    """A derivative, by the cubic through the four nearest entries of its row."""
+    first = max(i - 1, 0)
+    a, b = table[row, first], table[row, first + 1]
+    c, d = table[row, first + 2], table[row, first + 3]
+    t += i - first
+    return a + t * (b - a + (t - 1) * ((c - 2 * b + a) / 2 + (t - 2) * (d - a + 3 * (b - c)) / 6))
+
+
 @compiled
-def _short(table: Array, pitch: float, squared: Array) -> Array:
-    out = np.empty(squared.size)
+def _short(table: Array, scale: float, reach: float, squared: Array) -> Array:
+    out = np.zeros(squared.size)
     for j in range(squared.size):
-        i, t = _interval(squared[j], pitch)
-        out[j] = _hermite(table, pitch, i, t)
+        if squared[j] < reach * reach:
+            i, t = _interval(squared[j], scale)
+            out[j] = _hermite(table, i, t)
     return out
 
 
 @compiled
 def _add_short(
-    table: Array, pitch: float, lags: Array, weights: Array, targets: Array, out: Array
+    table: Array, scale: float, lags: Array, weights: Array, targets: Array, out: Array
 ) -> None:
     for j in range(targets.size):
         dx, dy, target = lags[j, 0], lags[j, 1], targets[j]
-        i, t = _interval(dx * dx + dy * dy, pitch)
-        slope = weights[j] * (table[1, i] + t * (table[1, i + 1] - table[1, i]))
-        bend = weights[j] * (table[2, i] + t * (table[2, i + 1] - table[2, i]))
-        out[0, target] += weights[j] * _hermite(table, pitch, i, t)
+        i, t = _interval(dx * dx + dy * dy, scale)
+        slope = weights[j] * _lagrange(table, 1, i, t)
+        bend = weights[j] * _lagrange(table, 2, i, t)
+        out[0, target] += weights[j] * _hermite(table, i, t)
         out[1, target] += slope * dx
         out[2, target] += slope * dy
         out[3, target] += slope + bend * dx * dx
