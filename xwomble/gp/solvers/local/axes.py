@@ -17,6 +17,7 @@ BLOCK = 8
 MAX_HALO = 256
 _LEAST_RING = 16  # columns
 _BAND = 0.02  # the change in a cell's width over which lon/lat blocks share a stencil
+_TAPER = 1.5  # the ratio of cells' widths within a block, beyond which it is polar
 
 
 class Span(NamedTuple):
@@ -119,10 +120,23 @@ class Line:
 
 
 def aspects(kriging: Kriging, x: Line, y: Line) -> Array:
-    """For each row of blocks, its narrowest cell's width over its height."""
+    """For each row of blocks, its cells' mean width over their height."""
+    return _end_aspects(kriging, x, y).mean(axis=1)
+
+
+def tapering(kriging: Kriging, x: Line, y: Line) -> Array:
+    """Which rows of blocks lie so near a pole that no one aspect describes their cells."""
+    ends = _end_aspects(kriging, x, y)
+    # The last block may hold a single row, so each is judged with the one before it.
+    ends = np.column_stack([ends, np.append(ends[0, 0], ends[:-1, 0])])
+    return np.asarray(ends.max(axis=1) > _TAPER * ends.min(axis=1))
+
+
+def _end_aspects(kriging: Kriging, x: Line, y: Line) -> Array:
+    """Width over height in the first and last row of each row of blocks, shape (blocks, 2)."""
     ends = np.minimum(np.arange(y.blocks)[:, None] * BLOCK + [0, BLOCK - 1], y.size - 1).ravel()
     sx, sy = kriging.metric.steps(np.full(ends.size, kriging.metric.origin[0]), y.values[ends])
-    return np.maximum(np.abs(sx * x.pitch / (sy * y.pitch)).reshape(-1, 2).min(axis=1), 1e-3)
+    return np.maximum(np.abs(sx * x.pitch / (sy * y.pitch)).reshape(-1, 2), 1e-3)
 
 
 def halos(aspect: Array, halo: int) -> tuple[Array, Array]:

@@ -8,7 +8,16 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Planar
 from xwomble.gp.solvers.local.averages import Averages, Budget
-from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, aspects, delegates, halos
+from xwomble.gp.solvers.local.axes import (
+    BLOCK,
+    MAX_HALO,
+    Line,
+    Span,
+    aspects,
+    delegates,
+    halos,
+    tapering,
+)
 from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
 from xwomble.gp.solvers.local.cells import Cells
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -24,6 +33,7 @@ _LEAST_HALO = 16
 _NEAREST = 2  # cells
 _TERMS = (200, 280, 400, 560, 800)
 _AT_EDGES = (1, 1.4, 2, 2.8, 4)  # times the budget
+_AT_POLES = 3  # times the budget, where boxes chosen on a plane suit the cells poorly
 _FALL_OFFS = (1.2, 1.6, 2.2)
 #: The variance that may be left unexplained for want of more terms, as a share of the posterior's.
 _TOLERANCE = 0.002
@@ -186,7 +196,7 @@ class SharedStencils:
 
     def __init__(self, kriging: Kriging, x: Line, y: Line, halo: int) -> None:
         self.kriging, self.x, self.y, self.halo = kriging, x, y, halo
-        self.aspect = aspects(kriging, x, y)
+        self.aspect, self._tapering = aspects(kriging, x, y), tapering(kriging, x, y)
         #: For each row of blocks, the rows and the columns of the halo.
         self.halos = halos(self.aspect, halo)
         self.delegates = delegates(kriging, x, y)
@@ -241,10 +251,11 @@ class SharedStencils:
             aspect = 2 ** (round(4 * np.log2(self.aspect[top // BLOCK])) / 4)
             plane = _Plane.like(self.kriging, self.x, self.y, aspect)
             # What an edge cuts away is spent on finer boxes, since its cells are harder to krige.
+            wanted = self.budget.terms * (_AT_POLES if self._tapering[top // BLOCK] else 1)
             for times in _AT_EDGES:
-                terms = int(times * self.budget.terms)
+                terms = int(times * wanted)
                 boxes = plane.boxes(self.halo, self.budget._replace(terms=terms))
-                if len(_cut(boxes, reach)) >= self.budget.terms:
+                if len(_cut(boxes, reach)) >= wanted:
                     break
             x, y = self.x.at(left + np.arange(*reach[2:])), self.y.at(top + np.arange(*reach[:2]))
             return BoxStencil.of(self.kriging, boxes, reach, x, y)
