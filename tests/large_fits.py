@@ -42,8 +42,15 @@ SCENES = {
 
 
 def figures(post):
-    """Each parameter's median and sd, and the held-out scores."""
-    chains = parameter_chains(post)
+    """Each parameter's median and sd, and the held-out scores.
+
+    Variances and rates are taken as logarithms. The broadest variance has so long a tail that its
+    own sd would be that of the few largest draws, even in a long run.
+    """
+    chains = {
+        name: np.log(draws) if name.startswith(("sigma2", "phi", "tau2")) else draws
+        for name, draws in parameter_chains(post).items()
+    }
     scores = post.womble.validate().sel(quartile="all")
     return {
         "median": {name: float(np.median(draws)) for name, draws in chains.items()},

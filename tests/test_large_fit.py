@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import xwomble as xw
 from tests import oracle
+from tests.large_fits import RECORDED, SCENES, against_long_run
 from tests.samples import points, raster, scatter, simulated
 from xwomble.gp.likelihood.gaussian import Innovations
 from xwomble.gp.likelihood.survey_lines import lie_on_parallel_lines
@@ -156,6 +157,16 @@ def test_threads_do_not_change_the_draws():
         with dask.config.set(scheduler="threads", num_workers=workers):
             fits.append(ds.womble.fit(solver="local", seed=0))
     assert fits[0].identical(fits[1])
+
+
+@pytest.mark.parametrize("scene", RECORDED)
+def test_real_scenes_match_long_runs_of_the_general_sampler(data, scene, general_runs):
+    gaps, spreads, scores = against_long_run(scene, SCENES[scene]().womble.fit(seed=0))
+    assert not general_runs
+    # A parameter that only one fit has gives NaN, which fails these too.
+    assert (gaps.abs() < 0.3).all(), gaps
+    assert (abs(spreads - 1) < 0.3).all(), spreads
+    assert (scores < 1.005).all(), scores  # the chance of the draws moves them by less
 
 
 def survey(angle, lines=12, each=200):

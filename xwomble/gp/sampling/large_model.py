@@ -7,9 +7,8 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.sampling.metropolis import Chains, Stage, run_until_mixed
 from xwomble.gp.sampling.model import Model
 from xwomble.gp.sampling.scoring import Factors, climb
-from xwomble.gp.sampling.surrogate_proposal import GOOD_EFFICIENCY, learn_proposal
+from xwomble.gp.sampling.surrogate_proposal import LEAST_EFFICIENCY, learn_proposal
 
-_LEAST_EFFICIENCY = 0.3  # of a surrogate that is still better than a mixture alone
 _WARM_UP = 3  # steps; the chains start from draws that are nearly right
 
 
@@ -32,12 +31,11 @@ class LargeModel(Model):
         if len(modes) == 1:
             stage("learning a surrogate", None)
             proposal, efficiency = learn_proposal(self._factors, modes[0], rng)
-            if proposal is not None and efficiency >= _LEAST_EFFICIENCY:
+            if proposal is not None and efficiency >= LEAST_EFFICIENCY:
                 count, length = shape
                 chains = Chains(self.evaluate, proposal, modes[0].centre, count, rng)
                 chains.run(_WARM_UP, 1)
-                thin = 1 if efficiency >= GOOD_EFFICIENCY else 2
-                return run_until_mixed(chains, length, thin, self.reported, stage)
+                return run_until_mixed(chains, length, 1, self.reported, stage)
         starts = np.array([mode.centre for mode in modes]) if len(modes) > 1 else starts
         return super()._run_chains(starts, shape, rng, stage)
 

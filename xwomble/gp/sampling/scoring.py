@@ -19,7 +19,10 @@ _PRIOR_DIFFERENCE = 1e-4
 _LONGEST_STEP = 2.0
 _SHORT_STEP = 0.7  # over which the curvature hardly changes
 
-_DIFFERENCE = 0.03  # the step of the likelihood's finite differences, in posterior sds
+_DIFFERENCE, _LEAST_DIFFERENCE = (
+    0.03,
+    1e-3,
+)  # of the likelihood's finite differences, in posterior sds
 _SETTLED = 0.3  # a gain in log density that is not worth another step
 _MOST_STEPS, _MOST_RETREATS = 40, 5
 # After its first steps, a climb is given up if so many more like its last would still leave it
@@ -63,6 +66,7 @@ class _Climber:
         height = innovations.height + float(factors.log_prior(start[None])[0])
         self.mode = Mode(start, _FIRST_SD * np.eye(start.size), height)
         self._steps, self._gain, self._reach = 0, np.inf, _LONGEST_STEP
+        self._difference = _DIFFERENCE
         self._last: tuple[Array, Array] | None = None  # a point, and the slope there
 
     @property
@@ -80,7 +84,9 @@ class _Climber:
         self._steps += 1
         before, derivatives = self.mode, self._derivatives()
         if derivatives is None:  # a difference left the support, so the next are shorter
-            self.mode = replace(before, root=before.root / 4)
+            self._difference /= 4
+            if self._difference < _LEAST_DIFFERENCE:  # the summit is on the support's edge
+                self._gain = 0.0
             return
         slope, information = derivatives
         if self._last is not None:
@@ -134,7 +140,7 @@ class _Climber:
         shifts = _PRIOR_DIFFERENCE * np.eye(centre.size)
         prior = self._factors.log_prior(np.vstack([centre, centre + shifts, centre - shifts]))
         # Differences along the posterior's own axes neither drown in rounding nor miss a ridge.
-        steps = _DIFFERENCE * self.mode.root.T
+        steps = self._difference * self.mode.root.T
         nearby = self._factors.likelihood(centre + steps)
         rise = np.array([one.height for one in nearby]) - here.height
         if not (np.isfinite(rise).all() and np.isfinite(prior).all()):

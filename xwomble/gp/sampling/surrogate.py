@@ -2,10 +2,11 @@
 
 The log likelihood of many observations is far from quadratic along its ridges, but each
 observation's standardised error is nearly so. The errors are therefore regressed on quadratic
-terms in the parameters, and their squares summed. That captures the skew and the bend of a ridge
-from hardly more evaluations than a normal approximation needs.
+terms in the parameters, with cubic ones along the posterior's widest axes, and their squares are
+summed. That captures the skew and the bend of a ridge from few evaluations.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,9 +16,12 @@ from xwomble.gp.likelihood.gaussian import Innovations
 from xwomble.gp.numerics.jit import Array
 
 _MOST_POWER = 1.2
-# A quadratic can turn upwards far from its data. So the surrogate rules out what lies this many
-# of the evaluations' sds beyond their typical distance from the best one.
+# A quadratic can turn upwards far from its data. So the surrogate falls away from this many of
+# the evaluations' sds beyond their typical distance from the best one.
 _REACH = 8.0
+_CUBIC_AXES = 3
+_CUBIC_LIMIT = 3.0  # in the evaluations' sds; cubic terms level off beyond it
+_SPARE = 1.5  # evaluations for each quadratic term, from which cubic terms are affordable
 
 
 def coefficient_count(dimensions: int) -> int:
@@ -44,6 +48,12 @@ class Surrogate:
         # Whitening changes no quadratic, and keeps the regression well conditioned.
         spread = weights[:, None] * _box_cox(points - self._centre, self._powers)
         self._whitening = np.linalg.pinv(np.linalg.qr(spread, mode="r")) * np.linalg.norm(weights)
+        count = min(_CUBIC_AXES, dimensions)
+        if len(points) < _SPARE * coefficient_count(dimensions) + _CUBIC_AXES**2:
+            count = 0
+        offsets = points - self._centre
+        widest = np.linalg.svd(weights[:, None] * offsets, full_matrices=False)[2][:count].T
+        self._widest = widest / (offsets @ widest).std(axis=0)
         regression = np.linalg.pinv(weights[:, None] * self._terms(points)) * weights
         # Apart from the changes' squares, the log likelihood is linear in what is regressed.
         rises = np.array([one.height for one in innovations]) - self._height
@@ -51,19 +61,21 @@ class Surrogate:
         self._squares = regression @ products @ regression.T
 
     def __call__(self, points: Array) -> Array:
-        terms = self._terms(points)
-        squares = np.einsum("ij,ij->i", terms @ self._squares, terms)
-        dimensions = points.shape[1]
+        terms, dimensions = self._terms(points), points.shape[1]
         distances = np.linalg.norm(terms[:, 1 : 1 + dimensions], axis=1)
-        heights = self._height + terms @ self._linear - squares / 2
-        return np.where(distances < np.sqrt(dimensions) + _REACH, heights, -np.inf)
+        near = distances < np.sqrt(dimensions) + _REACH
+        terms, rises = terms[near], -(distances**2)
+        rises[near] = terms @ self._linear - np.sum(terms @ self._squares * terms, axis=1) / 2
+        return self._height + rises
 
     def _terms(self, points: Array) -> Array:
-        """The constant, linear and quadratic terms at each point."""
-        linear = _box_cox(points - self._centre, self._powers) @ self._whitening
-        linear = np.column_stack([np.ones(len(points)), linear])
+        """The constant, linear, quadratic and cubic terms at each point, in that order."""
+        offsets = _box_cox(points - self._centre, self._powers)
+        linear = np.column_stack([np.ones(len(points)), offsets @ self._whitening])
         first, second = np.triu_indices(linear.shape[1])
-        return linear[:, first] * linear[:, second]
+        along = _CUBIC_LIMIT * np.tanh(offsets @ self._widest / _CUBIC_LIMIT)
+        cubic = [a * b * c for a, b, c in itertools.combinations_with_replacement(along.T, 3)]
+        return np.column_stack([linear[:, first] * linear[:, second], *cubic])
 
 
 def _box_cox(offsets: Array, powers: Array) -> Array:

@@ -3,21 +3,25 @@
 import math
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from xwomble.gp.likelihood.gaussian import Innovations
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.sampling.modes import LogDensity, Mode
-from xwomble.gp.sampling.proposal import adapt, importance_efficiency
+from xwomble.gp.sampling.proposal import Mixture, adapt, importance_efficiency
 from xwomble.gp.sampling.scoring import Factors
 from xwomble.gp.sampling.surrogate import Surrogate, coefficient_count
 
-#: The efficiency at which every step of a chain is worth keeping.
-GOOD_EFFICIENCY = 0.65
-_MOST_CHECKS = 5
-_LEAST_CHECKED = 40  # offers in one check
-_FIRST_SPREAD = 0.8  # of the first evaluations, in sds of the normal approximation
+#: The efficiency from which a surrogate is better than a mixture alone.
+LEAST_EFFICIENCY = 0.3
+_GOOD_EFFICIENCY = 0.7  # from which it need learn no more
+_MOST_CHECKS = 4
+_LEAST_CHECKED = 55  # points in one check
+_TEMPERING = 0.6  # the power of the surrogate from which they are drawn: 30% wider, if normal
 _BATCH = 800  # evaluations of the surrogate in each round of adapting a mixture to it
+_MOST_PATCHES, _PATCH_WEIGHT = 8, 0.08
+_SEARCHED = 5000  # draws from the mixture, in search of a place to patch
+_HEADROOM = 2.0  # the log density by which a surrogate may exceed the highest that is known
 # Limits on the proposal's density over the mixture's. The lower keeps the mixture's heavy tails,
 # so that chains still try what the surrogate rules out. The upper bounds the cost of a draw.
 _LEAST_RATIO, _MOST_RATIO = 0.05, 60.0
@@ -28,7 +32,7 @@ class SurrogateProposal:
 
     def __init__(self, log_density: LogDensity, mode: Mode, rng: np.random.Generator) -> None:
         self._surrogate = log_density
-        self._mixture, _ = adapt(log_density, [mode], _BATCH, rng)
+        self._mixture = _patched(adapt(log_density, [mode], _BATCH, rng)[0], log_density, mode, rng)
         points = self._mixture.sample(rng, _BATCH)
         ratios = log_density(points) - self._mixture.log_density(points)
         # A surrogate can be wildly high far from its evaluations, which must not set the level.
@@ -56,49 +60,79 @@ class SurrogateProposal:
         return ratios.clip(math.log(_LEAST_RATIO), math.log(_MOST_RATIO))
 
 
+def _patched(
+    mixture: Mixture, log_density: LogDensity, mode: Mode, rng: np.random.Generator
+) -> Mixture:
+    """The mixture, with a further component wherever it is far too thin for the density.
+
+    Adapting fits the bulk, and can miss a narrow tail, such as that of a nugget near zero.
+    """
+    for _ in range(_MOST_PATCHES):
+        points = mixture.sample(rng, _SEARCHED)
+        ratios = _SEARCHED * softmax(log_density(points) - mixture.log_density(points))
+        worst = ratios.argmax()
+        if not ratios[worst] > _MOST_RATIO / 3:
+            break
+        mixture = Mixture(
+            np.append((1 - _PATCH_WEIGHT) * mixture.weights, _PATCH_WEIGHT),
+            np.vstack([mixture.centres, points[worst]]),
+            np.concatenate([mixture.scales, [mode.root @ mode.root.T]]),
+        )
+    return mixture
+
+
 def learn_proposal(
     factors: Factors, mode: Mode, rng: np.random.Generator
 ) -> tuple[SurrogateProposal | None, float]:
     """A proposal for the posterior about its `mode`, and its efficiency from 0 to 1.
 
-    The efficiency is measured by the true posterior at offers that the surrogate has not seen.
+    The efficiency is measured by the true posterior at points that the surrogate has not seen.
     It then learns from those too, and is checked again unless it was good already.
     """
-    evaluations, dimensions = _Evaluations(factors), mode.centre.size
+    evaluations, dimensions = _Evaluations(factors, mode), mode.centre.size
     count = coefficient_count(dimensions)
-    for _ in range(_MOST_CHECKS):  # again only if many points fall outside the support
+    for _ in range(_MOST_CHECKS):  # again only if some points fall outside the support
         missing = count + dimensions - len(evaluations.heights)
         if missing > 0:
-            normal = _FIRST_SPREAD * rng.standard_normal((missing, dimensions))
+            normal = rng.standard_normal((missing, dimensions))
             evaluations.add(mode.centre + normal @ mode.root.T)
     if len(evaluations.heights) < count:
         return None, 0.0
-    proposal = SurrogateProposal(evaluations.surrogate(), mode, rng)
-    best = proposal, 0.0
     for _ in range(_MOST_CHECKS):
-        offers = proposal.sample(rng, max(count, _LEAST_CHECKED))
-        efficiency = importance_efficiency(evaluations.add(offers) - proposal.log_density(offers))
-        refitted = SurrogateProposal(evaluations.surrogate(), mode, rng)
-        if efficiency >= GOOD_EFFICIENCY:
-            # The refit is nearly always better, but is unchecked, so it must agree with the last.
-            return (refitted if _agree(refitted, proposal, rng) else proposal), efficiency
-        best = max(best, (proposal, efficiency), key=lambda pair: pair[1])
-        proposal = refitted
-    return best
+        checked = evaluations.surrogate()
+        efficiency = _check(checked, evaluations, mode, rng)
+        if efficiency >= _GOOD_EFFICIENCY:
+            break
+    # The last refit is nearly always better still, but is unchecked, so it must not stray.
+    proposal = SurrogateProposal(evaluations.surrogate(), mode, rng)
+    points = proposal.sample(rng, _BATCH // 8)
+    if importance_efficiency(checked(points) - proposal.log_density(points)) < LEAST_EFFICIENCY:
+        proposal = SurrogateProposal(checked, mode, rng)
+    return proposal, efficiency
 
 
-def _agree(one: SurrogateProposal, other: SurrogateProposal, rng: np.random.Generator) -> bool:
-    """Whether two proposals give much the same density to the first one's draws."""
-    points = one.sample(rng, _LEAST_CHECKED)
-    gaps = one.log_density(points) - other.log_density(points)
-    return bool(np.mean(np.abs(gaps) < 1) >= GOOD_EFFICIENCY)
+def _check(
+    surrogate: LogDensity, evaluations: "_Evaluations", mode: Mode, rng: np.random.Generator
+) -> float:
+    """The efficiency of importance sampling by a surrogate, from new `evaluations`.
+
+    They are spread more widely than its own draws, since it is in the tails that it goes wrong.
+    """
+    wider = SurrogateProposal(lambda points: _TEMPERING * surrogate(points), mode, rng)
+    points = wider.sample(rng, max(coefficient_count(mode.centre.size), _LEAST_CHECKED))
+    heights = np.array([evaluations.add(points), surrogate(points)]) - wider.log_density(points)
+    if not np.isfinite(heights).any(axis=1).all():
+        return 0.0
+    true_mass, surrogate_mass = softmax(heights, axis=1)
+    offered = (1 - _LEAST_RATIO) * surrogate_mass + _LEAST_RATIO / len(points)
+    return float(1 / np.sum(true_mass**2 / offered))
 
 
 class _Evaluations:
     """The points at which the true posterior is known and is not zero."""
 
-    def __init__(self, factors: Factors) -> None:
-        self._factors = factors
+    def __init__(self, factors: Factors, mode: Mode) -> None:
+        self._factors, self._mode = factors, mode
         self._points: list[Array] = []
         self._innovations: list[Innovations] = []
         self.heights: list[float] = []
@@ -116,11 +150,13 @@ class _Evaluations:
     def surrogate(self) -> LogDensity:
         """The true prior times a surrogate of the likelihood."""
         likelihood = Surrogate(np.array(self._points), self._innovations, np.array(self.heights))
+        ceiling = max(self._mode.height, *self.heights) + _HEADROOM
 
         def log_density(points: Array) -> Array:
             heights = self._factors.log_prior(points)
             possible = np.isfinite(heights)
             heights[possible] += likelihood(points[possible])
-            return heights
+            # The mode has been found, so a peak far above it is the surrogate's own invention.
+            return np.minimum(heights, 2 * ceiling - heights)
 
         return log_density
