@@ -10,7 +10,10 @@ from tests import oracle
 from tests.large_fits import RECORDED, SCENES, against_long_run
 from tests.samples import points, raster, scatter, simulated
 from xwomble.gp.likelihood.gaussian import Innovations
+from xwomble.gp.likelihood.lattice_lags import lattice_lags
 from xwomble.gp.likelihood.survey_lines import lie_on_parallel_lines
+from xwomble.gp.likelihood.vecchia import Vecchia
+from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.sampling import large_model, surrogate_proposal
 from xwomble.gp.sampling.model import Model
 from xwomble.gp.sampling.proposal import Mixture
@@ -167,6 +170,23 @@ def test_real_scenes_match_long_runs_of_the_general_sampler(data, scene, general
     assert (gaps.abs() < 0.3).all(), gaps
     assert (abs(spreads - 1) < 0.3).all(), spreads
     assert (scores < 1.005).all(), scores  # the chance of the draws moves them by less
+
+
+@pytest.mark.parametrize("shape", [(30, 40), (1, 200)])
+def test_a_lattice_gives_the_same_likelihood_by_its_lags(shape):
+    rng = np.random.default_rng(0)
+    sites = np.indices(shape).reshape(2, -1) * [[0.7], [1.9]] - 11.3
+    sites = sites[:, rng.random(sites.shape[1]) < 0.8]
+    nudged = sites + 1e-6 * (sites == sites.max())
+    pair = np.arange(2)
+    assert lattice_lags(sites, pair, pair) and not lattice_lags(nudged, pair, pair)
+    kernel = Kernel(Family(2.5), (2.0, 0.3), (0.1, 0.6), angle=30, ratio=2)
+    on_lattice, general = Vecchia(sites), Vecchia(sites)
+    general._lags = np.empty((2, 0))
+    values = rng.standard_normal((1, sites.shape[1]))
+    both = (whitening(kernel, 0.01)(values) for whitening in (on_lattice, general))
+    for ours, theirs in zip(*both, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
 def survey(angle, lines=12, each=200):

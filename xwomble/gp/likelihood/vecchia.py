@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xwomble.gp.likelihood.gaussian import Whiten, noise_variance
+from xwomble.gp.likelihood.lattice_lags import lattice_lags
 from xwomble.gp.numerics import simd_cholesky, streams
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.simd_cholesky import WIDTH
@@ -16,6 +17,8 @@ _MOST = _GROUP + _GIVEN
 # nugget is that of this many sites, not of one group.
 _FLOOR = 10_000
 _SEARCHED = 32  # neighbours of each member, among which the given ones are found
+_TRIANGLE = np.tril_indices(_MOST)
+_NO_LAGS: tuple[Array, Array] = np.empty((2, 0)), np.empty((0, 0), np.uint32)
 
 
 class Vecchia:
@@ -60,14 +63,20 @@ class Vecchia:
             for a in (index, own)
         )
         self._sites = sites
+        # On a lattice, each entry of the groups' lower triangles is looked up by its lag.
+        pairs = (self._members[:, end].reshape(len(self._members), -1) for end in _TRIANGLE)
+        self._lags, self._lag_of = lattice_lags(sites, *pairs) or _NO_LAGS
 
     def __call__(self, kernel: Kernel, tau2: float | Array) -> Whiten:
         noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _FLOOR))
         fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._members, self._own
+        squared = np.square(stretched(kernel, self._lags)).sum(axis=0)
+        by_lag = np.empty(squared.size)
+        covariances(*unpacked(kernel), squared, np.empty((2, squared.size)), by_lag)
 
         def whiten(rows: Array) -> tuple[Array, Array]:
             out, pivots = np.empty(rows.shape), np.empty(noise.size)
-            _whiten(*fixed, np.ascontiguousarray(rows, float), out, pivots)
+            _whiten(*fixed, by_lag, self._lag_of, np.ascontiguousarray(rows, float), out, pivots)
             if not pivots.min() > 0:
                 raise FloatingPointError("the covariance is not positive definite")
             return np.log(pivots) / 2, out
@@ -96,6 +105,8 @@ def _whiten(
     sites: Array,
     members: Array,
     own: Array,
+    by_lag: Array,
+    lag_of: Array,
     rows: Array,
     out: Array,
     pivots: Array,
@@ -111,9 +122,17 @@ def _whiten(
                 for k in range(len(rows)):
                     matrix[_MOST + k, i, lane] = rows[k, members[b, i, lane]]
         for i in range(_MOST):
-            size = (i // 4 + 1) * 4 * WIDTH  # whole passes of the vectorised loops
-            simd_cholesky.squared_distances(near, i, work[2, :size])
-            covariances(code, table, sigma2, rates2, work[2, :size], work, flat[i, :size])
+            if by_lag.size:
+                lags, row = lag_of[b, i * (i + 1) // 2 * WIDTH :], flat[i]
+                for j in range((i + 1) * WIDTH):
+                    row[j] = by_lag[lags[j]]
+                # The factorisation also runs over the entry past the diagonal, and stale
+                # values there would grow from group to group.
+                row[(i + 1) * WIDTH : (i + 4) * WIDTH] = 0.0
+            else:
+                size = (i // 4 + 1) * 4 * WIDTH  # whole passes of the vectorised loops
+                simd_cholesky.squared_distances(near, i, work[2, :size])
+                covariances(code, table, sigma2, rates2, work[2, :size], work, flat[i, :size])
             for lane in range(WIDTH):
                 matrix[i, i, lane] += noise[members[b, i, lane]]
         simd_cholesky.factorise(matrix, _MOST + len(rows), diagonal)

@@ -9,7 +9,8 @@ from xwomble.gp.sampling.model import Model
 from xwomble.gp.sampling.scoring import Factors, climb
 from xwomble.gp.sampling.surrogate_proposal import LEAST_EFFICIENCY, learn_proposal
 
-_WARM_UP = 3  # steps; the chains start from draws that are nearly right
+_WARM_UP = 2  # steps; the chains start from draws that are nearly right
+_WALK_EVERY = 34  # steps; with so good a proposal, a chain seldom needs freeing
 
 
 class LargeModel(Model):
@@ -33,7 +34,7 @@ class LargeModel(Model):
             proposal, efficiency = learn_proposal(self._factors, modes[0], rng)
             if proposal is not None and efficiency >= LEAST_EFFICIENCY:
                 count, length = shape
-                chains = Chains(self.evaluate, proposal, modes[0].centre, count, rng)
+                chains = Chains(self.evaluate, proposal, modes[0].centre, count, rng, _WALK_EVERY)
                 chains.run(_WARM_UP, 1)
                 return run_until_mixed(chains, length, 1, self.reported, stage)
         starts = np.array([mode.centre for mode in modes]) if len(modes) > 1 else starts

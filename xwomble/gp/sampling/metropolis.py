@@ -46,13 +46,12 @@ def run_until_mixed(
     state: "Chains", length: int, thin: int, reported: Callable[[Array], Array], stage: Stage
 ) -> tuple[Array, Array]:
     """Keep `length` draws of each chain, and double the run a few times while they mix badly."""
-    chains = len(state.points)
-    stage("sampling", _cost(chains, length * thin))
+    stage("sampling", state.cost(length * thin))
     points, extras = state.run(length, thin)
     for _ in range(_MAX_DOUBLINGS):
         if length < 25 or mixed(reported(np.concatenate(points)).reshape(points.shape)):
             break
-        stage("sampling longer", _cost(chains, length * thin))
+        stage("sampling longer", state.cost(length * thin))
         more_points, more_extras = state.run(length, thin)
         points = np.concatenate([points, more_points], axis=1)[:, 1::2]
         extras = np.concatenate([extras, more_extras], axis=1)[:, 1::2]
@@ -76,10 +75,6 @@ def adapted(
     return *adapt(log_density, modes, batch, rng), modes[0].centre
 
 
-def _cost(chains: int, steps: int) -> int:
-    return chains * (steps + steps // _WALK_EVERY)
-
-
 def mixed(points: Array) -> bool:
     """Whether chains (chains, length, d) agree, and are nearly as good as independent draws."""
     enough = 0.4 * points.shape[0] * points.shape[1]
@@ -93,19 +88,30 @@ class Chains:
     """Chains that advance together, so that their proposals are evaluated in batches."""
 
     def __init__(
-        self, target: Target, proposal: Proposal, mode: Array, chains: int, rng: np.random.Generator
+        self,
+        target: Target,
+        proposal: Proposal,
+        mode: Array,
+        chains: int,
+        rng: np.random.Generator,
+        walk_every: int = _WALK_EVERY,
     ) -> None:
+        self.walk_every = walk_every
         self.target, self.proposal, self.rng = target, proposal, rng
         self.points = proposal.sample(rng, chains)
         self.points[~np.isfinite(target(self.points)[0])] = mode
         self.heights, self.extras = target(self.points)
 
+    def cost(self, steps: int) -> int:
+        """The number of evaluations that so many steps take."""
+        return len(self.points) * (steps + steps // self.walk_every)
+
     def run(self, length: int, thin: int) -> tuple[Array, Array]:
         """Advance `length` times `thin` steps, and keep every `thin`-th state."""
         chains, steps = len(self.points), length * thin
         points, extras = [], []
-        for first in range(0, steps, _WALK_EVERY):
-            count = min(_WALK_EVERY, steps - first)
+        for first in range(0, steps, self.walk_every):
+            count = min(self.walk_every, steps - first)
             offers = self.proposal.sample(self.rng, count * chains)
             heights, products = self.target(offers)
             densities = self.proposal.log_density(offers)

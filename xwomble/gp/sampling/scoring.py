@@ -23,7 +23,7 @@ _DIFFERENCE, _LEAST_DIFFERENCE = (
     0.03,
     1e-3,
 )  # of the likelihood's finite differences, in posterior sds
-_SETTLED = 0.3  # a gain in log density that is not worth another step
+_SETTLED = 0.5  # a gain in log density that is not worth another step
 _MOST_STEPS, _MOST_RETREATS = 40, 5
 # After its first steps, a climb is given up if so many more like its last would still leave it
 # behind another by this margin of log density.
