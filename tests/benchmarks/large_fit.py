@@ -10,9 +10,8 @@ from unittest import mock
 
 import dask
 import numpy as np
-from scipy import ndimage
 
-from tests.benchmarks.timing import best, report
+from tests.benchmarks.timing import report, sobel_seconds
 from tests.large_fits import LONG_RUNS, RECORDED, SCENES, against_long_run, figures
 from tests.samples import raster
 from xwomble.analysis.solvers.local import LocalSolver
@@ -20,12 +19,6 @@ from xwomble.gp.sampling.model import Model
 
 LONG_DRAWS = 2000
 NOISE_FREE = {"exact plane": lambda: raster(lambda x, y: 0.02 * x + 0.01 * y, (150, 200))["z"]}
-
-
-def sobel_seconds():
-    """S, the time of Sobel's filter along both axes of 1,000 x 1,000 cells."""
-    cells, out = np.random.default_rng(0).random((2, 1000, 1000))
-    return best(lambda: [ndimage.sobel(cells, axis, out) for axis in (0, 1)], 7, time.process_time)
 
 
 def measure(scene, observed):

@@ -1,17 +1,12 @@
-"""The local solver beside 3 x 3 stencils: error, and cost per cell on one core."""
+"""The error of the local solver's gradient, beside that of a 3 x 3 stencil."""
 
-import time
-
-import dask
 import numpy as np
-import xarray as xr
 from scipy import ndimage
 
-from tests.benchmarks.timing import best, report
-from tests.samples import LINEAR, raster, simulated
+from tests.benchmarks.timing import report
+from tests.samples import raster, simulated
 
 PRIORS = {"sigma2": 1.0, "phi": 0.01, "tau2": 0.01}
-DRAWS = 4
 
 
 def accuracy(noise):
@@ -33,44 +28,6 @@ def tiled(side):
     return raster(lambda x, y: np.pad(cells, (0, side - 512), "symmetric"), (side, side))["z"]
 
 
-def costs(z, draws, repeats=2):
-    """Seconds per cell: of the moments of the gradient, and of one draw of six quantities."""
-    post = z.womble.fit(priors=PRIORS, draws=draws, seed=0)
-    results = (
-        post.womble.moments(quantities=["dx", "dy"], mask=None),
-        post.womble.surfaces(quantities=LINEAR, mask=None),
-    )
-    # Keeping a corner of each block keeps memory out of the timing.
-    corners = [
-        r.data.map_blocks(lambda b: b[:1, :1, :1, :1].copy(), chunks=(1,) * 4) for r in results
-    ]
-    moments, every = (best(c.compute, repeats, time.process_time) / z.size for c in corners)
-    return moments, every / draws
-
-
-def speed(side=2048):
-    z = tiled(side)
-    pair = best(lambda: [ndimage.sobel(z.data, axis) for axis in (0, 1)], 3, time.process_time)
-    pair /= z.size
-    report("a pair of Sobel passes", pair * 1e9, "ns per cell")
-    moments, draw = costs(z, DRAWS)
-    report("complete raster: moments of dx and dy", moments / pair, "pairs", at_most=8)
-    report("  one draw of six quantities", draw / pair, "pairs", at_most=20)
-
-    degrees = np.arange(side) / 11_000
-    lonlat = xr.DataArray(z.data, {"lat": 45 - degrees, "lon": 10 + degrees * 1.4}, ("lat", "lon"))
-    curved = costs(lonlat, DRAWS)
-    report("lon/lat over planar: moments", curved[0] / moments, "times", at_most=3)
-    report("  one draw", curved[1] / draw, "times", at_most=3)
-
-    cloud = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((512, 512)), 20)
-    moments, draw = costs(tiled(512).where(cloud < np.quantile(cloud, 0.7)), 40, 1)
-    report("30% cloud, filled: moments of dx and dy", moments / pair, "pairs")
-    report("  one of 40 draws of six quantities", draw / pair, "pairs")
-
-
 if __name__ == "__main__":
     for noise in (0.1, 1.0):
         accuracy(noise)
-    with dask.config.set(scheduler="sync"):
-        speed()

@@ -1,4 +1,4 @@
-"""Time and memory from file to file as a raster grows; a million points; worker processes.
+"""Time and memory from file to file as a raster grows; worker processes.
 
 The largest raster needs about 25 GB of scratch space.
 """
@@ -15,7 +15,7 @@ from distributed import Client
 
 import xwomble as xw
 from tests.benchmarks.rasters import PRIORS, tiled
-from tests.benchmarks.timing import best, report, run_measured, seconds
+from tests.benchmarks.timing import best, report, run_measured
 from tests.samples import UTM, points, scatter
 
 CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -45,21 +45,6 @@ def files():
         peaks.append(peak)
     report("time for ten times the cells", times[1] / times[0], "times", at_most=12)
     report("  memory", peaks[1] / peaks[0], "times", at_most=1.2)
-
-
-def million():
-    x, y, z = scatter(1_000_000)
-    fits = []
-    report(
-        "a million points: fit",
-        seconds(lambda: fits.append(points(x, y, z).womble.fit(seed=0))),
-        "s",
-    )
-    dx = fits[0].womble.moments(quantities="dx")[:, 0]
-    report("  moments of dx on the default grid", seconds(dx.load), "s")
-    error = dx[0] - (5 * np.cos(5 * dx["x"]) + np.cos(4 * dx["y"]))
-    report("  rms error, where dx has an rms of 3.5", float(np.sqrt((error**2).mean())))
-    report("  coverage of 95% intervals", float((abs(error) < 1.96 * dx[1]).sum() / error.count()))
 
 
 def workers():
@@ -94,7 +79,7 @@ def allocator():
             report(f"two workers, {name}: time over threads", best(summary.compute) / threads)
 
 
-JOBS = {"files": files, "million": million, "workers": workers, "allocator": allocator}
+JOBS = {"files": files, "workers": workers, "allocator": allocator}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["convert"]:

@@ -7,6 +7,7 @@ import time
 import numpy as np
 import psutil
 import scipy.linalg
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 
@@ -29,10 +30,19 @@ def cholesky_seconds(n):
         return best(lambda: scipy.linalg.cholesky(matrix, lower=True, check_finite=False), 50)
 
 
-def run_measured(module, *arguments):
+def sobel_seconds():
+    """S, the time of Sobel's filter along both axes of 1,000 x 1,000 cells.
+
+    A millionth of it is a *pair*. Sides that are powers of two would alias in the cache.
+    """
+    cells, out = np.random.default_rng(0).random((2, 1000, 1000))
+    return best(lambda: [ndimage.sobel(cells, axis, out) for axis in (0, 1)], 7, time.process_time)
+
+
+def run_measured(module, *arguments, output=None):
     """Run a module afresh; the seconds it takes, and the peak GB of all its processes together."""
     start = time.perf_counter()
-    child = psutil.Popen([sys.executable, "-m", module, *map(str, arguments)])
+    child = psutil.Popen([sys.executable, "-m", module, *map(str, arguments)], stdout=output)
     peak = 0
     while child.poll() is None:
         try:

@@ -1,5 +1,6 @@
 """The commands."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from xwomble.analysis.posterior.dataset import Posterior, is_posterior
 from xwomble.analysis.posterior.response_scale import SCALES
 from xwomble.analysis.summaries.pointwise import checked_summary
 from xwomble.analysis.surfaces.request import Request
+from xwomble.analysis.surfaces.work_ahead import Job
 from xwomble.cli.options import (
     FILE,
     GEOTIFF,
@@ -39,7 +41,7 @@ from xwomble.cli.steps import (
 )
 from xwomble.geo.crs import crs_of
 from xwomble.geo.curves import as_frame, segments_of
-from xwomble.geo.grids import checked_resolution
+from xwomble.geo.grids import checked_resolution, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.process.kernels import KERNELS, Family
 from xwomble.gp.statistics.intervals import INTERVALS
@@ -138,15 +140,15 @@ def surfaces(
     for flag, others in _EXCLUSIVE.items():
         if given([flag]) and (clashes := given(others)):
             raise click.UsageError(f"--{clashes[0]} cannot go with --{flag}; leave one out")
-    checked_summary(level, interval, threshold)
+    summary = checked_summary(level, interval, threshold)
     cells = None if grid is None else xw.read(grid)
     region = None if mask is None else xw.read_curves(mask)
     ds = read_input(source, options)
     family = (
         Posterior.of(ds).family if is_posterior(ds) else Family(KERNELS[options["kernel"]] or 3)
     )
-    Request.of(family, quantities or None, direction, linear=moments)
-    layout, slices = planned_grid(ds, options["variable"], resolution)
+    request = Request.of(family, quantities or None, direction, linear=moments)
+    layout = planned_grid(ds, options["variable"], resolution)
     if cells is not None and not (layout := layout_of(cells)).is_grid:
         raise click.UsageError(f"--grid takes a raster, and {grid} holds points; use `xwomble at`")
     if region is not None and not region.geom_type.str.endswith("Polygon").all():
@@ -158,7 +160,17 @@ def surfaces(
     draws = (
         ds.sizes.get("draw", 1) if is_posterior(ds) and not given(["draws"]) else options["draws"]
     )
-    announce(layout, slices, 0 if moments else draws, quiet)
+    job = Job(
+        cells=math.prod(grid_of(layout).shape),
+        quantities=len(request.names),
+        statistics=2 if moments else len(summary.statistics),
+        draws=0 if moments else draws,
+        on_own_grid=cells is None and resolution is None,
+        fills_gaps=fill or region is not None,
+        is_sampled=sampled,
+        is_fitted=is_posterior(ds),
+    )
+    announce(ds, options["variable"], layout, job, quiet)
     post = posterior_of(ds, options, quiet)
 
     where = {

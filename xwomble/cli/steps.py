@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,15 @@ import xwomble as xw
 from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.observations.families import SIZES
 from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
+from xwomble.analysis.surfaces.work_ahead import Job, work_ahead
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
 from xwomble.gp.process.metric import unwrapped
 
-_BIG = 1e8  # cells times draws
-_SECONDS = 1e-6  # for each, with its summary
+#: Seconds of work that are worth stating; with few observations, that is a finer grid than usual.
+_LONG, _LONG_WITH_DRAWS, _VERY_LONG = 8, 60, 600
 
 
 def say(quiet: bool, text: str) -> None:
@@ -39,40 +41,49 @@ def read_input(source: Path, options: dict[str, Any]) -> xr.Dataset:
     return ds
 
 
-def planned_grid(
-    ds: xr.Dataset, variable: str | None, resolution: float | None
-) -> tuple[Layout, int]:
-    """The layout that surfaces will have, and at least how many slices."""
+def planned_grid(ds: xr.Dataset, variable: str | None, resolution: float | None) -> Layout:
+    """The layout that surfaces will have."""
+    layout = _placed(ds, variable)[1]
+    if resolution is not None or not layout.is_grid:
+        return layout_of(Grid.default(layout, resolution).template())
+    return layout
+
+
+def _placed(ds: xr.Dataset, variable: str | None) -> tuple[xr.Dataset, Layout]:
     with warnings.catch_warnings(action="ignore"):  # the fit will say it
         ds = with_cell_coordinates(ds, variable)
-    layout = layout_of(ds)
-    names = (
-        ["observed"]
-        if is_posterior(ds)
-        else [n for n in data_names(ds, layout) if variable in (None, n)]
-    )
-    slices = min(
-        (ds[n].size // math.prod(ds.sizes[d] for d in layout.dims) for n in names), default=1
-    )
-    if resolution is not None or not layout.is_grid:
-        layout = layout_of(Grid.default(layout, resolution).template())
-    return layout, slices
+    return ds, layout_of(ds)
 
 
-def announce(layout: Layout, slices: int, draws: int, quiet: bool) -> None:
+def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, quiet: bool) -> None:
     """State the work ahead, if it is much."""
-    rows, columns = grid_of(layout).shape
-    work = rows * columns * slices * draws
-    if work >= _BIG:
-        minutes = work * _SECONDS / 60
-        time = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
-        say(
-            quiet,
-            f"work ahead: {draws:,} draws on {columns:,} x {rows:,} "
-            f"cells{f' in {slices} slices' * (slices > 1)}, "
-            f"very roughly {time} of one core; --moments gives the mean and sd far sooner, and "
-            "--scheduler shares the work out",
-        )
+    ds, layout = _placed(ds, variable)
+    names = [name for name in data_names(ds, layout) if variable in (None, name)]
+    names = ["observed"] if is_posterior(ds) else [n for n in names if ds[n].dtype.kind in "fiub"]
+    if quiet or not names or (len(names) > 1 and layout.is_grid):  # the fit will ask for one name
+        return
+    observed = ds[names[0]]
+    job = replace(job, on_own_grid=job.on_own_grid and layout.is_grid)
+    seconds, draws = work_ahead(observed, layout, job)
+    if seconds < (_LONG_WITH_DRAWS if draws else _LONG):
+        return
+    rows, columns = grid_of(target).shape
+    slices = observed.size // math.prod(observed.sizes[dim] for dim in layout.dims)
+    advice = "; --moments gives the mean and sd far sooner" * (draws > 0)
+    advice += "; --scheduler shares the work out" * (seconds > _VERY_LONG)
+    say(
+        quiet,
+        f"work ahead: {f'{draws:,} draws' if draws else 'maps'} on {columns:,} x {rows:,} cells"
+        f"{f' in {slices} slices' * (slices > 1)}, very roughly {_duration(seconds)} of one core"
+        f"{advice}",
+    )
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} seconds"
 
 
 def fitted(ds: xr.Dataset, options: dict[str, Any], quiet: bool) -> xr.Dataset:

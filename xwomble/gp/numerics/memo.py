@@ -21,6 +21,11 @@ class Memo:
     def __reduce__(self) -> tuple[type, tuple[int | None]]:
         return Memo, (self._limit,)
 
+    def clear(self) -> None:
+        with self._guard:
+            self._results.clear()
+            self._held = 0
+
     def get(self, key: Hashable, compute: Callable[..., Any]) -> Any:
         with self._locks.setdefault(key, threading.Lock()):
             with self._guard:

@@ -1,0 +1,109 @@
+"""How long a fit and its maps will take, from a glance at the data.
+
+The costs are seconds of one core of the machine in the manual's page on performance, where
+``python -m tests.benchmarks.jobs`` compares the estimate with whole jobs.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from xwomble.analysis.solvers.slices import SMALL
+from xwomble.geo.layout import Layout
+from xwomble.gp.solvers.local.axes import BLOCK
+
+_START = 3.0  # to import the libraries and load the compiled loops
+_LARGE_FIT, _FIT_OF_500 = 7.0, 4.0
+_SLICE = 0.15  # for its coefficients and its set-up
+_LAYER = 5e-8  # to compress and write one number
+_QUANTITY = 2.5e-7  # for its statistics at one cell
+_DRAW = 1e-6  # at one cell, with its share of the summary
+_OWN_CELL, _CELL_BESIDE_GAP, _OTHER_CELL = 5e-7, 1.1e-5, 3e-5  # for the mean and the covariance
+_CELL_IN_SOLVE, _POINT_IN_SOLVE = 4e-6, 2.5e-5
+_BLOCK_OF_POINTS, _POINTS_IN_BLOCK = 7e-4, 27
+_NEAR, _SOLVED = 3, 5  # cells from a gap that change a block's errors; blocks that enter its solve
+_GLANCES, _GLANCE_SIDE, _SLICES_SEEN = 4, 512, 3  # windows a side; their cells a side
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Shares of a raster's cells: those `present`; those in blocks `beside` gaps, with and without
+    the blocks that lie `within` gaps; and those present that enter the `solve` of a gap.
+    """
+
+    present: float
+    beside: float
+    within: float
+    solve: float
+
+    @classmethod
+    def of(cls, observed: xr.DataArray, layout: Layout) -> "Coverage":
+        """From a few windows of a few slices, so that a huge raster is not read."""
+        picks = {
+            dim: np.unique(np.linspace(0, size - 1, _SLICES_SEEN if i == 0 else 1).astype(int))
+            for i, (dim, size) in enumerate(
+                (dim, size) for dim, size in observed.sizes.items() if dim not in layout.dims
+            )
+        }
+        for dim in layout.dims:
+            size = observed.sizes[dim]
+            starts = np.linspace(0, max(size - _GLANCE_SIDE, 0), _GLANCES).astype(int)
+            picks[dim] = np.unique(starts[:, None] + np.arange(min(size, _GLANCE_SIDE)))
+        present = observed.isel(picks).notnull().transpose(..., *layout.dims).to_numpy()
+        present = present.reshape(-1, *present.shape[-2:])
+
+        def blocks(marked: np.ndarray) -> np.ndarray:
+            for axis in (1, 2):
+                marked = np.logical_or.reduceat(marked, range(0, marked.shape[axis], BLOCK), axis)
+            return marked
+
+        beside = blocks(ndimage.maximum_filter(~present, 2 * _NEAR + 1, axes=(1, 2)))
+        solved, held = ndimage.maximum_filter(beside, 2 * _SOLVED + 1, axes=(1, 2)), blocks(present)
+        shares = present, beside & held, ~held, solved & held
+        return cls(*(float(np.mean(share)) for share in shares))
+
+
+@dataclass(frozen=True)
+class Job:
+    """Maps of so many `quantities` and `statistics`, on so many `cells` in each slice.
+
+    `draws` is the number that would be summarised, where the job is `sampled` or has to be.
+    """
+
+    cells: int
+    quantities: int
+    statistics: int
+    draws: int
+    on_own_grid: bool
+    fills_gaps: bool
+    is_sampled: bool
+    is_fitted: bool
+
+
+def work_ahead(observed: xr.DataArray, layout: Layout, job: Job) -> tuple[float, int]:
+    """The seconds that a job on these data will take, and the draws that it will summarise."""
+    size = math.prod(observed.sizes[dim] for dim in layout.dims)
+    slices, is_raster = observed.size // size, layout.is_grid and not layout.is_mesh
+    coverage = Coverage.of(observed, layout) if layout.is_grid else Coverage(1, 0, 0, 0)
+    count = size * coverage.present
+    valid = job.cells * (coverage.present if job.on_own_grid and not job.fills_gaps else 1)
+    draws = job.draws if job.is_sampled or count <= SMALL else 0
+
+    each = job.cells * job.quantities * job.statistics * _LAYER
+    each += valid * (draws * _DRAW if draws else job.quantities * _QUANTITY)
+    if count <= SMALL:
+        fit = _FIT_OF_500 * (count / 500) ** 2.5
+    else:
+        fit = _LARGE_FIT
+        each += _SLICE + valid * (_OWN_CELL if is_raster and job.on_own_grid else _OTHER_CELL)
+        if is_raster:
+            beside = coverage.beside + coverage.within * (job.fills_gaps or not job.on_own_grid)
+            each += size * (beside * _CELL_BESIDE_GAP + coverage.solve * _CELL_IN_SOLVE)
+        else:
+            each += (
+                count * _POINT_IN_SOLVE + min(count / _POINTS_IN_BLOCK, valid) * _BLOCK_OF_POINTS
+            )
+    return _START + (0 if job.is_fitted else fit) + slices * each, draws
