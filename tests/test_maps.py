@@ -286,3 +286,19 @@ def test_slices_masks_and_a_rough_kernel():
 def test_bad_arguments(fixed, arguments, message):
     with pytest.raises(ValueError, match=message):
         fixed.womble.maps(**arguments)
+
+
+def test_the_value_has_the_tails_of_an_uncertain_noise():
+    ds = simulated((48, 48), [1.0], [0.05], 0.0)
+    ds["z"][20:23, 20:23] = np.nan
+    tau2 = 1e-6 * np.random.default_rng(0).chisquare(1, 3000)
+    draws = {"sigma2": np.ones(3000), "phi": np.full(3000, 0.05), "tau2": tau2, "beta": 0 * tau2}
+    post = ds.womble.with_draws(draws, kernel="matern52", seed=0)
+    grid = ds.isel(x=slice(18, 22), y=slice(18, 22))
+    asked = {"threshold": float(grid["z"][0, 0]) + 4e-4}
+    found = post.womble.maps(grid, quantities="value", **asked).compute()
+    truth = post.womble.surfaces(grid, quantities="value").womble.summary(**asked).compute()
+    gaps = np.sqrt((((found - truth) / truth.sel(statistic="sd")) ** 2).mean(["x", "y"]))
+    assert gaps.sel(statistic=["mean", "sd", "median"]).max() < 0.06
+    assert gaps.sel(statistic=["lower", "upper"]).max() < 0.15
+    assert abs(found - truth).sel(statistic="prob_exceeds").max() < 0.04

@@ -20,6 +20,7 @@ from xwomble.analysis.surfaces.tile_plan import Patch, TilePlan
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.solvers.interface import Parameters
 from xwomble.gp.statistics.from_moments import NormalSummary
+from xwomble.gp.statistics.uncertain_noise import UncertainNoise
 
 _TILE_SIDE = 512  # all 98 layers of such a tile take 100 MB, and it fills whole blocks of a file
 _MOST_DOUBT = 0.2  # more would make a determinant's sd wrong by over 5%
@@ -105,8 +106,12 @@ def maps(
         return result.copy(deep=False, data=result.variable.chunk(plan.chosen).data)
 
     statistics = NormalSummary(request.names, request.direction, request.through, asked)
+    tau2 = np.array([draw.tau2 for draw in plan.slices[0].field.parameters])
+    # For counts tau2 is overdispersion, which is small beside the counts' own noise.
+    has_noisy_value = "value" in request.names and not posterior.settings.is_counted
+    noise = UncertainNoise.of(tau2, asked) if has_noisy_value else None
     whole = tuple((size,) for size in leading.values())
-    data = plan.lazy("maps", _NormalMaps(statistics, precision), whole)
+    data = plan.lazy("maps", _NormalMaps(statistics, noise, precision), whole)
     coords = {"statistic": asked.statistics, **request.coords(posterior)}
     attrs = request.attrs(posterior, sites=plan.target.into is None) | summary_attrs(asked)
     return plan.labelled(data, coords, attrs)
@@ -134,9 +139,14 @@ class _NormalMaps:
     """A `GridTask` whose layers are the statistics."""
 
     statistics: NormalSummary
+    noise: UncertainNoise | None
     dtype: np.dtype[Any]
     patch_side: ClassVar[int] = _TILE_SIDE
 
     def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
         mean, covariance = patch.normal(self.statistics.used, errors=True)
-        self.statistics.fill(mean, cast(Array, covariance), patch.valid, out)
+        covariance = cast(Array, covariance)
+        self.statistics.fill(mean, covariance, patch.valid, out)
+        if self.noise is not None:
+            sd = np.sqrt(np.maximum(covariance[0, 0], 0))
+            self.noise.correct(out[:, self.statistics.names.index("value")], mean[0], sd)

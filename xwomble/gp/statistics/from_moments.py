@@ -49,7 +49,7 @@ class NormalSummary:
         self, names: Sequence[str], direction: Direction, link: str, summary: Summary
     ) -> None:
         self.used = derivatives_used(names, direction, link)
-        self._names = list(names)
+        self.names = list(names)
         self._routes: list[_Linear | _LinearArrow | _Formulas] = []
         basis = np.eye(len(DERIVATIVES))[:, self.used]
         sharing: dict[tuple[tuple[int, ...], int], list[str]] = {}
@@ -82,7 +82,7 @@ class NormalSummary:
             for route in self._routes:
                 moments = _transformed(route.matrix, mean[:, rows], covariance[:, :, rows], cells)
                 for name, found in zip(route.names, route.statistics(*moments), strict=True):
-                    layers = out[:, self._names.index(name), rows]
+                    layers = out[:, self.names.index(name), rows]
                     for layer, statistic in zip(layers, found, strict=True):
                         layer[cells] = statistic.reshape(shape)
                     if period := QUANTITIES[name].period:  # rounding can carry an angle up to it
