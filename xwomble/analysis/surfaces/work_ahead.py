@@ -15,14 +15,14 @@ from xwomble.analysis.solvers.slices import SMALL
 from xwomble.geo.layout import Layout
 from xwomble.gp.solvers.local.axes import BLOCK
 
-_START = 3.0  # to import the libraries and load the compiled loops
-_LARGE_FIT, _FIT_OF_500 = 7.0, 4.0
-_SLICE = 0.15  # for its coefficients and its set-up
-_LAYER = 5e-8  # to compress and write one number
+_START = 4.0  # to import the libraries and load the compiled loops
+_LARGE_FIT, _FIT_OF_500 = 8.0, 4.0
+_SLICE = 0.5  # for its coefficients and its set-up
+_LAYER = 7e-8  # to compress and write one number
 _QUANTITY = 2.5e-7  # for its statistics at one cell
 _DRAW = 1e-6  # at one cell, with its share of the summary
-_OWN_CELL, _CELL_BESIDE_GAP, _OTHER_CELL = 5e-7, 1.1e-5, 3e-5  # for the mean and the covariance
-_CELL_IN_SOLVE, _POINT_IN_SOLVE = 4e-6, 2.5e-5
+_OWN_CELL, _CELL_BESIDE_GAP, _OTHER_CELL = 8e-7, 1.6e-5, 3e-5  # for the mean and the covariance
+_CELL_IN_SOLVE, _POINT_IN_SOLVE = 7e-6, 4.5e-5
 _BLOCK_OF_POINTS, _POINTS_IN_BLOCK = 7e-4, 27
 _NEAR, _SOLVED = 3, 5  # cells from a gap that change a block's errors; blocks that enter its solve
 _GLANCES, _GLANCE_SIDE, _SLICES_SEEN = 4, 512, 3  # windows a side; their cells a side
