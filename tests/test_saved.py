@@ -51,6 +51,24 @@ def test_format_1_of_the_local_solver():
     assert np.abs((found - expected) / np.diagonal(sd, axis1=1, axis2=2)).max() < 0.1
 
 
+@pytest.mark.parametrize(("kind", "side"), [("slices", 480), ("points", 1000)])
+def test_format_1_with_gaps_and_of_many_points(kind, side):
+    """Two slices of a raster with a cloud each, and 2,400 points, both of the local solver."""
+    post = xw.read(FILES / f"format1_{kind}.nc")
+    assert (post.attrs["xwomble_format"], post.attrs["solver"]) == (1, "local")
+    x, y = np.c_[[EAST, NORTH]] + side * np.array([[0.05, 0.45, 0.62, 0.9], [0.08, 0.5, 0.4, 0.75]])
+    found = post.womble.at(np.column_stack([x, y]), quantities=LINEAR).to_numpy()
+    expected = np.loadtxt(FILES / f"format1_{kind}.txt").reshape(found.shape)
+    grid = xr.Dataset(coords={"x": x, "y": np.sort(y)})
+    sd = post.womble.moments(grid, quantities=LINEAR, mask=None)[1].sel(y=y)
+    gaps = (found - expected) / np.diagonal(sd, axis1=-2, axis2=-1)
+    print(
+        f"draws moved by {np.sqrt(np.mean(gaps**2)):.3f} sd rms, {np.abs(gaps).max():.3f} at most"
+    )
+    assert np.sqrt(np.mean(gaps**2)) < 0.1
+    assert np.abs(gaps).max() < 0.5
+
+
 def test_a_later_format_is_refused(post):
     with pytest.raises(ValueError, match="upgrade"):
         post.assign_attrs(xwomble_format=99).womble.surfaces()
