@@ -21,18 +21,18 @@ REGIONAL = Model([1.0, 0.05], [4e-6, 4e-5], 0.003, globe=True)
 GLOBAL = Model([1.0], [5e-7], 0.01, globe=True)
 
 
-def assert_exact(gaps, ratios, sd_error=SD_ERROR):
+def assert_exact(gaps, ratios):
     print(f"mean {rms(gaps).max():.3f} sd rms, {np.abs(gaps).max():.3f} at worst;", end=" ")
     print(f"sd {ratios.min():.3f} to {ratios.max():.3f} of the exact one")
     assert rms(gaps).max() < RMS
     assert np.abs(gaps).max() < WORST
-    assert np.abs(ratios - 1).max() < sd_error
+    assert np.abs(ratios - 1).max() < SD_ERROR
 
 
-def assert_raster_is_exact(model, ds, rows, columns, **limit):
+def assert_raster_is_exact(model, ds, rows, columns):
     target = ds.isel(y=rows, x=columns)
     x, y, z = (ds[name].to_numpy() for name in "xyz")
-    assert_exact(*errors(model, model.fit(ds), target, x, y[:, None], z), **limit)
+    assert_exact(*errors(model, model.fit(ds), target, x, y[:, None], z))
 
 
 def assert_points_are_exact(model, x, y, target):
@@ -111,9 +111,13 @@ def test_a_raster_from_pole_to_pole(land):
         return ~(land & (np.sin(np.radians(2 * x + y)) * np.cos(np.radians(3 * y)) > 0.3))
 
     ds = gappy(GLOBAL, np.arange(0, 360, 5.0), np.linspace(-90, 90, 33), is_sea)
-    # A block here is 40 degrees wide, and beside land its few terms overstate the sd by 14%.
-    limit = {"sd_error": 0.15} if land else {}
-    assert_raster_is_exact(GLOBAL, ds, slice(1, -1), slice(0, None, 7), **limit)
+    assert_raster_is_exact(GLOBAL, ds, slice(1, -1), slice(0, None, 7))
+
+
+def test_a_hole_in_a_very_elongated_surface():
+    model, axis = Model([1.0], [0.01], 0.01, angle=40, ratio=10), 10.0 * np.arange(48)
+    ds = gappy(model, axis, axis, lambda x, y: np.hypot(x - 210, y - 250) > 140)
+    assert_raster_is_exact(model, ds, slice(0, None, 2), slice(0, None, 2))
 
 
 def survey(kind):

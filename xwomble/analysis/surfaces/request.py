@@ -60,8 +60,8 @@ class Request:
                 raise ValueError(f"{name} needs direction=(ux, uy)")
             if linear and not QUANTITIES[name].linear:
                 raise ValueError(
-                    f"{name} is not linear in the surface; use maps() in place of moments(), or "
-                    "leave out --moments"
+                    f"{name} is not linear in the surface, so moments() cannot give it; use maps() "
+                    "or surfaces().womble.summary(), or leave out --moments"
                 )
         return cls(tuple(dict.fromkeys(names)), unit, scale)
 

@@ -32,6 +32,9 @@ _PANEL = 16  # blocks a side that choose their terms beside gaps from one tree o
 _COARSE_CELLS = 4  # of the overview, within which a block in a gap sees the cells themselves
 _FEW_MISSING = 0.2
 _FEWER_TERMS = 176
+#: A kernel so smooth or elongated that complete blocks take this many needs them beside gaps too.
+_MANY_TERMS = 560
+_ROUGH = Budget(_FEWER_TERMS, fall_off=2.0)
 _TASK_SIDE, _TASK_TARGETS = 256, 4096
 _ROW = 2**24  # more than the blocks of any row
 
@@ -153,10 +156,12 @@ class Raster(Source):
 
     def _budget(self, missing: float) -> Budget:
         """That of a block with this share of the cells in and near it missing."""
+        if self.stencils.budget.terms >= _MANY_TERMS:
+            return self.stencils.budget._replace(fall_off=BUDGET.fall_off)
         if missing <= _FEW_MISSING:  # it is much like a complete block
             return Budget(_FEWER_TERMS, self.stencils.budget.fall_off)
         # A rough surface forgets all but the nearest stretch of a gap's rim.
-        return Budget(_FEWER_TERMS) if self.stencils.is_rough else BUDGET
+        return _ROUGH if self.stencils.is_rough else BUDGET
 
     def _block_range(self, x: Array, y: Array) -> tuple[tuple[int, int], tuple[int, int]]:
         """The first and last rows of blocks, and columns, that these coordinates reach."""
