@@ -9,6 +9,7 @@ from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import decay, sincos
 from xwomble.gp.process.covariance import covariance_matrix, cross_covariance, weighted_sum
 from xwomble.gp.process.derivative_axes import degrees, partials
+from xwomble.gp.process.kernel_table import read_table, tabulated
 from xwomble.gp.process.kernels import KERNELS, Family, Kernel
 from xwomble.gp.process.waves import draw_waves
 from xwomble.gp.solvers.exact.farfield import grid_sum
@@ -24,6 +25,29 @@ def test_derivatives_match_sympy(name, phi):
     found = cross_covariance(Kernel(Family(KERNELS[name]), (2.5,), (phi,)), sites, targets)
     for got, expected in zip(found, 2.5 * oracle.cross(name, phi, targets, sites), strict=False):
         np.testing.assert_allclose(got, expected, atol=1e-11 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e9])
+def test_a_kernels_table_matches_sympy(name, unit):
+    components = (2.0, 0.01 / unit), (0.5, 3.0 / unit)
+    kernel = Kernel(Family(KERNELS[name]), *zip(*components, strict=True))
+    table = tabulated(kernel)
+    # The symbolic forms cancel at the very shortest lags, so their limit at zero stands in.
+    x = unit * 10 ** np.random.default_rng(0).uniform(-4, 6, 2000)
+    at_zero = sum(s * np.diag(oracle.local_covariance(name, phi))[:2] for s, phi in components)
+    for coefficients, expected in zip(table[1:], at_zero * [1, -1], strict=False):
+        read_table(table.start, coefficients, np.zeros(1), origin := np.empty(1))
+        np.testing.assert_allclose(origin, expected, rtol=1e-8)
+    targets, origin = np.array([x, 0 * x]), np.zeros((2, 1))
+    truth = sum(s * oracle.cross(name, phi, targets, origin)[..., 0] for s, phi in components)
+    value, slope, bend = found = np.empty((3, x.size))
+    for coefficients, out in zip(table[1:], found, strict=True):
+        read_table(table.start, coefficients, x**2, out)
+    np.testing.assert_allclose(value, truth[0], rtol=0, atol=1e-14)
+    derivatives = {1: slope * x} | ({} if name == "matern32" else {3: slope + bend * x**2})
+    for i, got in derivatives.items():
+        np.testing.assert_allclose(got, truth[i], rtol=0, atol=1e-8 * np.abs(truth[i]).max())
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -13,7 +13,7 @@ from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
 from xwomble.gp.numerics.jit import LANES, Array, compiled
 from xwomble.gp.numerics.simd import load, store, total, widened
 from xwomble.gp.numerics.simd_cholesky import WIDTH
-from xwomble.gp.process.covariance import covariances, unpacked
+from xwomble.gp.process.kernel_table import read_table, tabulated
 from xwomble.gp.process.kernels import Kernel
 
 _OWN = 8  # the most observations in a group
@@ -43,8 +43,8 @@ class Preconditioner:
         firsts = np.pad(firsts, (0, -firsts.size % WIDTH))
         self._rows = np.empty((firsts.size, _OWN, _MEMBERS), np.float32)
         # The rows are stored for a kernel of unit variance, which keeps them within float32.
-        self._variance, (code, table, sigma2, rates2) = kernel.variance, unpacked(kernel)
-        form = code, table, sigma2 / self._variance, rates2
+        self._variance, table = kernel.variance, tabulated(kernel)
+        form = table.start, table.value / self._variance
         _factorise(*form, sites, noise / self._variance, members[firsts], self._rows)
         own, diagonal = members[:, _GIVEN:], self._rows[..., _GIVEN:].diagonal(axis1=1, axis2=2)
         self.innovation, held = np.empty(noise.size), own != _ABSENT
@@ -198,18 +198,11 @@ def _shape_keys(sites: Array, noise: Array, members: Array) -> Array:
 
 @compiled
 def _factorise(
-    code: int,
-    table: Array,
-    sigma2: Array,
-    rates2: Array,
-    sites: Array,
-    noise: Array,
-    members: Array,
-    rows: Array,
+    start: int, table: Array, sites: Array, noise: Array, members: Array, rows: Array
 ) -> None:
     """Fill in each group's `rows` of its inverse Cholesky factor, `WIDTH` groups at a time."""
     matrix, pivots = np.zeros((_MEMBERS + 3, _MEMBERS, WIDTH)), np.empty((_MEMBERS, WIDTH))
-    near, work = np.empty((2, _MEMBERS, WIDTH)), np.empty((3, _MEMBERS * WIDTH + 8))
+    near, squared = np.empty((2, _MEMBERS, WIDTH)), np.empty(_MEMBERS * WIDTH)
     flat, solved = matrix.reshape(len(matrix), -1), np.empty((_MEMBERS, _OWN))
     for first in range(0, len(members), WIDTH):
         for i in range(_MEMBERS):
@@ -217,9 +210,9 @@ def _factorise(
                 site = max(members[first + lane, i], 0)
                 near[0, i, lane], near[1, i, lane] = sites[0, site], sites[1, site]
         for i in range(_MEMBERS):
-            size = (i // 4 + 1) * 4 * WIDTH  # whole passes of the vectorised loops
-            simd_cholesky.squared_distances(near, i, work[2, :size])
-            covariances(code, table, sigma2, rates2, work[2, :size], work, flat[i, :size])
+            size = (i + 1) * WIDTH
+            simd_cholesky.squared_distances(near, i, squared[:size])
+            read_table(start, table, squared[:size], flat[i, :size])
             for lane in range(WIDTH):
                 site = members[first + lane, i]
                 # A negative pivot leaves an absent member out of the factor.

@@ -1,0 +1,65 @@
+"""A whole kernel as short polynomials in the squared distance, for loops that evaluate it often.
+
+One look-up costs less than one exponential, however many components the kernel has, and is as
+precise. A float's leading bits number the intervals, and the rest say where it lies within one.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array, as_bits, compiled, from_bits
+from xwomble.gp.process.kernels import Kernel, radial
+
+_LEADING = 6  # bits, which make 64 intervals for each power of two
+_SHIFT = 52 - _LEADING
+_WITHIN = (1 << _SHIFT) - 1
+_ONE = int(np.float64(1).view(np.int64))
+_TERMS = 6
+#: Squared distances, in ranges, within which a kernel is constant and beyond which it is zero.
+_NEAREST, _FURTHEST = 2.0**-60, 2.0**16
+_NODES = np.polynomial.chebyshev.chebpts1(_TERMS) / 2
+
+
+class KernelTable(NamedTuple):
+    """Coefficients (intervals, terms), lowest first, starting from the interval `start`.
+
+    They are of the covariance's `value`, and of its `slope` and `bend`, which are `radial`'s two
+    derivatives.
+    """
+
+    start: int
+    value: Array
+    slope: Array
+    bend: Array
+
+
+@lru_cache(maxsize=16)
+def tabulated(kernel: Kernel) -> KernelTable:
+    ends = np.array([_NEAREST / max(kernel.rates) ** 2, _FURTHEST / min(kernel.rates) ** 2])
+    start, stop = (ends.view(np.int64) >> _SHIFT).tolist()
+    edges = (np.arange(start, stop + 2) << _SHIFT).view(np.float64)
+    squared = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 0.5)
+    at_nodes, parts = np.zeros((3, *squared.shape)), np.empty((3, squared.size))
+    for sigma2, rate in kernel.components():
+        radial(*kernel.family.form, rate**2 * squared.ravel(), *parts)
+        at_nodes += (sigma2 * rate ** np.c_[[0.0, 2, 4]] * parts).reshape(at_nodes.shape)
+    # Fitting only the change within an interval keeps rounding out of the higher terms.
+    level = at_nodes[..., 0]
+    powers = np.vander(_NODES, increasing=True)
+    coefficients = (at_nodes - level[..., None]) @ np.linalg.inv(powers).T
+    coefficients[..., 0] += level
+    return KernelTable(start, *coefficients)
+
+
+@compiled
+def read_table(start: int, coefficients: Array, squared: Array, out: Array) -> None:
+    """One of a table's three functions, at squared distances."""
+    c, last = coefficients, len(coefficients) - 1
+    for j in range(squared.size):
+        bits = as_bits(squared[j])
+        i = np.uint64(min(max((bits >> _SHIFT) - start, 0), last))
+        t = from_bits((bits & _WITHIN) << _LEADING | _ONE) - 1.5
+        high = (c[i, 5] * t + c[i, 4]) * t + c[i, 3]
+        out[j] = ((high * t + c[i, 2]) * t + c[i, 1]) * t + c[i, 0]
