@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import xwomble as xw
+from tests.benchmarks import local_draws
 from tests.kriged import MODIS, QUANTITIES, Model, errors, gappy, grid, rms
 from tests.samples import points
 from xwomble.gp.solvers.local.mean import gap_filling, point_windows
@@ -118,6 +119,13 @@ def test_a_hole_in_a_very_elongated_surface():
     model, axis = Model([1.0], [0.01], 0.01, angle=40, ratio=10), 10.0 * np.arange(48)
     ds = gappy(model, axis, axis, lambda x, y: np.hypot(x - 210, y - 250) > 140)
     assert_raster_is_exact(model, ds, slice(0, None, 2), slice(0, None, 2))
+
+
+@pytest.mark.parametrize("case", ["raster with a hole", "hole, almost no noise"])
+def test_a_draw_in_a_hole_is_the_exact_solvers_within_the_stated_error(case):
+    gaps, ratios = local_draws.against_exact(*local_draws.CASES[case])
+    assert rms(gaps) < 0.06
+    assert np.abs(ratios - 1).max() < SD_ERROR
 
 
 def survey(kind):

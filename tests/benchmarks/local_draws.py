@@ -13,6 +13,7 @@ AXIS = 10.0 * np.arange(56)
 PLAIN, NOISY = Model([1.0], [0.01], 0.01), Model([1.0], [0.004], 9.0)
 SMOOTH = Model([1.0], [0.005], 1e-6)
 NESTED = Model([1.0, 0.05, 0.04], [0.0005, 0.02, 0.07], 1e-4, angle=60, ratio=2.3)
+TERRAIN = Model([1.0, 0.01, 0.0005], [0.001, 0.0065, 0.032], 2e-5)
 ELONGATED = Model([1.0], [0.01], 0.01, angle=40, ratio=8)
 
 
@@ -37,6 +38,7 @@ CASES = {
     "complete, three components": (NESTED, complete),
     "raster with a hole": (PLAIN, holed),
     "hole, three components": (NESTED, holed),
+    "hole, like a DEM": (TERRAIN, holed),
     "hole, almost no noise": (SMOOTH, holed),
     "hole, ranges in a ratio of 8": (ELONGATED, holed),
     "clustered points": (PLAIN, clustered),
@@ -44,16 +46,21 @@ CASES = {
 }
 
 
-def main():
+def against_exact(model, make):
+    """The gaps between the two solvers' draws, and the ratios of their sds."""
     options = {"grid": grid(AXIS[::3], AXIS[::3]), "quantities": LINEAR, "mask": None}
-    for name, (model, make) in CASES.items():
-        fits = [model.fit(make(model), solver, draws=8) for solver in ("local", "exact")]
-        local, exact = (post.womble.surfaces(**options).to_numpy() for post in fits)
-        local_sd, sd = (post.womble.moments(**options)[1].to_numpy() for post in fits)
-        gaps = ((local - exact) / sd).ravel()
-        report(f"{name}: rms gap", rms(gaps), "sd")
+    fits = [model.fit(make(model), solver, draws=8) for solver in ("local", "exact")]
+    local, exact = (post.womble.surfaces(**options).to_numpy() for post in fits)
+    local_sd, sd = (post.womble.moments(**options)[1].to_numpy() for post in fits)
+    return ((local - exact) / sd).ravel(), local_sd / sd
+
+
+def main():
+    for name, case in CASES.items():
+        gaps, ratios = against_exact(*case)
+        report(f"{name}: rms gap", rms(gaps), "sd", at_most=0.06)
         report("  worst gap", np.abs(gaps).max(), "sd")
-        report("  worst error of the sd", 100 * np.abs(local_sd / sd - 1).max(), "%")
+        report("  worst error of the sd", 100 * np.abs(ratios - 1).max(), "%")
 
 
 if __name__ == "__main__":

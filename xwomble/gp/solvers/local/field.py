@@ -118,8 +118,9 @@ class LocalField(Field):
     ) -> BlockKriging:
         """The `used` derivatives of the simulations, as kriged at some places."""
         result = BlockKriging(self.source.kriging, places, used, len(simulations), errors)
+        for_draws = any(simulation.waves is not None for simulation in simulations)
         if places.x.size:
-            for neighbourhood in self.source.neighbourhoods(places):
+            for neighbourhood in self.source.neighbourhoods(places, for_draws):
                 result.add(neighbourhood.blocks(), neighbourhood.simulated(simulations, single))
         return result
 

@@ -15,7 +15,6 @@ from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.source import Block, Simulation
 from xwomble.gp.solvers.local.stencil import Stencil
 
-BUDGET = Budget(232)
 #: Blocks in a neighbourhood. They share most of their terms, whose draws are in memory at once.
 TOGETHER = 64
 _PITCH = 0.125  # of a block's side

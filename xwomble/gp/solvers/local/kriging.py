@@ -8,7 +8,7 @@ import numpy as np
 
 from xwomble.gp.likelihood.gaussian import noise_variance
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.process.covariance import unpacked
+from xwomble.gp.process.kernel_table import KernelTable, read_table, tabulated
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Metric
 
@@ -33,9 +33,9 @@ class Kriging:
         return float(noise_variance(self.kernel, self.tau2, NUGGET_SITES))
 
     @cached_property
-    def form(self) -> tuple[int, Array, Array, Array]:
+    def table(self) -> KernelTable:
         """The kernel as compiled loops take it."""
-        return unpacked(self.kernel)
+        return tabulated(self.kernel)
 
     @cached_property
     def stretch(self) -> Array:
@@ -53,6 +53,12 @@ class Kriging:
         diagonals = (np.arange(2 ** (63 - CONTRAST_SHIFT)) << CONTRAST_SHIFT).view(np.float64)
         longest = 1e3 / min(self.kernel.rates)
         return _SLOPE_OVER_DETAIL * self.detail(np.fmin(diagonals, longest) / 2)
+
+    def gradient_correlation(self, lag: float) -> float:
+        """That between the slopes across a line, at two places this `lag` apart along it."""
+        slopes = np.empty(2)
+        read_table(self.table.start, self.table.slope, np.array([0, lag**2]), slopes)
+        return float(slopes[1] / slopes[0])
 
     def misfit(self, radius: Array) -> Array:
         """The variance of an average less that of its nodes; third order in their `radius`."""

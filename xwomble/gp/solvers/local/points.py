@@ -12,7 +12,8 @@ from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.numerics.z_order import morton_order
 from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.local.averages import Averages
-from xwomble.gp.solvers.local.irregular import BUDGET, TOGETHER, IrregularBlocks, Sites
+from xwomble.gp.solvers.local.budgets import USUAL
+from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.point_windows import PointWindows, SolvedWindow
 from xwomble.gp.solvers.local.source import (
@@ -78,11 +79,11 @@ class Cloud(Source):
         partials = self._windows.at(places.positions, self.solve)
         return places.project(partials, int(used[-1]) + 1)[used]
 
-    def neighbourhoods(self, places: Places) -> Iterator[Neighbourhood]:
+    def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
         sites, blocks = Sites(self._averages, self._numbers, self._noise), self._blocks(places)
         while some := list(islice(blocks, TOGETHER)):
             bounds, targets = zip(*some, strict=True)
-            yield IrregularBlocks(sites, bounds, targets, repeat(BUDGET))
+            yield IrregularBlocks(sites, bounds, targets, repeat(USUAL))
 
     def groups(self, x: Array, y: Array) -> list[Array]:
         return np.array_split(morton_order(x, y), math.ceil(x.size / _GROUP))

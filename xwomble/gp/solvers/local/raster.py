@@ -7,12 +7,13 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.process.metric import Places
-from xwomble.gp.solvers.local.averages import Averages, Budget
+from xwomble.gp.solvers.local.averages import Averages
 from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, halos
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
 from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
+from xwomble.gp.solvers.local.budgets import beside_gap
 from xwomble.gp.solvers.local.cells import Cells
-from xwomble.gp.solvers.local.irregular import BUDGET, TOGETHER, IrregularBlocks, Sites
+from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.gap_filling import Filling, GapFilling, Key
 from xwomble.gp.solvers.local.overview import Overview
@@ -30,11 +31,6 @@ from xwomble.gp.solvers.local.source import (
 _SIDE = 8  # blocks a side in a neighbourhood
 _PANEL = 16  # blocks a side that choose their terms beside gaps from one tree of cells
 _COARSE_CELLS = 4  # of the overview, within which a block in a gap sees the cells themselves
-_FEW_MISSING = 0.2
-_FEWER_TERMS = 176
-#: A kernel so smooth or elongated that complete blocks take this many needs them beside gaps too.
-_MANY_TERMS = 560
-_ROUGH = Budget(_FEWER_TERMS, fall_off=2.0)
 _TASK_SIDE, _TASK_TARGETS = 256, 4096
 _ROW = 2**24  # more than the blocks of any row
 
@@ -124,7 +120,7 @@ class Raster(Source):
             result.add(near.blocks(), near.averaged(self._filled(cells))[None])
         return result.kriged[0]
 
-    def neighbourhoods(self, places: Places) -> Iterator[Neighbourhood]:
+    def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
         rows, columns, targets = self._blocks(places)
         for panel in _grouped(rows // _PANEL * _ROW + columns // _PANEL):
             cells = self._read(self.stencils.span(rows[panel], columns[panel]))
@@ -138,9 +134,16 @@ class Raster(Source):
                 yield RegularBlocks(self.stencils, cells, rows[some], columns[some], own)
             if beside.any():
                 sites = self._panel_sites(rows[panel[0]] // _PANEL, columns[panel[0]] // _PANEL)
+                sizing = self.stencils.sizing
                 ordered = np.flatnonzero(beside)[np.argsort(labels[beside], kind="stable")]
                 for group in np.array_split(ordered, -(-ordered.size // TOGETHER)):
-                    some, budgets = panel[group], map(self._budget, missing[group].tolist())
+                    some, shares = panel[group], missing[group].tolist()
+                    budgets = (
+                        beside_gap(sizing, share, is_polar, for_draws)
+                        for share, is_polar in zip(
+                            shares, self.stencils.is_polar[rows[some]], strict=True
+                        )
+                    )
                     bounds = self._bounds(rows[some], columns[some])
                     yield IrregularBlocks(sites, bounds, [targets[i] for i in some], budgets)
 
@@ -153,15 +156,6 @@ class Raster(Source):
         spans = [self.stencils.span(rows[some], columns[some]) for some in (whole, *quarters)]
         together, *apart = areas(np.array(spans))
         return [whole] if together < sum(apart) else quarters
-
-    def _budget(self, missing: float) -> Budget:
-        """That of a block with this share of the cells in and near it missing."""
-        if self.stencils.budget.terms >= _MANY_TERMS:
-            return self.stencils.budget._replace(fall_off=BUDGET.fall_off)
-        if missing <= _FEW_MISSING:  # it is much like a complete block
-            return Budget(_FEWER_TERMS, self.stencils.budget.fall_off)
-        # A rough surface forgets all but the nearest stretch of a gap's rim.
-        return _ROUGH if self.stencils.is_rough else BUDGET
 
     def _block_range(self, x: Array, y: Array) -> tuple[tuple[int, int], tuple[int, int]]:
         """The first and last rows of blocks, and columns, that these coordinates reach."""
@@ -216,7 +210,7 @@ class Raster(Source):
         if cells.present.all():
             return np.zeros(rows.size)
         # A covariate cannot be simulated in a gap, so then any gap in the halo counts.
-        near = self.stencils.near if len(cells.channels) == 1 else None
+        near = self.stencils.sizing.near if len(cells.channels) == 1 else None
         firsts = BLOCK * np.column_stack([rows, rows, columns, columns]) - cells.span.corner
         boxes = self.stencils.reaches(rows, columns, near) + firsts
         return box_sums(summed(1.0 * ~cells.present), boxes) / areas(boxes)

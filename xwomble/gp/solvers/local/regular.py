@@ -1,5 +1,6 @@
 """Blocks of a complete raster, whose terms are boxes of cells and whose stencils are shared."""
 
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from xwomble.gp.solvers.local.axes import (
     tapering,
 )
 from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
+from xwomble.gp.solvers.local.budgets import NEAREST, Sizing
 from xwomble.gp.solvers.local.cells import Cells
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.source import SHARED, Block, Simulation, fingerprint
@@ -30,7 +32,6 @@ from xwomble.gp.solvers.local.stencil import (
 )
 
 _LEAST_HALO = 16
-_NEAREST = 2  # cells
 _TERMS = (200, 280, 400, 560, 800)
 _AT_EDGES = (1, 1.4, 2, 2.8, 4)  # times the budget
 _AT_POLES = 3  # times the budget, where boxes chosen on a plane suit the cells poorly
@@ -164,31 +165,24 @@ def halo_needed(kriging: Kriging, x: Line, y: Line) -> int:
     return halo
 
 
-@dataclass(frozen=True)
-class _Sizing:
-    """The `budget` that a block needs, and how `near` a gap must be to change its errors."""
-
-    budget: Budget
-    near: int
-    nbytes = 0
-
-    @classmethod
-    def of(cls, plane: _Plane, halo: int) -> "_Sizing":
-        tried = [Budget(_TERMS[0], power) for power in _FALL_OFFS]
-        found = {budget: plane.variances(halo, budget, halo) for budget in tried}
-        budget = min(found, key=lambda budget: np.log(found[budget][0]).sum())
-        variances = found[budget]
-        for terms in _TERMS[1:]:
-            better = plane.variances(halo, budget._replace(terms=terms), halo)
-            if _gain(variances, better).max() < _TOLERANCE:
-                break
-            budget, variances = budget._replace(terms=terms), better
-        near = _NEAREST
-        while near < halo:
-            if _gain(plane.variances(halo, budget, near), variances).max() < _GAP_TOLERANCE:
-                break
-            near += near // 2
-        return cls(budget, min(near, halo))
+def _size(plane: _Plane, halo: int) -> Sizing:
+    """Try more terms, and then more distant gaps, until the variances stop changing."""
+    tried = [Budget(_TERMS[0], power) for power in _FALL_OFFS]
+    found = {budget: plane.variances(halo, budget, halo) for budget in tried}
+    budget = min(found, key=lambda budget: np.log(found[budget][0]).sum())
+    variances = found[budget]
+    for terms in _TERMS[1:]:
+        better = plane.variances(halo, budget._replace(terms=terms), halo)
+        if _gain(variances, better).max() < _TOLERANCE:
+            break
+        budget, variances = budget._replace(terms=terms), better
+    near = NEAREST
+    while near < halo:
+        if _gain(plane.variances(halo, budget, near), variances).max() < _GAP_TOLERANCE:
+            break
+        near += near // 2
+    half_block = BLOCK / 2 * plane.height * math.sqrt(plane.aspect)
+    return Sizing(budget, min(near, halo), plane.kriging.gradient_correlation(half_block))
 
 
 class SharedStencils:
@@ -196,30 +190,16 @@ class SharedStencils:
 
     def __init__(self, kriging: Kriging, x: Line, y: Line, halo: int) -> None:
         self.kriging, self.x, self.y, self.halo = kriging, x, y, halo
-        self.aspect, self._tapering = aspects(kriging, x, y), tapering(kriging, x, y)
+        self.aspect, self.is_polar = aspects(kriging, x, y), tapering(kriging, x, y)
         #: For each row of blocks, the rows and the columns of the halo.
         self.halos = halos(self.aspect, halo)
         self.delegates = delegates(kriging, x, y)
         self._name = kriging, halo, fingerprint(x.values, y.values)
 
     @property
-    def near(self) -> int:
-        """The cells within which a gap changes a block's errors."""
-        return self._sizing.near
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether only the very nearest cells matter to a block's errors."""
-        return self.near == _NEAREST
-
-    @property
-    def budget(self) -> Budget:
-        return self._sizing.budget
-
-    @property
-    def _sizing(self) -> _Sizing:
-        def find() -> _Sizing:
-            return _Sizing.of(_Plane.like(self.kriging, self.x, self.y), self.halo)
+    def sizing(self) -> Sizing:
+        def find() -> Sizing:
+            return _size(_Plane.like(self.kriging, self.x, self.y), self.halo)
 
         return SHARED.get((self._name, "sizing"), find)
 
@@ -251,10 +231,11 @@ class SharedStencils:
             aspect = 2 ** (round(4 * np.log2(self.aspect[top // BLOCK])) / 4)
             plane = _Plane.like(self.kriging, self.x, self.y, aspect)
             # What an edge cuts away is spent on finer boxes, since its cells are harder to krige.
-            wanted = self.budget.terms * (_AT_POLES if self._tapering[top // BLOCK] else 1)
+            budget = self.sizing.budget
+            wanted = budget.terms * (_AT_POLES if self.is_polar[top // BLOCK] else 1)
             for times in _AT_EDGES:
                 terms = int(times * wanted)
-                boxes = plane.boxes(self.halo, self.budget._replace(terms=terms))
+                boxes = plane.boxes(self.halo, budget._replace(terms=terms))
                 if len(_cut(boxes, reach)) >= wanted:
                     break
             x, y = self.x.at(left + np.arange(*reach[2:])), self.y.at(top + np.arange(*reach[:2]))

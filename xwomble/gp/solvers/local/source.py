@@ -122,8 +122,8 @@ class Source(ABC):
         """The `used` derivatives (used, places) of the posterior mean, less the regression."""
 
     @abstractmethod
-    def neighbourhoods(self, places: Places) -> Iterator[Neighbourhood]:
-        """The blocks that hold these targets, a few at a time."""
+    def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
+        """The blocks that hold these targets, a few at a time; `for_draws` or moments."""
 
     @abstractmethod
     def groups(self, x: Array, y: Array) -> list[Array]:

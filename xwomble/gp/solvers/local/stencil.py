@@ -10,12 +10,13 @@ import numpy as np
 
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.linalg import cholesky_in_place, solve_lower
-from xwomble.gp.process.covariance import covariances, squared_distances
-from xwomble.gp.process.kernels import Kernel, radial
+from xwomble.gp.process.covariance import squared_distances
+from xwomble.gp.process.kernel_table import KernelTable, read_table
+from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.local.kriging import Kriging
 
-_PASS = 16  # loops over nodes run to a multiple of this, and so never end in slow scalar steps
+_PASS = 8  # loops over nodes run to a multiple of this, and so never end in slow scalar steps
 _THIN = 0.01  # an average narrower than this share of its length is a line, with two nodes
 _SIGNS = np.array([[1.0, -1, 1, -1], [1, -1, -1, 1]])
 _FIRST_PARTIALS = [1, 2, 6]  # where the three first derivatives stand among the partials
@@ -81,7 +82,7 @@ class Stencil:
         sites[:, :count] = kriging.stretch @ terms.nodes
         least = 1e-14 * max(terms.noise.size, 100) * kernel.variance
         while least < kernel.variance:
-            factor = _among_terms(*kriging.form, sites, terms.counts, terms.noise + least).T
+            factor = _among_terms(kriging.table, sites, terms.counts, terms.noise + least).T
             if cholesky_in_place(factor):
                 return cls(kriging, terms, sites, factor)
             least *= 100
@@ -93,7 +94,7 @@ class Stencil:
 
     def cross(self, bearings: Array, used: Array) -> Array:
         """The covariance (used, places, terms) of derivatives at places with these `bearings`."""
-        return _with_terms(*self.kriging.form, self.sites, self.terms.counts, bearings, used)
+        return _with_terms(self.kriging.table, self.sites, self.terms.counts, bearings, used)
 
     def whitened(self, rows: Array) -> Array:
         """The first half of a solve, along the last axis."""
@@ -143,24 +144,18 @@ def _average(at_nodes: Array, counts: tuple[int, int, int], out: Array) -> None:
 
 @compiled
 def _among_terms(
-    code: int,
-    table: Array,
-    sigma2: Array,
-    rates2: Array,
-    sites: Array,
-    counts: tuple[int, int, int],
-    noise: Array,
+    table: KernelTable, sites: Array, counts: tuple[int, int, int], noise: Array
 ) -> Array:
     """The upper triangle of the terms' covariance; the rest is never written or read."""
-    out, work = np.empty((noise.size, noise.size)), np.empty((5, sites.shape[1] + 8))
+    out, work = np.empty((noise.size, noise.size)), np.empty((3, sites.shape[1] + 8))
     (singles, pairs, fours), solid, first = counts, len(sites) == 3, 0
     for i in range(noise.size):
         sx, sy, sz = sites[0, first:], sites[1, first:], sites[-1, first:]
         size, reach = 1 if singles else 2 if pairs else 4, (sx.size - 1) // _PASS * _PASS
-        squared, row, total = work[2, :reach], work[3, :reach], work[4, :reach]
+        squared, row, total = work[0, :reach], work[1, :reach], work[2, :reach]
         for node in range(size):
             squared_distances(solid, sx[node], sy[node], sz[node], sx, sy, sz, squared)
-            covariances(code, table, sigma2, rates2, squared, work, row if node else total)
+            read_table(table.start, table.value, squared, row if node else total)
             if node:
                 for j in range(reach):
                     total[j] += (row[j] - total[j]) * (1 / (node + 1))
@@ -173,41 +168,23 @@ def _among_terms(
 
 @compiled
 def _with_terms(
-    code: int,
-    table: Array,
-    sigma2: Array,
-    rates2: Array,
-    sites: Array,
-    counts: tuple[int, int, int],
-    bearings: Array,
-    used: Array,
+    table: KernelTable, sites: Array, counts: tuple[int, int, int], bearings: Array, used: Array
 ) -> Array:
     out = np.empty((used.size, len(bearings), counts[0] + counts[1] + counts[2]))
     sx, sy, sz, solid = sites[0], sites[1], sites[-1], len(sites) == 3
     reach = (sx.size - 1) // _PASS * _PASS
-    work = np.empty((12, reach + 8))
-    squared, scaled, rho, first, second = (
-        work[0, :reach],
-        work[1, :reach],
-        work[2],
-        work[3],
-        work[4],
-    )
-    value, slope, bend = work[5, :reach], work[6, :reach], work[7, :reach]
-    east, north, row = work[8, :reach], work[9, :reach], work[10, :reach]
+    work = np.empty((7, reach + 8))
+    squared, value, slope = work[0, :reach], work[1, :reach], work[2, :reach]
+    bend, east, north, row = work[3, :reach], work[4, :reach], work[5, :reach], work[6, :reach]
     for i in range(len(bearings)):
         here = bearings[i]
         squared_distances(solid, here[0, 0], here[0, 1], here[0, 2], sx, sy, sz, squared)
-        value[:], slope[:], bend[:] = 0.0, 0.0, 0.0
-        for c in range(sigma2.size):
-            variance, rate2 = sigma2[c], rates2[c]
-            for j in range(reach):
-                scaled[j] = rate2 * squared[j]
-            radial(code, table, scaled, rho, first, second)
-            for j in range(reach):
-                value[j] += variance * rho[j]
-                slope[j] += variance * rate2 * first[j]
-                bend[j] += variance * rate2 * rate2 * second[j]
+        if used[0] == 0:
+            read_table(table.start, table.value, squared, value)
+        if used[-1] > 0:
+            read_table(table.start, table.slope, squared, slope)
+        if used[-1] > 2:
+            read_table(table.start, table.bend, squared, bend)
         _along(here, 1, sx, sy, sz, east)
         _along(here, 2, sx, sy, sz, north)
         for k in range(used.size):

@@ -1,0 +1,54 @@
+"""How many terms a block takes where it has no shared weights.
+
+Each budget is about the least with which ``tests.benchmarks.local_draws`` stays within the errors
+that the manual states.
+"""
+
+from dataclasses import dataclass
+
+from xwomble.gp.solvers.local.averages import Budget
+
+NEAREST = 2  # cells
+USUAL = Budget(232)
+_FEW = Budget(176, fall_off=2.0)
+_MANY = Budget(560, fall_off=1.8)
+_FEW_MISSING = 0.2  # a share of the cells in and near a block
+_SMOOTH = 0.5  # a correlation
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """What a kernel asks of a raster's blocks.
+
+    Attributes
+    ----------
+    budget
+        That of a complete block.
+    near
+        The cells within which a gap changes a block's errors. It is `NEAREST` under little noise.
+    gradient_correlation
+        Across half a block.
+    """
+
+    budget: Budget
+    near: int
+    gradient_correlation: float
+    nbytes = 0
+
+
+def beside_gap(sizing: Sizing, missing: float, is_polar: bool, for_draws: bool) -> Budget:
+    """The budget of a block with this share of the cells in and near it `missing`."""
+    complete = sizing.budget
+    if complete.terms >= _MANY.terms:  # a very noisy or elongated surface
+        return complete._replace(fall_off=USUAL.fall_off)
+    if is_polar:  # the block is an arc, and the box about it holds many other cells
+        return _MANY
+    is_smooth, is_clean = sizing.gradient_correlation > _SMOOTH, sizing.near == NEAREST
+    # A smooth surface carries the detail of a gap's whole rim far into the gap. Missing some of
+    # that is a first-order error in a draw, but in an sd it tells only where there is no noise.
+    needs_detail = is_smooth and (for_draws or is_clean)
+    if missing <= _FEW_MISSING:
+        return complete if needs_detail else complete._replace(terms=_FEW.terms)
+    if needs_detail:
+        return _MANY
+    return _FEW if is_clean else USUAL
