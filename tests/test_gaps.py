@@ -10,6 +10,7 @@ import xwomble as xw
 from tests.benchmarks import local_draws
 from tests.kriged import MODIS, QUANTITIES, Model, errors, gappy, grid, rms
 from tests.samples import points
+from xwomble.gp.solvers.local import averages
 from xwomble.gp.solvers.local.mean import gap_filling, point_windows
 from xwomble.gp.solvers.local.source import SHARED
 
@@ -163,6 +164,54 @@ def test_a_cluster_far_smaller_than_the_survey(side, outlier, tau2):
     z = model.simulate(x, y)
     gaps, _ = errors(model, model.fit(points(x, y, z)), grid(axis, axis), x, y, z)
     assert rms(gaps[:2]).max() < RMS
+
+
+def test_the_sd_at_close_pairs_of_exact_points():
+    rng, model = np.random.default_rng(0), Model([1.0], [0.3], 1e-6)
+    axis = np.linspace(5, 95, 12)
+    on_grid = np.reshape(np.meshgrid(axis, axis), (2, -1))
+    x, y = np.c_[rng.uniform(0, 100, (2, 1900)), on_grid, on_grid + 0.02]
+    assert_points_are_exact(model, x, y, grid(axis, axis))
+
+
+@pytest.mark.parametrize("land", [False, True])
+def test_the_sd_at_exact_cells_that_crowd_round_a_pole(land):
+    model = Model([0.5, 0.06, 0.015], [2e-7, 1.8e-6, 8e-6], 1.5e-6, globe=True)
+
+    def is_sea(x, y):
+        return ~(land & (np.sin(np.radians(3 * x)) * 10 + 72 > y))
+
+    ds = gappy(model, np.arange(0, 360, 2.0), np.arange(59, 90, 2.0), is_sea)
+    assert_raster_is_exact(model, ds, slice(None), slice(0, None, 7))
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_the_mean_of_many_noisy_repeats(merged, solved, monkeypatch):
+    monkeypatch.setattr(point_windows, "MOST_SITES", 10**6)
+    if not merged:
+        monkeypatch.setattr(averages.Averages, "merged", lambda self: self)
+    rng, model, repeats = np.random.default_rng(0), Model([1.0], [0.03], 1.0), 30
+    sites, axis = rng.uniform(0, 100, (2, 1600)), np.linspace(0, 100, 15)
+    z = model.simulate(*sites)[:, None] + rng.standard_normal((1600, repeats))
+    x, y = sites.repeat(repeats, axis=1) + 1e-4 * rng.standard_normal((2, z.size))
+    post = model.fit(points(x, y, z.ravel()))
+    gaps, ratios = errors(model, post, grid(axis, axis), *sites, z.mean(axis=1), 1 / repeats - 1)
+    assert_exact(gaps, ratios)
+    assert rms(gaps).max() < 0.03  # a solve that stops early errs more with every repeat
+
+
+def test_a_town_among_scattered_points_is_solved_from_fewer_sites(monkeypatch):
+    rng, model, axis = np.random.default_rng(0), Model([1.0], [0.1], 0.1), np.linspace(47, 53, 15)
+    x, y = np.c_[rng.normal(50, 0.4, (2, 3000)), rng.uniform(0, 100, (2, 300))]
+    counts, start = [], point_windows.PointWindows.__init__
+
+    def counted(self, given):
+        counts.append(given.sites[0])
+        start(self, given)
+
+    monkeypatch.setattr(point_windows.PointWindows, "__init__", counted)
+    assert_points_are_exact(model, x, y, grid(axis, axis))
+    assert max(counts) < x.size / 2
 
 
 def test_a_curvilinear_grid_in_several_windows(solved):

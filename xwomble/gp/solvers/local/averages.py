@@ -14,6 +14,9 @@ from xwomble.gp.solvers.local.stencil import Terms
 _NEAR = 0.3  # pitches, which are added to every distance
 _MARGIN = 0.15  # of the longest side of the observations' bounds
 _AROUND = 0.25  # of the longest side of a block
+#: Observations count as one if a typical slope changes the surface among them by less than this
+#: share of the sd of their mean's noise, and if they lie within this share of the shortest range.
+_UNRESOLVED = 0.1
 _WHOLE = np.zeros(1, np.int32)
 
 
@@ -85,6 +88,27 @@ class Averages:
         tree, kriging = self.tree, self.kriging
         given = tree.halves, tree.bounds, self._means, kriging.stretch, kriging.contrasts
         return _refine(*given, roots, bounds, pitch, *budget)
+
+    def singled(self, boxes: Array, bounds: Array) -> Array:
+        """The `boxes`, with those that touch the `bounds` split into single sites.
+
+        Under little noise, a target at a site needs that site's own observation, however close
+        another one lies. The splitting stops once there are twice as many boxes.
+        """
+        return _single(self.tree.halves, self.tree.bounds, boxes, bounds)
+
+    def merged(self) -> "Averages":
+        """These observations, with any that the noise leaves indistinguishable taken as one."""
+        tree, kriging = self.tree, self.kriging
+        sizes = np.linalg.norm((tree.bounds[:, 1] - tree.bounds[:, 0]) * kriging.scales, axis=1)
+        per_length = np.sqrt(kriging.slope_covariance(0) * self.box_weights)
+        is_one = sizes * np.maximum(per_length, max(kriging.kernel.rates)) < _UNRESOLVED
+        inner = tree.halves[is_one & (tree.halves > 0)]
+        if not inner.size:
+            return self
+        is_one[inner] = is_one[inner + 1] = False
+        positions, channels = self.centres[is_one].T, self.means[is_one].T
+        return Averages(kriging, positions, 1 / self.box_weights[is_one], channels)
 
     def at_centroids(self, boxes: Array) -> Terms:
         """Each average as one observation at its centroid, which tells a block about as much."""
@@ -212,6 +236,22 @@ def _refine(
                 hidden = decay(fall_off * logarithm(1 + distance / (_NEAR * pitch)))
                 urgency[slot] = max(worth * size / pitch * hidden, 1e-30)
         count += 1
+    return boxes[:count]
+
+
+@compiled
+def _single(halves: Array, bounds: Array, chosen: Array, block: Array) -> Array:
+    boxes, count, slot = np.concatenate((chosen, chosen)), chosen.size, 0
+    while slot < count < boxes.size:
+        box = boxes[slot]
+        splits = halves[box] > 0
+        for k in range(block.shape[1]):
+            splits &= block[0, k] <= bounds[box, 1, k] and bounds[box, 0, k] <= block[1, k]
+        if splits:
+            boxes[slot], boxes[count] = halves[box], halves[box] + 1
+            count += 1
+        else:
+            slot += 1
     return boxes[:count]
 
 

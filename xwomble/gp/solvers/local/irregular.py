@@ -53,7 +53,7 @@ class IrregularBlocks:
         if averages.sites[0] <= _FEW:
             budgets = repeat(Budget(_FEW))
         self._chosen = [
-            averages.about(box, _PITCH * (averages.side(box) or 1.0), budget)
+            averages.singled(averages.about(box, _PITCH * (averages.side(box) or 1.0), budget), box)
             for box, budget in zip(bounds, budgets, strict=False)
         ]
         self._boxes, places = np.unique(np.concatenate(self._chosen), return_inverse=True)

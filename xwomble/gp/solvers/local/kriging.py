@@ -54,11 +54,11 @@ class Kriging:
         longest = 1e3 / min(self.kernel.rates)
         return _SLOPE_OVER_DETAIL * self.detail(np.fmin(diagonals, longest) / 2)
 
-    def gradient_correlation(self, lag: float) -> float:
-        """That between the slopes across a line, at two places this `lag` apart along it."""
-        slopes = np.empty(2)
-        read_table(self.table.start, self.table.slope, np.array([0, lag**2]), slopes)
-        return float(slopes[1] / slopes[0])
+    def slope_covariance(self, lag: float) -> float:
+        """That of the slopes across a line, at two places this `lag` apart along it."""
+        slope = np.empty(1)
+        read_table(self.table.start, self.table.slope, np.array([lag**2], float), slope)
+        return -float(slope[0])
 
     def misfit(self, radius: Array) -> Array:
         """The variance of an average less that of its nodes; third order in their `radius`."""

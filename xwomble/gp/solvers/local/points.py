@@ -60,7 +60,7 @@ class Cloud(Source):
 
     @property
     def _windows(self) -> PointWindows:
-        return self._memo.get("windows", lambda: PointWindows(self._averages))
+        return self._memo.get("windows", lambda: PointWindows(self._averages.merged()))
 
     def windows(self, x: Array, y: Array) -> list[Hashable]:
         if x.shape != y.shape:  # the axes of a grid

@@ -182,7 +182,8 @@ def _size(plane: _Plane, halo: int) -> Sizing:
             break
         near += near // 2
     half_block = BLOCK / 2 * plane.height * math.sqrt(plane.aspect)
-    return Sizing(budget, min(near, halo), plane.kriging.gradient_correlation(half_block))
+    correlation = plane.kriging.slope_covariance(half_block) / plane.kriging.slope_covariance(0)
+    return Sizing(budget, min(near, halo), correlation)
 
 
 class SharedStencils:

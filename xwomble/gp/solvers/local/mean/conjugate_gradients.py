@@ -12,6 +12,7 @@ from xwomble.gp.solvers.local.mean.preconditioner import Preconditioner
 
 #: The rms misfit at which a solve stops, as a share of each observation's predictive sd.
 _TOLERANCE = 0.01
+_LEAST_SHARE = 0.01
 _MOST_STEPS = 1000
 _WARNING = 10  # times the tolerance
 
@@ -32,6 +33,9 @@ def kriging_weights(
     precondition = Preconditioner(kernel, sites, noise)
     weights, residual, direction = np.zeros(values.size), values.copy(), np.zeros(values.size)
     variance = precondition.innovation**2
+    # Under heavy noise the mean averages many observations, and is far surer than any one of them.
+    # So the tolerance shrinks with the surface's share of their predictive variance.
+    tolerance = _TOLERANCE * max(1 - np.mean(noise / variance), _LEAST_SHARE)
     if at_sites:
         variance = np.minimum(variance, noise)
     previous, precision = math.inf, 1 / variance / values.size
@@ -40,7 +44,7 @@ def kriging_weights(
         energy = float(residual @ guess)
         # The first measure sees rough misfits, and the second smooth ones.
         misfit = np.sqrt(max(energy / values.size, (residual * residual) @ precision))
-        if misfit < _TOLERANCE:
+        if misfit < tolerance:
             break
         direction = guess + energy / previous * direction
         change = product(direction) + noise * direction
