@@ -5,11 +5,15 @@ import matplotlib
 import pyproj
 import pytest
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
 
 from tests import samples
 from xwomble.analysis.common import arguments
 
 matplotlib.use("agg")
+
+# The tests already run on every core, and idle BLAS threads would spin on them.
+threadpool_limits(1)
 
 # Conda lets PROJ download datum grids; no test, here or in a subprocess, needs a network.
 os.environ["PROJ_NETWORK"] = "OFF"

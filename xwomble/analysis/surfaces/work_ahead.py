@@ -1,10 +1,11 @@
 """How long a fit and its maps will take, from a glance at the data.
 
-The costs are seconds of one core of the machine in the manual's page on performance, where
-``python -m tests.benchmarks.jobs`` compares the estimate with whole jobs.
+The costs are seconds of one core of a machine whose `probe` takes `_PROBE` seconds, and are scaled
+by this machine's. ``python -m tests.benchmarks.jobs`` compares the estimate with whole jobs.
 """
 
 import math
+import timeit
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,10 @@ from scipy import ndimage
 
 from xwomble.analysis.solvers.slices import SMALL
 from xwomble.geo.layout import Layout
+from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.solvers.local.axes import BLOCK
 
+_PROBE = 4.5e-4
 _START = 4.0  # to import the libraries and load the compiled loops
 _LARGE_FIT, _FIT_OF_500 = 8.0, 4.0
 _SLICE = 0.5  # for its coefficients and its set-up
@@ -83,6 +86,20 @@ class Job:
     is_fitted: bool
 
 
+def probe() -> float:
+    """The seconds of a small matrix product and of a small filter, as their geometric mean.
+
+    A job is a mix of vector and scalar arithmetic, and processors differ far more in the first.
+    """
+    cells = np.ones((256, 250))
+    with serial_blas():
+        product, filtering = (
+            min(timeit.repeat(work, number=1, repeat=9))
+            for work in (lambda: cells @ cells.T.copy(), lambda: ndimage.sobel(cells))
+        )
+    return math.sqrt(product * filtering)
+
+
 def work_ahead(observed: xr.DataArray, layout: Layout, job: Job) -> tuple[float, int]:
     """The seconds that a job on these data will take, and the draws that it will summarise."""
     size = math.prod(observed.sizes[dim] for dim in layout.dims)
@@ -106,4 +123,5 @@ def work_ahead(observed: xr.DataArray, layout: Layout, job: Job) -> tuple[float,
             each += (
                 count * _POINT_IN_SOLVE + min(count / _POINTS_IN_BLOCK, valid) * _BLOCK_OF_POINTS
             )
-    return _START + (0 if job.is_fitted else fit) + slices * each, draws
+    seconds = _START + (0 if job.is_fitted else fit) + slices * each
+    return seconds * probe() / _PROBE, draws

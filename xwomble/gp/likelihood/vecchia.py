@@ -8,7 +8,8 @@ from xwomble.gp.likelihood.lattice_lags import lattice_lags
 from xwomble.gp.numerics import simd_cholesky, streams
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.simd_cholesky import WIDTH
-from xwomble.gp.process.covariance import covariances, stretched, unpacked
+from xwomble.gp.process.covariance import covariance_at, stretched
+from xwomble.gp.process.kernel_table import read_table, value_table
 from xwomble.gp.process.kernels import Kernel
 
 _GROUP, _GIVEN = 32, 48
@@ -18,6 +19,7 @@ _MOST = _GROUP + _GIVEN
 _FLOOR = 10_000
 _SEARCHED = 32  # neighbours of each member, among which the given ones are found
 _TRIANGLE = np.tril_indices(_MOST)
+_NO_TABLE = 0, np.zeros((0, 0))
 _NO_LAGS: tuple[Array, Array] = np.empty((2, 0)), np.empty((0, 0), np.uint32)
 
 
@@ -69,10 +71,9 @@ class Vecchia:
 
     def __call__(self, kernel: Kernel, tau2: float | Array) -> Whiten:
         noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _FLOOR))
-        fixed = *unpacked(kernel), noise, stretched(kernel, self._sites), self._members, self._own
-        squared = np.square(stretched(kernel, self._lags)).sum(axis=0)
-        by_lag = np.empty(squared.size)
-        covariances(*unpacked(kernel), squared, np.empty((2, squared.size)), by_lag)
+        by_lag = covariance_at(kernel, np.square(stretched(kernel, self._lags)).sum(axis=0))
+        table = _NO_TABLE if by_lag.size else value_table(kernel)
+        fixed = *table, noise, stretched(kernel, self._sites), self._members, self._own
 
         def whiten(rows: Array) -> tuple[Array, Array]:
             out, pivots = np.empty(rows.shape), np.empty(noise.size)
@@ -97,10 +98,8 @@ def compact(sites: Array, index: Array, size: int) -> list[Array]:
 
 @compiled
 def _whiten(
-    code: int,
+    start: int,
     table: Array,
-    sigma2: Array,
-    rates2: Array,
     noise: Array,
     sites: Array,
     members: Array,
@@ -112,7 +111,7 @@ def _whiten(
     pivots: Array,
 ) -> None:
     matrix, diagonal = np.zeros((_MOST + len(rows) + 3, _MOST, WIDTH)), np.empty((_MOST, WIDTH))
-    near, work = np.empty((len(sites), _MOST, WIDTH)), np.empty((3, _MOST * WIDTH + 8))
+    near, squared = np.empty((len(sites), _MOST, WIDTH)), np.empty(_MOST * WIDTH)
     flat, done = matrix.reshape(len(matrix), -1), 0
     for b in range(len(members)):
         for i in range(_MOST):
@@ -122,17 +121,17 @@ def _whiten(
                 for k in range(len(rows)):
                     matrix[_MOST + k, i, lane] = rows[k, members[b, i, lane]]
         for i in range(_MOST):
+            row, size = flat[i], (i + 1) * WIDTH
             if by_lag.size:
-                lags, row = lag_of[b, i * (i + 1) // 2 * WIDTH :], flat[i]
-                for j in range((i + 1) * WIDTH):
+                lags = lag_of[b, i * (i + 1) // 2 * WIDTH :]
+                for j in range(size):
                     row[j] = by_lag[lags[j]]
-                # The factorisation also runs over the entry past the diagonal, and stale
-                # values there would grow from group to group.
-                row[(i + 1) * WIDTH : (i + 4) * WIDTH] = 0.0
             else:
-                size = (i // 4 + 1) * 4 * WIDTH  # whole passes of the vectorised loops
-                simd_cholesky.squared_distances(near, i, work[2, :size])
-                covariances(code, table, sigma2, rates2, work[2, :size], work, flat[i, :size])
+                simd_cholesky.squared_distances(near, i, squared[:size])
+                read_table(start, table, squared[:size], row)
+            # The factorisation also runs over the entry past the diagonal, and stale values there
+            # would grow from group to group.
+            row[size : size + 3 * WIDTH] = 0.0
             for lane in range(WIDTH):
                 matrix[i, i, lane] += noise[members[b, i, lane]]
         simd_cholesky.factorise(matrix, _MOST + len(rows), diagonal)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array, as_bits, compiled, from_bits
+from xwomble.gp.process.covariance import covariance_at
 from xwomble.gp.process.kernels import Kernel, radial
 
 _LEADING = 6  # bits, which make 64 intervals for each power of two
@@ -20,6 +21,7 @@ _TERMS = 6
 #: Squared distances, in ranges, within which a kernel is constant and beyond which it is zero.
 _NEAREST, _FURTHEST = 2.0**-60, 2.0**16
 _NODES = np.polynomial.chebyshev.chebpts1(_TERMS) / 2
+_FROM_NODES = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 
 
 class KernelTable(NamedTuple):
@@ -37,20 +39,33 @@ class KernelTable(NamedTuple):
 
 @lru_cache(maxsize=16)
 def tabulated(kernel: Kernel) -> KernelTable:
-    ends = np.array([_NEAREST / max(kernel.rates) ** 2, _FURTHEST / min(kernel.rates) ** 2])
-    start, stop = (ends.view(np.int64) >> _SHIFT).tolist()
-    edges = (np.arange(start, stop + 2) << _SHIFT).view(np.float64)
-    squared = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 0.5)
+    start, squared = _intervals(kernel)
     at_nodes, parts = np.zeros((3, *squared.shape)), np.empty((3, squared.size))
     for sigma2, rate in kernel.components():
         radial(*kernel.family.form, rate**2 * squared.ravel(), *parts)
         at_nodes += (sigma2 * rate ** np.c_[[0.0, 2, 4]] * parts).reshape(at_nodes.shape)
+    return KernelTable(start, *map(_coefficients, at_nodes))
+
+
+def value_table(kernel: Kernel) -> tuple[int, Array]:
+    """A table's `start` and `value` alone, which are far quicker to make."""
+    start, squared = _intervals(kernel)
+    return start, _coefficients(covariance_at(kernel, squared))
+
+
+def _intervals(kernel: Kernel) -> tuple[int, Array]:
+    """The first interval's number, and the squared distances (terms, intervals) of their nodes."""
+    ends = np.array([_NEAREST / max(kernel.rates) ** 2, _FURTHEST / min(kernel.rates) ** 2])
+    start, stop = (ends.view(np.int64) >> _SHIFT).tolist()
+    edges = (np.arange(start, stop + 2) << _SHIFT).view(np.float64)
+    return start, edges[:-1] + np.outer(_NODES + 0.5, np.diff(edges))
+
+
+def _coefficients(at_nodes: Array) -> Array:
     # Fitting only the change within an interval keeps rounding out of the higher terms.
-    level = at_nodes[..., 0]
-    powers = np.vander(_NODES, increasing=True)
-    coefficients = (at_nodes - level[..., None]) @ np.linalg.inv(powers).T
-    coefficients[..., 0] += level
-    return KernelTable(start, *coefficients)
+    coefficients = (at_nodes - at_nodes[0]).T @ _FROM_NODES
+    coefficients[:, 0] += at_nodes[0]
+    return coefficients
 
 
 @compiled

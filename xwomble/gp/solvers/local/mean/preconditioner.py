@@ -13,7 +13,7 @@ from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
 from xwomble.gp.numerics.jit import LANES, Array, compiled
 from xwomble.gp.numerics.simd import load, store, total, widened
 from xwomble.gp.numerics.simd_cholesky import WIDTH
-from xwomble.gp.process.kernel_table import read_table, tabulated
+from xwomble.gp.process.kernel_table import read_table, value_table
 from xwomble.gp.process.kernels import Kernel
 
 _OWN = 8  # the most observations in a group
@@ -43,8 +43,8 @@ class Preconditioner:
         firsts = np.pad(firsts, (0, -firsts.size % WIDTH))
         self._rows = np.empty((firsts.size, _OWN, _MEMBERS), np.float32)
         # The rows are stored for a kernel of unit variance, which keeps them within float32.
-        self._variance, table = kernel.variance, tabulated(kernel)
-        form = table.start, table.value / self._variance
+        self._variance, (start, table) = kernel.variance, value_table(kernel)
+        form = start, table / self._variance
         _factorise(*form, sites, noise / self._variance, members[firsts], self._rows)
         own, diagonal = members[:, _GIVEN:], self._rows[..., _GIVEN:].diagonal(axis1=1, axis2=2)
         self.innovation, held = np.empty(noise.size), own != _ABSENT
@@ -213,6 +213,7 @@ def _factorise(
             size = (i + 1) * WIDTH
             simd_cholesky.squared_distances(near, i, squared[:size])
             read_table(start, table, squared[:size], flat[i, :size])
+            flat[i, size : size + 3 * WIDTH] = 0.0  # the factorisation runs past the diagonal
             for lane in range(WIDTH):
                 site = members[first + lane, i]
                 # A negative pivot leaves an absent member out of the factor.
