@@ -17,7 +17,7 @@ from xwomble.geo.layout import Layout
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.solvers.local.axes import BLOCK
 
-_PROBE = 4.5e-4
+_PROBE, _PROBES = 2.8e-4, 100
 _START = 4.0  # to import the libraries and load the compiled loops
 _LARGE_FIT, _FIT_OF_500 = 8.0, 4.0
 _SLICE = 0.5  # for its coefficients and its set-up
@@ -91,13 +91,12 @@ def probe() -> float:
 
     A job is a mix of vector and scalar arithmetic, and processors differ far more in the first.
     """
-    cells = np.ones((256, 250))
+    # Fresh memory would cost more than the work, and by a different amount each time.
+    cells, other, out = np.ones((3, 200, 200))
+    works = lambda: np.matmul(cells, other, out), lambda: ndimage.sobel(cells, output=out)
     with serial_blas():
-        product, filtering = (
-            min(timeit.repeat(work, number=1, repeat=9))
-            for work in (lambda: cells @ cells.T.copy(), lambda: ndimage.sobel(cells))
-        )
-    return math.sqrt(product * filtering)
+        times = [[timeit.timeit(work, number=1) for work in works] for _ in range(_PROBES)]
+    return math.sqrt(np.min(times, axis=0).prod())
 
 
 def work_ahead(observed: xr.DataArray, layout: Layout, job: Job) -> tuple[float, int]:
