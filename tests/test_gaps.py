@@ -49,8 +49,7 @@ def solved(monkeypatch):
     monkeypatch.setattr(gap_filling, "CORE", 48)
     monkeypatch.setattr(gap_filling, "OVERLAP", 32)
     monkeypatch.setattr(point_windows, "MOST_SITES", 1900)
-    monkeypatch.setattr(SHARED, "_results", type(SHARED._results)())
-    monkeypatch.setattr(SHARED, "_held", 0)
+    SHARED.clear()
     keys = []
     for windows in (gap_filling.GapFilling, point_windows.PointWindows):
 
@@ -59,7 +58,8 @@ def solved(monkeypatch):
             return solve(self, key, *cells)
 
         monkeypatch.setattr(windows, "solve", listed)
-    return keys
+    yield keys
+    SHARED.clear()
 
 
 @pytest.mark.filterwarnings("ignore:the projection")
@@ -247,6 +247,6 @@ def test_a_part_solves_only_its_own_windows_and_chunks_change_nothing(solved):
     assert sorted(solved) == [(0, 0), (0, 1)]
     parts = parts.to_numpy()
     assert len(solved) == len(set(solved))
-    SHARED._results.clear()
+    SHARED.clear()
     whole = NESTED.fit(ds).womble.moments(**options).to_numpy()
     assert np.abs((parts - whole) / whole[1]).max() < 1e-3

@@ -32,7 +32,7 @@ class Kriging:
         """The noise variance of an observation that has none of its own."""
         return float(noise_variance(self.kernel, self.tau2, NUGGET_SITES))
 
-    @cached_property
+    @property
     def table(self) -> KernelTable:
         """The kernel as compiled loops take it."""
         return tabulated(self.kernel)

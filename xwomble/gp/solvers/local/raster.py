@@ -7,7 +7,7 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.process.metric import Places
-from xwomble.gp.solvers.local.averages import Averages
+from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, halos
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
 from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
@@ -134,16 +134,10 @@ class Raster(Source):
                 yield RegularBlocks(self.stencils, cells, rows[some], columns[some], own)
             if beside.any():
                 sites = self._panel_sites(rows[panel[0]] // _PANEL, columns[panel[0]] // _PANEL)
-                sizing = self.stencils.sizing
                 ordered = np.flatnonzero(beside)[np.argsort(labels[beside], kind="stable")]
                 for group in np.array_split(ordered, -(-ordered.size // TOGETHER)):
-                    some, shares = panel[group], missing[group].tolist()
-                    budgets = (
-                        beside_gap(sizing, share, is_polar, for_draws)
-                        for share, is_polar in zip(
-                            shares, self.stencils.is_polar[rows[some]], strict=True
-                        )
-                    )
+                    some = panel[group]
+                    budgets = self._budgets(rows[some], missing[group], for_draws)
                     bounds = self._bounds(rows[some], columns[some])
                     yield IrregularBlocks(sites, bounds, [targets[i] for i in some], budgets)
 
@@ -156,6 +150,14 @@ class Raster(Source):
         spans = [self.stencils.span(rows[some], columns[some]) for some in (whole, *quarters)]
         together, *apart = areas(np.array(spans))
         return [whole] if together < sum(apart) else quarters
+
+    def _budgets(self, rows: Array, missing: Array, for_draws: bool) -> list[Budget]:
+        """Those of blocks in these rows, with these shares of the cells near them missing."""
+        sizing = self.stencils.sizing
+        return [
+            beside_gap(sizing, share, is_polar, for_draws)
+            for share, is_polar in zip(missing.tolist(), self.stencils.is_polar[rows], strict=True)
+        ]
 
     def _block_range(self, x: Array, y: Array) -> tuple[tuple[int, int], tuple[int, int]]:
         """The first and last rows of blocks, and columns, that these coordinates reach."""
