@@ -19,6 +19,7 @@ from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, wi
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
 from xwomble.io.geotiff_chunks import uncached
+from xwomble.io.saved import saved_posterior
 from xwomble.io.staging import is_store
 from xwomble.io.tables.read import read_table, refuse_table_options
 
@@ -27,7 +28,6 @@ _VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx"
 _TIFF = {".tif", ".tiff"}
 _RASTERS = _TIFF | {".vrt", ".asc", ".img", ".jp2"}
 _NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
-_LARGE = 2**20
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
@@ -81,23 +81,11 @@ def read(
     if is_posterior(ds):
         if any(argument is not None for argument in (x, y, crs)):
             raise ValueError(f"{path.name} is a posterior, whose x, y and crs are already fixed")
-        return _posterior(ds)
+        return saved_posterior(ds, path)
     for name, axis in ((x, "X"), (y, "Y")):
         if name is not None:
             _mark_axis(ds, name, axis)
     return ds if crs is None else _relabelled(ds, crs)
-
-
-def _posterior(ds: xr.Dataset) -> xr.Dataset:
-    """In memory, but for a large raster's cells."""
-    if ds["observed"].size < _LARGE or "halo" not in ds.attrs:
-        with ds:
-            return ds.load()
-    cells = ("observed", "covariates")
-    for name, variable in ds.variables.items():
-        if name not in cells:
-            variable.load()
-    return ds
 
 
 def existing_file(path: str | PathLike[str]) -> Path:
