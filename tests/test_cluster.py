@@ -11,6 +11,7 @@ import rasterio
 from distributed import Client
 
 import xwomble as xw
+from tests.planes import heights, write_tiff
 from tests.samples import simulated
 from xwomble.cli import main
 
@@ -86,3 +87,12 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path):
     assert killed.is_set() and len(client.nthreads()) == 1
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 4
     np.testing.assert_array_equal(cells(tmp_path / "there.tif"), cells(tmp_path / "here.tif"))
+
+
+def test_a_cluster_that_holds_the_cells_of_a_rewritten_file_gives_the_new(processes, tmp_path):
+    path = write_tiff(tmp_path / "a.tif", heights())
+    held = processes.persist(xw.read(path)["band_data"].data)
+    np.testing.assert_array_equal(processes.compute(held).result(), heights())
+    write_tiff(path, 2 * heights())
+    new = processes.compute(xw.read(path)["band_data"].data)
+    np.testing.assert_array_equal(new.result(), 2 * heights())

@@ -325,10 +325,6 @@ def test_axes_that_are_not_eastings_and_northings():
         points(1_100_000 + x, 700_000 + y, z, crs=5513).womble.fit(**QUICK)
     with pytest.warns(UserWarning, match="west and south"):
         points(50_000 + x, 2_900_000 + y, z, crs=2053).womble.fit(**QUICK)
-    scan = points(x / 10, y / 10, z, crs="+proj=geos +h=35786023")
-    scan["x"].attrs["units"] = scan["y"].attrs["units"] = "rad"
-    with pytest.raises(ValueError, match="perspective_point_height"):
-        scan.womble.fit(**QUICK)
 
 
 def test_values_unpacked_by_hand_are_not_unpacked_again():

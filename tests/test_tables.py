@@ -10,7 +10,7 @@ import xarray as xr
 
 import xwomble as xw
 from tests.samples import UTM
-from xwomble.geo.crs import crs_of
+from xwomble.geo.grid_mappings import crs_of
 from xwomble.geo.layout import layout_of
 from xwomble.geo.points import target_points
 

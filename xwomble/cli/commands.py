@@ -39,8 +39,8 @@ from xwomble.cli.steps import (
     say,
     write,
 )
-from xwomble.geo.crs import crs_of
 from xwomble.geo.curves import as_frame, segments_of
+from xwomble.geo.grid_mappings import crs_of
 from xwomble.geo.grids import checked_resolution, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.process.kernels import KERNELS, Family

@@ -74,6 +74,7 @@ READ_OPTIONS = {
     "decimal": {"type": click.Choice([".", ","]), "help": "A table's decimal mark."},
     "sheet": {"metavar": "NAME", "help": "A workbook's sheet."},
     "encoding": {"metavar": "NAME", "help": "A text table's code page, such as cp1250."},
+    "group": {"metavar": "NAME", "help": "A NetCDF group, or one of a file's rasters."},
 }
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "variable": {"metavar": "NAME", "help": "What to fit, if there are several variables."},

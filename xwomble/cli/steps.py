@@ -19,7 +19,8 @@ from xwomble.analysis.surfaces.work_ahead import Job, work_ahead
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
-from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
+from xwomble.geo.layout import Layout, data_names, layout_of
+from xwomble.geo.settle import settled
 from xwomble.gp.process.metric import unwrapped
 
 #: Seconds of work that are worth stating; with few observations, that is a finer grid than usual.
@@ -51,8 +52,8 @@ def planned_grid(ds: xr.Dataset, variable: str | None, resolution: float | None)
 
 def _placed(ds: xr.Dataset, variable: str | None) -> tuple[xr.Dataset, Layout]:
     with warnings.catch_warnings(action="ignore"):  # the fit will say it
-        ds = with_cell_coordinates(ds, variable)
-    return ds, layout_of(ds)
+        ds = ds if is_posterior(ds) else settled(ds, variable)
+        return ds, layout_of(ds)
 
 
 def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, quiet: bool) -> None:

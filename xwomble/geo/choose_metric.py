@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 import pyproj
 
-from xwomble.geo.crs import WGS84
+from xwomble.geo.crs import WGS84, lonlat_crs
 from xwomble.geo.layout import Layout
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Geodesic, Metric, Planar
@@ -41,7 +41,6 @@ def metric_for(layout: Layout, choice: str) -> tuple[Metric, str]:
             "metric='geodesic' needs lon/lat or a CRS, and these coordinates have neither; set one "
             "with xw.read(..., crs=) or ds.rio.write_crs"
         )
-    layout.length_unit()  # refuses coordinates whose units contradict the CRS
     metric = geodesic(layout.crs, origin)
     if metric.chart is None and max(-south, north) > 90 + 1e-4:
         raise ValueError(
@@ -90,9 +89,8 @@ class _Chart:
 @lru_cache(maxsize=8)
 def _to_lonlat(wkt: str) -> tuple[pyproj.Transformer, float]:
     """The transformer to the CRS's own longitude and latitude, and the degrees in their unit."""
-    crs = base = pyproj.CRS(wkt)
-    while base.source_crs is not None:
-        base = base.source_crs
+    crs = pyproj.CRS(wkt)
+    base = lonlat_crs(crs)
     degrees = round(math.degrees(base.axis_info[0].unit_conversion_factor), 12)
     return pyproj.Transformer.from_crs(crs, base, always_xy=True), degrees
 

@@ -1,4 +1,4 @@
-"""Reading and writing coordinate reference systems on xarray objects."""
+"""Coordinate reference systems, and how they are written on xarray objects."""
 
 from typing import Any, TypeVar
 
@@ -9,7 +9,6 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 GRID_MAPPING = "spatial_ref"
 WGS84 = pyproj.CRS.from_epsg(4326)
-_MARKS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform")
 
 
 def parse_crs(value: Any) -> pyproj.CRS | None:
@@ -26,34 +25,12 @@ def parse_crs(value: Any) -> pyproj.CRS | None:
         ) from None
 
 
-def is_grid_mapping(variable: xr.Variable) -> bool:
-    return variable.size == 1 and any(mark in variable.attrs for mark in _MARKS)
-
-
-def grid_mapping(obj: xr.Dataset | xr.DataArray) -> dict[str, Any]:
-    """The attributes of the object's CF grid mapping; empty if it has none."""
-    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    found = {name: v for name, v in variables.items() if is_grid_mapping(v)}
-    for user in obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]:
-        named = user.encoding.get("grid_mapping", user.attrs.get("grid_mapping"))
-        if named in found:
-            return dict(found[named].attrs)
-    return dict(next(iter(found.values())).attrs) if found else {}
-
-
-def crs_of(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
-    """The CRS in the object's grid mapping, or else in its ``crs`` attribute."""
-    attrs = grid_mapping(obj)
-    if text := attrs.get("crs_wkt", attrs.get("spatial_ref")):
-        return parse_crs(text)
-    if "grid_mapping_name" in attrs:
-        try:
-            return parse_crs(pyproj.CRS.from_cf(attrs))
-        except (pyproj.exceptions.CRSError, KeyError) as error:
-            raise ValueError(
-                f"the grid mapping cannot be read ({error}); set the CRS with xw.read(..., crs=)"
-            ) from None
-    return parse_crs(obj.attrs.get("crs"))
+def lonlat_crs(crs: pyproj.CRS) -> pyproj.CRS:
+    """The true longitude and latitude on which a projection or a rotated pole is built."""
+    crs = crs.to_2d() if crs.is_compound else crs
+    while crs.source_crs is not None:
+        crs = crs.source_crs
+    return crs
 
 
 def same_crs(a: pyproj.CRS, b: pyproj.CRS) -> bool:

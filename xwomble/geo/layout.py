@@ -9,15 +9,29 @@ import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
+from xwomble.geo.axis_units import as_numbers, factors_into, satellite_height, unit_of, with_values
 from xwomble.geo.coordinate_names import cf_axis, says_degrees, usual_pair
-from xwomble.geo.crs import WGS84, crs_of, grid_mapping, is_grid_mapping
-from xwomble.geo.units import metres_per
+from xwomble.geo.crs import WGS84, axis_attrs, lonlat_crs
+from xwomble.geo.find_coordinates import Pair, Pairs, coordinate_pairs
+from xwomble.geo.grid_mappings import (
+    Transform,
+    crs_of,
+    geotransform,
+    grid_mapping,
+    mapping_names,
+    variables_of,
+)
+from xwomble.geo.units import is_multiple, metres_per, radians_per
+from xwomble.geo.values import holds_numbers, plain_variable
+
+_MOST_DEGREES = 720  # longitudes may run on past a full turn
 
 
 @dataclass(frozen=True)
 class Layout:
     """Coordinates `x` and `y`: on one dimension for points, on one each for a rectilinear grid,
-    or both on the same two for a mesh, which is a rotated or curvilinear grid.
+    or both on the same two for a mesh, which is a rotated or curvilinear grid. They are in the
+    unit of the CRS, if there is one.
     """
 
     x: xr.DataArray
@@ -65,6 +79,8 @@ class Layout:
         """The unit of planar distances, and how many of it one step of a coordinate makes."""
         if self.in_degrees:
             return "degree", 1.0
+        if self.crs is not None:
+            return "m", self.crs.axis_info[0].unit_conversion_factor
         stated = [str(c.attrs.get("units", "")) for c in (self.x, self.y)]
         factors = [metres_per(units) for units in stated]
         if None not in factors and factors[0] != factors[1]:
@@ -72,21 +88,9 @@ class Layout:
                 f"{self.x.name} is in {stated[0]} but {self.y.name} is in {stated[1]}; "
                 "convert one of them"
             )
-        if self.crs is None:
-            return stated[0] or "unit", 1.0
-        axis = self.crs.axis_info[0]
-        if stated[0].lower() in ("rad", "radian", "radians"):
-            raise ValueError(
-                f"{self.x.name} and {self.y.name} are in radians but the CRS is in "
-                f"{axis.unit_name}; multiply a geostationary satellite's scan angles by its "
-                "perspective_point_height, and set their units to m"
-            )
-        if factors[0] is not None and abs(factors[0] / axis.unit_conversion_factor - 1) > 1e-4:
-            raise ValueError(
-                f"{self.x.name} and {self.y.name} say they are in {stated[0]} but the CRS is in "
-                f"{axis.unit_name}; convert the coordinates, or correct their units attribute"
-            )
-        return "m", axis.unit_conversion_factor
+        if factors[0] and is_multiple(stated[0]):  # nobody wants a slope per 0.3048 m
+            return "m", factors[0]
+        return stated[0] or "unit", 1.0
 
 
 def evened(
@@ -116,113 +120,211 @@ def evened(
 
 
 def looks_geographic(x: xr.DataArray, y: xr.DataArray) -> bool:
-    """Whether coordinates are named as lon/lat, and small enough to be degrees."""
-    named = all(says_degrees(c.name, c.attrs) for c in (x, y))
-    return named and not any(bool((abs(c) > 720).any()) for c in (x, y))
+    """Whether coordinates are named as lon/lat, are in no length, and are small enough."""
+    named = all(says_degrees(c.name, c.attrs) and not metres_per(unit_of(c)) for c in (x, y))
+    return named and not any(bool((abs(c) > _MOST_DEGREES).any()) for c in (x, y))
 
 
-def layout_of(obj: xr.Dataset | xr.DataArray) -> Layout:
-    """Find the horizontal coordinates, by CF attributes or else by their usual names."""
-    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    text = grid_mapping(obj).get("GeoTransform")
-    transform = tuple(map(float, text.split())) if text else None
-    pair = _pair({name: v for name, v in variables.items() if v.ndim == 1})
-    planes = {name: v for name, v in variables.items() if v.ndim == 2}
-    crs = crs_of(obj)
-    rotated = transform is not None and (transform[2] or transform[4])
-    if transform is not None and rotated and ("xc" in planes or not _pair(planes)):
-        return Layout(*_rotated(obj, planes, transform), crs, transform)
-    # Beside two-dimensional lon/lat, x and y count only if something says what they measure.
-    if (curved := _pair(planes)) and set(planes[curved[0]].dims) == set(planes[curved[1]].dims):
-        units = str(variables[pair[0]].attrs.get("units", "")) if pair else ""
-        if rotated or not (pair and ((crs and crs.source_crs) or metres_per(units))):
-            pair = curved
-            if looks_geographic(obj[pair[0]], obj[pair[1]]) and crs and crs.source_crs:
-                crs = crs.source_crs
-    if pair is None:
+def layout_of(obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None) -> Layout:
+    """Where the data lie, by CF attributes or else by the usual names of coordinates.
+
+    In a Dataset of several grids, that is where `variable` lies, or else most of the variables.
+    """
+    pairs = coordinate_pairs(obj, variable)
+    mapping = grid_mapping(obj, variable, pairs.axes or ())
+    transform = geotransform(mapping)
+    if "gcps" in mapping and not pairs.planes and not _measures(obj, pairs.axes):
         raise ValueError(
-            f"no x and y coordinates among {[str(name) for name in variables]}; rename them with "
-            "ds.rename(a='x', b='y'), or pass x= and y= to xw.read"
+            "the raster is placed by control points, and its cells have no coordinates; open it "
+            "with xw.read, or warp it onto a grid with rio.reproject"
         )
-    x, y = (obj[name].reset_coords(drop=True) for name in pair)
-    for coordinate in (x, y):
-        if not isinstance(coordinate.dtype, np.dtype) or coordinate.dtype.kind not in "fiu":
-            raise ValueError(f"the coordinate {coordinate.name} must hold numbers")
-    if crs is None and looks_geographic(x, y):
-        if str(x.attrs.get("standard_name", x.name)) in ("grid_longitude", "rlon"):
+    if transform and _is_rotated(obj, pairs, transform):
+        return Layout(*_rotated(obj, transform), crs_of(obj, variable), transform)
+    if transform and (transform[2] or transform[4]) and not pairs.planes:
+        transform = None  # it contradicts the axes
+    pair, crs = _pair_and_crs(obj, variable, pairs, transform)
+    x, y = (as_numbers(c) for c in _without_repeats(*(coordinate(obj, name) for name in pair)))
+    return in_unit_of_crs(Layout(x, y, _true_crs(x, y, crs), transform))
+
+
+def coordinate(obj: xr.Dataset | xr.DataArray, name: Hashable) -> xr.DataArray:
+    """One of an object's variables, on its own."""
+    variable = plain_variable(variables_of(obj)[name])
+    alone = xr.DataArray(variable.to_base_variable(), name=name)
+    alone.encoding = variable.encoding
+    return alone
+
+
+def _pair_and_crs(
+    obj: xr.Dataset | xr.DataArray,
+    variable: Hashable | None,
+    pairs: Pairs,
+    transform: Transform | None,
+) -> tuple[Pair, pyproj.CRS | None]:
+    axes, planes = pairs
+    try:
+        crs = crs_of(obj, variable, axes or planes or ())
+    except ValueError as error:
+        lonlat = next((p for p in (planes, axes) if p and _is_true_lonlat(obj, p)), None)
+        if lonlat is None:
+            raise
+        warnings.warn(f"{error}; {lonlat[0]} and {lonlat[1]} are used instead", stacklevel=3)
+        return lonlat, None
+    is_turned = transform is not None and bool(transform[2] or transform[4])
+    if axes and planes and not is_turned and _axes_suffice(obj, axes, planes, crs):
+        planes = None
+    if planes:
+        return planes, crs_of(obj, variable, planes)
+    if axes is None:
+        raise ValueError(
+            f"no x and y coordinates among {[str(name) for name in variables_of(obj)]}; rename "
+            "them with ds.rename(a='x', b='y'), or pass x= and y= to xw.read"
+        )
+    return axes, crs
+
+
+def _axes_suffice(
+    obj: xr.Dataset | xr.DataArray, axes: Pair, planes: Pair, crs: pyproj.CRS | None
+) -> bool:
+    """Beside two-dimensional coordinates, axes count only if something says what they measure."""
+    is_mapped = crs is not None and (crs.is_projected or crs.to_2d().is_derived)
+    if metres_per(unit_of(coordinate(obj, axes[0]))):
+        return is_mapped or crs is None
+    other = coordinate(obj, planes[0])
+    if other.ndim > 2 and _is_true_lonlat(obj, axes):
+        return True
+    is_data = other.name not in obj.coords and not says_degrees(other.name, other.attrs)
+    return (is_mapped or is_data) and _measures(obj, axes)
+
+
+def _is_true_lonlat(obj: xr.Dataset | xr.DataArray, pair: Pair) -> bool:
+    each = [coordinate(obj, name) for name in pair]
+    return not _is_about_a_pole(each[0]) and all(says_degrees(c.name, c.attrs) for c in each)
+
+
+def _is_about_a_pole(x: xr.DataArray) -> bool:
+    return str(x.attrs.get("standard_name", x.name)) in ("grid_longitude", "rlon")
+
+
+def _measures(obj: xr.Dataset | xr.DataArray, axes: Pair | None) -> bool:
+    """Whether there are axes that do more than number the rows and columns."""
+    for axis in (coordinate(obj, name) for name in axes or ()):
+        if holds_numbers(axis) and axis.size:
+            values = axis.to_numpy()
+            if values[0] not in (0, 0.5, 1) or (np.diff(values) != 1).any():
+                return True
+    return False
+
+
+def repeated_dims(x: xr.DataArray, y: xr.DataArray) -> list[Hashable]:
+    """The dimensions, such as time, along which neither coordinate changes."""
+
+    def is_steady(c: xr.DataArray, dim: Hashable) -> bool:
+        first = c.isel({dim: slice(1)}).variable.squeeze(dim)
+        return bool(((c.variable == first) | (c.variable.isnull() & first.isnull())).all())
+
+    shared = [dim for dim in x.dims if dim in y.dims and x.sizes[dim]]
+    return [dim for dim in shared if is_steady(x, dim) and is_steady(y, dim)]
+
+
+def _without_repeats(x: xr.DataArray, y: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Coordinates on at most two dimensions. Models and joined files repeat them at each time."""
+    if len({*x.dims, *y.dims}) > 2:
+        for dim in repeated_dims(x, y)[: len({*x.dims, *y.dims}) - 2]:
+            x, y = x.isel({dim: 0}), y.isel({dim: 0})
+    if len({*x.dims, *y.dims}) > 2:
+        raise ValueError(
+            f"the positions {x.name} and {y.name} change along {x.dims[0]!r}; choose one with "
+            f"ds.isel({x.dims[0]}=0), or --isel {x.dims[0]}=0"
+        )
+    return x, y
+
+
+def _true_crs(x: xr.DataArray, y: xr.DataArray, crs: pyproj.CRS | None) -> pyproj.CRS | None:
+    """The CRS that these coordinates are in, given the one that the data state."""
+    if not looks_geographic(x, y) or (crs is not None and satellite_height(crs) and x.ndim == 1):
+        return crs
+    if crs is None:
+        if _is_about_a_pole(x):
             raise ValueError(
                 f"{x.name} is about a rotated pole, but no grid mapping says where that is; keep "
                 "the grid mapping with the variable, as xw.read does"
             )
-        crs = WGS84
-    return Layout(x, y, crs, transform)
+        return WGS84
+    if x.ndim == 2 and not _is_about_a_pole(x):
+        return lonlat_crs(crs)
+    if not crs.is_projected or str(x.attrs.get("standard_name")).startswith("projection"):
+        return crs
+    # CF's longitudes and latitudes are true ones, whatever projection the cells follow.
+    if cf_axis({"units": unit_of(x)}) or x.attrs.get("standard_name") == "longitude":
+        return lonlat_crs(crs)
+    raise ValueError(
+        f"{x.name} and {y.name} look like degrees, but {crs.name} is projected; a CRS labels the "
+        "coordinates and does not move them, so correct it, or name them x and y"
+    )
 
 
-def _rotated(
-    obj: xr.Dataset | xr.DataArray,
-    planes: dict[Hashable, xr.Variable],
-    transform: tuple[float, ...],
-) -> tuple[xr.DataArray, xr.DataArray]:
+def in_unit_of_crs(layout: Layout) -> Layout:
+    """With coordinates that state another unit, such as km or radians, converted."""
+    crs = layout.crs
+    if crs is None or (factors := factors_into(crs, layout.x, layout.y)) == (1, 1):
+        return layout
+    converted = []
+    for c, factor, axis in zip((layout.x, layout.y), factors, "XY", strict=True):
+        # An axis is evened first, since its rounding to float32 no longer shows afterwards.
+        is_axis = layout.is_grid and not layout.is_mesh
+        turn = 2 * np.pi / angle if crs.is_geographic and (angle := radians_per(unit_of(c))) else 0
+        period = turn if axis == "X" else None
+        values = evened(c, period)[0] if is_axis else c.to_numpy().astype(np.float64)
+        converted.append(with_values(c, factor * values, **axis_attrs(crs, axis)))
+    return Layout(converted[0], converted[1], crs, None)
+
+
+def _is_rotated(obj: xr.Dataset | xr.DataArray, pairs: Pairs, t: Transform) -> bool:
+    """Whether a transform is what places the cells, and turns them."""
+    if not (t[2] or t[4]):
+        return False
+    if "xc" in variables_of(obj) and variables_of(obj)["xc"].ndim == 2:
+        return True
+    if pairs.planes or not pairs.axes or not _measures(obj, pairs.axes):
+        return not pairs.planes
+    # Some readers give a rotated raster the axes of its first row and column.
+    steps = [np.diff(coordinate(obj, name).to_numpy()[:2]) for name in pairs.axes]
+    return np.allclose(steps[0], t[1], rtol=1e-3, atol=0) and np.allclose(
+        steps[1], t[5], rtol=1e-3, atol=0
+    )
+
+
+def _rotated(obj: xr.Dataset | xr.DataArray, t: Transform) -> tuple[xr.DataArray, xr.DataArray]:
     """The cells of a rotated raster, under the names that rioxarray gives them."""
-    if "xc" in planes and "yc" in planes:  # unlike the transform, these follow any slicing
-        return obj["xc"].reset_coords(drop=True), obj["yc"].reset_coords(drop=True)
+    if all(name in variables_of(obj) and obj[name].ndim == 2 for name in ("xc", "yc")):
+        return coordinate(obj, "xc"), coordinate(obj, "yc")  # these follow any slicing
     across, down = usual_pair(obj.dims) or (None, None)
     if across is None:
         raise ValueError("the raster is rotated; name its dimensions x and y with ds.rename")
-    row, column = (xr.DataArray(np.arange(obj.sizes[d]) + 0.5, dims=[d]) for d in (down, across))
-    x, y = (row * t[2] + column * t[1] + t[0] for t in (transform[:3], transform[3:]))
-    return x.rename("xc"), y.rename("yc")
+    return cell_centres(t, (down, across), (obj.sizes[down], obj.sizes[across]))
 
 
-def with_cell_coordinates(ds: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
-    """A raster that has no coordinates at all, with its rows and columns numbered."""
-    arrays = [a for name, a in ds.data_vars.items() if a.ndim >= 2 and variable in (None, name)]
-    if not arrays or any(
-        _pair({n: v for n, v in ds.variables.items() if v.ndim == k}) for k in (1, 2)
-    ):
-        return ds
-    across, down = usual_pair(arrays[0].dims) or arrays[0].dims[:-3:-1]
-    text = grid_mapping(ds).get("GeoTransform")
-    t = tuple(map(float, text.split())) if text else (-0.5, 1, 0, -0.5, 0, 1)
-    if across in ds.variables or down in ds.variables or t[2] or t[4]:
-        return ds
-    if not text:
-        warnings.warn(
-            f"the raster has no coordinates, so distances are in cells: x counts along {across!r} "
-            f"and y, taken as north, along {down!r}; for real units, add them with "
-            f"ds.assign_coords",
-            stacklevel=6,
-        )
-        ds = ds.drop_vars([name for name, v in ds.variables.items() if is_grid_mapping(v)])
-    units = {} if text else {"units": "cell"}
-    axes = (across, "X", t[0], t[1]), (down, "Y", t[3], t[5])
-    return ds.assign_coords(
-        {
-            d: (d, edge + step * (np.arange(ds.sizes[d]) + 0.5), {"axis": a, **units})
-            for d, a, edge, step in axes
-        }
+def cell_centres(
+    t: Transform, dims: tuple[Hashable, Hashable], shape: tuple[int, int]
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The x and y that a geotransform gives to rows and columns: axes, unless it is rotated."""
+    row, column = (
+        xr.DataArray(np.arange(size) + 0.5, dims=[dim])
+        for dim, size in zip(dims, shape, strict=True)
     )
+    if not (t[2] or t[4]):
+        return (column * t[1] + t[0]).rename(dims[1]), (row * t[5] + t[3]).rename(dims[0])
+    x, y = (row * part[2] + column * part[1] + part[0] for part in (t[:3], t[3:]))
+    return x.rename("xc"), y.rename("yc")
 
 
 def data_names(ds: xr.Dataset, layout: Layout) -> list[Hashable]:
     """The variables that lie on the layout, without coordinates, bounds or grid mappings."""
-    bounds = {v.attrs.get("bounds") for v in ds.variables.values()}
+    bounds = [v.attrs.get("bounds") for v in ds.variables.values()]
+    others = {layout.x.name, layout.y.name, *mapping_names(ds), *map(str, bounds)}
     return [
         name
         for name, array in ds.data_vars.items()
-        if set(layout.dims) <= set(array.dims)
-        and name not in (layout.x.name, layout.y.name, *bounds)
-        and not is_grid_mapping(array.variable)
+        if set(layout.dims) <= set(array.dims) and name not in others
     ]
-
-
-def _pair(variables: dict[Hashable, xr.Variable]) -> tuple[Hashable, Hashable] | None:
-    for axis_of in (lambda attrs: attrs.get("axis"), cf_axis):
-        x, y = ([n for n, v in variables.items() if axis_of(v.attrs) == axis] for axis in "XY")
-        if len(x) == len(y) == 1:
-            marked = x[0], y[0]
-            # Auxiliary lon/lat often ride along with plain x and y, which the CRS describes.
-            usual = usual_pair(variables)
-            auxiliary = axis_of is cf_axis and usual and not says_degrees(usual[0], {})
-            return usual if auxiliary else marked
-    return usual_pair(variables)

@@ -17,7 +17,7 @@ from shapely.affinity import translate
 from xwomble.geo.choose_metric import geodesic
 from xwomble.geo.crs import same_crs, with_crs
 from xwomble.geo.grids import Grid
-from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.layout import Layout, in_unit_of_crs, layout_of
 from xwomble.geo.points import target_points
 from xwomble.geo.reprojection import shapes_in
 from xwomble.geo.units import product
@@ -61,7 +61,7 @@ def count_points(points: Any, grid: xr.Dataset | xr.DataArray, *, window: Any = 
             "make one with xw.grid(bounds, resolution)"
         )
     layout = layout_of(grid)
-    layout = replace(layout, crs=layout.crs or _crs_of(points))
+    layout = layout if layout.crs else in_unit_of_crs(replace(layout, crs=_crs_of(points)))
     cells = Grid.of(layout)
     if layout.in_degrees and np.abs(cells.y.values).max() > 90:
         raise ValueError(

@@ -8,27 +8,28 @@ from typing import Any
 
 import geopandas as gpd
 import pandas as pd
-import rasterio
-import rioxarray
 import shapely
 import xarray as xr
-from rasterio.errors import NotGeoreferencedWarning
 
 from xwomble.analysis.posterior.dataset import is_posterior
-from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
+from xwomble.geo.crs import parse_crs, with_crs
+from xwomble.geo.find_coordinates import coordinate_pairs
+from xwomble.geo.grid_mappings import crs_of, geotransform, grid_mapping, mapping_names
+from xwomble.geo.layout import coordinate, looks_geographic
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
-from xwomble.io.geotiff_chunks import uncached
+from xwomble.io.datasets import read_dataset
+from xwomble.io.rasters import holds_raster, read_raster
 from xwomble.io.saved import saved_posterior
 from xwomble.io.staging import is_store
 from xwomble.io.tables.read import read_table, refuse_table_options
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
 _VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}
-_TIFF = {".tif", ".tiff"}
-_RASTERS = _TIFF | {".vrt", ".asc", ".img", ".jp2"}
+_RASTERS = {".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2"}
 _NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
 _NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_ASCII_GRID = b"ncols"
 
 
 def read(
@@ -41,6 +42,7 @@ def read(
     decimal: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    group: str | None = None,
 ) -> xr.Dataset:
     """Open a table, a file of points, a raster, a NetCDF file or a saved posterior.
 
@@ -63,6 +65,9 @@ def read(
     encoding : str, optional
         A text table's code page, such as ``"cp1250"``. Unicode is recognised; other text is read
         as Windows-1252, with a warning.
+    group : str, optional
+        A group of a NetCDF file or a Zarr store, or one of a GeoPackage's rasters, where several
+        hold data. Positions in another group are found without it.
 
     Returns
     -------
@@ -71,20 +76,22 @@ def read(
         lazy, unpacked, and NaN where they have no data; one band is one variable on ``(y, x)``.
     """
     path, crs = Path(path).expanduser(), parse_crs(crs)
-    kind = "zarr" if is_store(path) else _kind(existing_file(path))
+    kind = "zarr" if is_store(path) else _kind(existing_file(path), group)
+    if group is not None and kind in ("table", "vector"):
+        raise ValueError(f"{path.name} has no groups; leave group= out")
     if kind == "table":
         return from_dataframe(read_table(path, x, y, decimal, sheet, encoding), x=x, y=y, crs=crs)
     refuse_table_options(path, decimal=decimal, sheet=sheet, encoding=encoding)
     if kind == "vector":
         return from_dataframe(read_vector(path), x=x, y=y, crs=crs)
-    ds = _read_raster(path, chunks) if kind == "raster" else _read_dataset(path, kind, chunks)
+    ds = _gridded(path, kind, chunks, group)
     if is_posterior(ds):
         if any(argument is not None for argument in (x, y, crs)):
             raise ValueError(f"{path.name} is a posterior, whose x, y and crs are already fixed")
         return saved_posterior(ds, path)
     for name, axis in ((x, "X"), (y, "Y")):
         if name is not None:
-            _mark_axis(ds, name, axis)
+            ds = _with_axis(ds, name, axis)
     return ds if crs is None else _relabelled(ds, crs)
 
 
@@ -129,93 +136,52 @@ def is_table(path: Path) -> bool:
     return _kind(path) == "table"
 
 
-def _kind(path: Path) -> str:
+def _kind(path: Path, group: str | None = None) -> str:
     suffix = path.suffix.lower()
     with path.open("rb") as file:
-        if file.read(4) in _NETCDF_SIGNATURES or suffix in _NETCDF:
-            return "netcdf"
+        start = file.read(64)
+    if start[:4] in _NETCDF_SIGNATURES or suffix in _NETCDF:
+        return "netcdf"
+    if suffix == ".gpkg" and holds_raster(path) and (group or not _has_geometry(path)):
+        return "raster"
+    if start.lower().split()[:1] == [_ASCII_GRID] and holds_raster(path):
+        return "raster"
     for kind, suffixes in (("table", _TABLES), ("vector", _VECTORS), ("raster", _RASTERS)):
         if suffix in suffixes:
             return kind
+    return "raster" if holds_raster(path) else "table"
+
+
+def _has_geometry(path: Path) -> bool:
     try:
-        with warnings.catch_warnings(action="ignore"), rasterio.open(path) as raster:
-            return "table" if raster.driver == "XYZ" else "raster"
-    except rasterio.RasterioIOError:
-        return "table"
+        return not gpd.list_layers(path).dropna().empty
+    except RuntimeError:  # the base of pyogrio's errors
+        return False
 
 
-def _read_dataset(path: Path, kind: str, chunks: Any) -> xr.Dataset:
-    options: dict[str, Any] = (
-        {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
-    )
-    try:
-        ds = xr.open_dataset(
-            path,
-            chunks=None if chunks == "auto" else chunks,
-            cache=False,
-            decode_coords="all",
-            **options,
-        )
-    except OSError as error:
-        raise ValueError(
-            f"{path.name} cannot be read as NetCDF or Zarr: {error.strerror}"
-        ) from None
-    if chunks == "auto":
-        for name, array in list(ds.data_vars.items()):
-            if array.ndim and array.size and array.dtype.kind != "O":
-                ds[name] = array.variable.chunk(_file_chunks(array))
-    return ds
+def _gridded(path: Path, kind: str, chunks: Any, group: str | None) -> xr.Dataset:
+    if kind == "raster":
+        return read_raster(path, chunks, group)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        ds = read_dataset(path, kind == "zarr", chunks, group)
+    # GDAL before 3.11 wrote a draft of Zarr 3, in which other readers find no array.
+    is_gdals = kind == "zarr" and not ds.variables and holds_raster(path)
+    return read_raster(path, chunks, group) if is_gdals else ds
 
 
-def _read_raster(path: Path, chunks: Any) -> xr.Dataset:
-    try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            array = rioxarray.open_rasterio(
-                path.absolute(), mask_and_scale=True, cache=False, lock=False
-            )
-    except rasterio.RasterioIOError as error:
-        raise ValueError(f"{path.name} cannot be read as a raster: {error}") from None
-    if not isinstance(array, xr.DataArray):
-        raise ValueError(f"{path.name} holds several rasters; save the one you want as a GeoTIFF")
-    if array.rio.crs is None and array.rio.transform().is_identity:  # GDAL's word for none
-        array = array.drop_vars(["x", "y", "spatial_ref"], errors="ignore")
-        array.encoding.pop("grid_mapping", None)
-    if chunks is not None:
-        lazy = array.chunk(_file_chunks(array) if chunks == "auto" else chunks)
-        array = lazy.copy(data=uncached(array, lazy.data)) if path.suffix.lower() in _TIFF else lazy
-    descriptions = array.attrs.get("long_name")
-    name = "band_data"
-    if array.sizes["band"] == 1:
-        array = array.squeeze("band", drop=True)
-        name = descriptions if isinstance(descriptions, str) else name
-    elif isinstance(descriptions, tuple) and all(descriptions):
-        array = array.assign_coords(band=list(descriptions))
-    if not isinstance(descriptions, str):
-        array.attrs["long_name"] = path.stem
-    if isinstance(array.attrs.get("units"), tuple):  # one for each band
-        array = array.assign_coords(units=("band", [u or "" for u in array.attrs.pop("units")]))
-    return array.to_dataset(name=name)
-
-
-def _file_chunks(array: xr.DataArray) -> dict[Hashable, int]:
-    """Whole blocks of the file, about a million cells at a time, so that windows read little."""
-    stored, chunks, room = array.encoding.get("preferred_chunks", {}), {}, 2**20
-    for i, dim in enumerate(reversed(array.dims)):
-        block = stored.get(dim, 1)
-        wanted = 1024 if i == 0 and array.ndim > 1 else 1 if dim == "band" else room
-        chunks[dim] = min(block * max(1, wanted // block), array.sizes[dim])
-        room //= chunks[dim]
-    return chunks
-
-
-def _mark_axis(ds: xr.Dataset, name: Hashable, axis: str) -> None:
+def _with_axis(ds: xr.Dataset, name: Hashable, axis: str) -> xr.Dataset:
+    """With this variable marked as the x or the y, and without an axis that would outrank it."""
     if name not in ds.variables:
         listed = ", ".join(map(str, ds.variables))
         raise ValueError(f"there is no coordinate {name!r}; the file has {listed}")
+    if ds[name].ndim > 1 and (axes := coordinate_pairs(ds).axes):
+        ds = ds.drop_vars(axes)
     for variable in ds.variables.values():
         if variable.attrs.get("axis") == axis:
             del variable.attrs["axis"]
     ds.variables[name].attrs["axis"] = axis
+    return ds
 
 
 def _relabelled(ds: xr.Dataset, crs: Any) -> xr.Dataset:
@@ -223,6 +189,12 @@ def _relabelled(ds: xr.Dataset, crs: Any) -> xr.Dataset:
         own = crs_of(ds)
     except ValueError:  # an unreadable grid mapping is one reason to pass a CRS
         own = None
-    text = grid_mapping(ds).get("GeoTransform")
-    ds = ds.drop_vars([name for name, v in ds.variables.items() if is_grid_mapping(v)])
-    return with_crs(ds, declared_crs(own, crs), tuple(map(float, text.split())) if text else None)
+    axes, planes = coordinate_pairs(ds)
+    pair = axes or planes
+    if crs.is_projected and pair and looks_geographic(*(coordinate(ds, name) for name in pair)):
+        raise ValueError(
+            f"{pair[0]} and {pair[1]} look like degrees, but {crs.name} is projected; crs labels "
+            "the coordinates and does not move them, so leave it out"
+        )
+    transform = geotransform(grid_mapping(ds))
+    return with_crs(ds.drop_vars(mapping_names(ds)), declared_crs(own, crs), transform)

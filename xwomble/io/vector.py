@@ -19,7 +19,8 @@ from xwomble.analysis.functional.result import DIM_KEY, by_curve, is_functional
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.analysis.summaries.pointwise import summary
 from xwomble.geo.coordinate_names import name_words
-from xwomble.geo.crs import crs_of, parse_crs
+from xwomble.geo.crs import parse_crs
+from xwomble.geo.grid_mappings import crs_of
 from xwomble.geo.layout import layout_of
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.io.labels import layer_dims, layers, stack_quantities

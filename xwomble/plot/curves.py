@@ -16,7 +16,7 @@ from xwomble.analysis.curves.along import segment_ends, with_own_segments
 from xwomble.analysis.posterior.dataset import Posterior, is_posterior
 from xwomble.analysis.summaries.pointwise import summary
 from xwomble.analysis.surfaces.evaluate import mean_surface
-from xwomble.geo.crs import crs_of
+from xwomble.geo.grid_mappings import crs_of
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.process.metric import unwrapped

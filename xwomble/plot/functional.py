@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from xwomble.analysis.functional.axis import Axis
 from xwomble.analysis.functional.result import DIM_KEY, by_curve
 from xwomble.analysis.summaries.pointwise import summary
-from xwomble.geo.crs import crs_of
+from xwomble.geo.grid_mappings import crs_of
 from xwomble.gp.functional.variogram import semivariance
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Family, Kernel

@@ -9,8 +9,9 @@ import xarray as xr
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.curves.along import as_text, segment_ends, summed, with_own_segments
 from xwomble.analysis.summaries.pointwise import summary
-from xwomble.geo.crs import crs_of, with_crs
+from xwomble.geo.crs import with_crs
 from xwomble.geo.curves import collected, joined
+from xwomble.geo.grid_mappings import crs_of
 from xwomble.gp.numerics.jit import Array
 
 

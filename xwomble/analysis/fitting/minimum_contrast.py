@@ -10,7 +10,6 @@ import xarray as xr
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.gather import gather
-from xwomble.analysis.observations.raster_covariates import with_covariates
 from xwomble.geo.choose_metric import metric_for
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import layout_of
@@ -52,9 +51,8 @@ def minimum_contrast(
     check_choice("kernel", kernel, [name for name, nu in KERNELS.items() if nu])
     if not isinstance(counts, xr.Dataset) or not layout_of(counts).is_grid:
         raise ValueError("counts must be a Dataset on a grid; make one with xw.count_points")
-    counts, names = with_covariates(counts, covariates)
     variable = "count" if variable is None and "count" in counts else variable
-    stored = gather(counts, variable, names, Response.of("poisson", None, None, exposure))[0]
+    stored = gather(counts, variable, covariates, Response.of("poisson", None, None, exposure))[0]
     layout = layout_of(stored)
     cells = Grid.of(layout)
     if cells.x.step is None or cells.y.step is None or stored["observed"].ndim > 2:
@@ -74,7 +72,11 @@ def minimum_contrast(
             f"max_distance is {max_distance!r}, but must span at least two cells of "
             f"{cell.max():g}; use smaller cells, or a longer max_distance"
         )
-    columns = stored["covariates"].to_numpy()[:, seen] if names else np.empty((0, seen.sum()))
+    columns = (
+        stored["covariates"].to_numpy()[:, seen]
+        if "covariates" in stored
+        else np.empty((0, seen.sum()))
+    )
     mean = np.zeros(events.shape)
     mean[seen] = expected_counts(events[seen], stored["exposure"].to_numpy()[seen], columns)
     lags = pair_correlation(np.nan_to_num(events), mean, cell, float(max_distance))

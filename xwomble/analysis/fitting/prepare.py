@@ -11,7 +11,6 @@ import xarray as xr
 from xwomble.analysis.common.arguments import check_choice, chosen_seed
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.gather import gather
-from xwomble.analysis.observations.raster_covariates import with_covariates
 from xwomble.analysis.observations.stored_points import StoredPoints, term_names
 from xwomble.analysis.posterior.dataset import assemble, is_posterior, slice_sizes
 from xwomble.analysis.posterior.settings import Settings
@@ -89,15 +88,12 @@ def set_up(
         raise ValueError(
             "this Dataset is already a posterior; call surfaces() on it, or fit the data"
         )
-    ds, covariates = with_covariates(ds, covariates)
     check_choice("trend", trend, TRENDS)
     check_choice("kernel", kernel, KERNELS)
     check_choice("solver", solver, SOLVERS)
     check_choice("metric", metric, METRICS)
     seed = chosen_seed(seed)
-    stored, counts = gather(
-        ds, variable, [covariates] if isinstance(covariates, str) else list(covariates), response
-    )
+    stored, counts = gather(ds, variable, covariates, response)
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:
         raise ValueError(

@@ -16,6 +16,7 @@ from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.choose_metric import METRICS
 from xwomble.geo.curves import as_frame, segments_of
 from xwomble.geo.layout import layout_of
+from xwomble.geo.settle import settled
 from xwomble.gp.functional.bases import BASES
 
 METHODS = ("blup", "bayes")
@@ -126,6 +127,7 @@ def functional(
         raise ValueError(f"the result has its own {dim!r}; use ds.rename({dim}='step') first")
 
     frame = as_frame(curves)
+    ds = settled(ds, variable if isinstance(variable, str) else None)
     array, layout = stacked(ds, variable, dim, layout_of(ds))
     functions = Functions.of(array, layout, dim, mean, missing, standardise, metric)
     segments = segments_of(frame, layout.crs, functions.metric.period)

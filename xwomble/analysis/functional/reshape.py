@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xwomble.analysis.observations.gather import decoded
 from xwomble.geo.layout import Layout, data_names
+from xwomble.geo.missing import measured
+from xwomble.geo.values import description
 
 _YEAR_FIRST = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y_%m_%d")
 _NAMED_MONTH = ("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%b %Y", "%B %Y")
@@ -122,8 +123,8 @@ def _wide(ds: xr.Dataset, variable: Any, dim: Hashable, names: list[Hashable]) -
 
 def _numeric(array: xr.DataArray) -> xr.DataArray:
     """Floats, with only the attributes that stay true of them."""
-    out = array.copy(deep=False, data=decoded(array).data)
-    out.attrs = {key: array.attrs[key] for key in ("units", "long_name") if key in array.attrs}
+    out = array.copy(deep=False, data=measured(array).data)
+    out.attrs, out.encoding = description(array), {}
     return out
 
 

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Hashable, Sequence
-from functools import partial
+from collections.abc import Hashable
 from typing import Any
 
 import dask
@@ -12,11 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from xwomble.analysis.observations.families import Response
-from xwomble.geo.coordinate_columns import numbers
+from xwomble.analysis.observations.raster_covariates import with_covariates
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
-from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
+from xwomble.geo.layout import Layout, data_names, layout_of
+from xwomble.geo.missing import measured
 from xwomble.geo.points import point_coords
+from xwomble.geo.settle import settled, surface_names
+from xwomble.geo.values import RANGE_KEYS, as_series, decoded, description, units_in
 from xwomble.gp.numerics.jit import Array
 
 MAX_SLICES = 10_000
@@ -37,17 +39,17 @@ _RESERVED = (
 
 
 def gather(
-    ds: xr.Dataset, variable: Hashable | None, covariates: Sequence[Hashable], kind: Response
+    ds: xr.Dataset, variable: Hashable | None, covariates: Any, kind: Response
 ) -> tuple[xr.Dataset, Array]:
     """``observed`` and any ``covariates``, NaN where unusable; and each slice's count of them.
 
     Points without a value are dropped. A raster keeps its shape, and a lazy one stays lazy.
     Counts are read whole, and come with their ``trials`` or ``exposure``.
     """
-    ds = with_cell_coordinates(ds, variable)
-    layout = layout_of(ds)
-    variable = _choose(ds, layout, variable, kind.size_name)
-    layout = layout_of(ds[variable].assign_coords(_needed_coords(ds, layout)))
+    variable = chosen_variable(ds, variable, kind.size_name)
+    ds = settled(ds, variable)
+    layout = layout_of(ds, variable)
+    ds, covariates = with_covariates(ds, layout, covariates)
     response = ds[variable].transpose(..., *layout.dims)
     slices = _slice_dims(response, layout)
     rectilinear = layout.is_grid and not layout.is_mesh
@@ -57,13 +59,13 @@ def gather(
             f"counts are held in memory, up to {MAX_LOADED:,} cells, and {variable!r} has "
             f"{response.size:,}; add them up in larger cells, as with ds.coarsen(...).sum()"
         )
-    values = decoded(response if lazy else response.compute())
+    values = measured(response if lazy else response.compute())
     columns = {name: _covariate(ds, name, response, layout, lazy) for name in covariates}
     if len(columns) < len(covariates):
         raise ValueError("a covariate is named twice; name each once")
     if kind.is_counted:
         given = kind.sizes(ds, response, layout)
-        sizes = decoded(given.compute()).set_dims(dict(response.sizes)).transpose(*response.dims)
+        sizes = measured(given.compute()).set_dims(dict(response.sizes)).transpose(*response.dims)
         values = kind.checked(variable, values, sizes)
     usable = complete = values.notnull()
     if kind.is_counted:
@@ -91,7 +93,11 @@ def gather(
         if total and not overlaps:
             raise ValueError(f"the covariate {name!r} is missing wherever there is a value")
     if not counts.any():
-        raise ValueError(f"{variable!r} has no usable observation: every value is missing (NaN)")
+        is_limited = any(key in response.attrs | response.encoding for key in RANGE_KEYS)
+        raise ValueError(
+            f"{variable!r} has no usable observation: every value is missing (NaN)"
+            + ", or outside the valid range in its attributes" * is_limited
+        )
     if dropped := int((total if layout.is_grid or slices else values.size) - counts.sum()):
         warnings.warn(
             f"dropped {dropped} of {values.size} observations that lack a value, a covariate"
@@ -100,16 +106,14 @@ def gather(
         )
         values = values.where(complete)
 
-    values.attrs = {
-        k: str(response.attrs[k]) for k in ("units", "long_name") if k in response.attrs
-    }
-    labels = {
-        n: c.variable.compute()
-        for n, c in response.coords.items()
-        if c.dims and set(c.dims) <= set(slices)
-    }
-    for label in labels.values():  # their bounds are left behind
-        label.attrs, label.encoding = {k: v for k, v in label.attrs.items() if k != "bounds"}, {}
+    values.attrs = description(response)
+    if len(stated := units_in(response)) > 1:
+        warnings.warn(
+            f"the slices of {variable!r} are in different units ({', '.join(map(repr, stated))}), "
+            "so results are labelled with none; fit each apart, as with ds.isel(band=0)",
+            stacklevel=5,
+        )
+    labels = _slice_labels(response, slices)
     stored = xr.Dataset({"observed": values}, labels, {"variable": str(variable)})
     if kind.is_counted:
         unit = {"units": str(given.attrs["units"])} if "units" in given.attrs else {}
@@ -124,10 +128,17 @@ def gather(
     return _placed(stored, layout, complete, slices), np.ravel(counts)
 
 
-def _needed_coords(ds: xr.Dataset, layout: Layout) -> dict[Hashable, Any]:
-    """Coordinates and grid mappings that the Dataset may hold as mere variables."""
-    scalars = {name: ds.variables[name] for name in ds.data_vars if ds[name].ndim == 0}
-    return {layout.x.name: layout.x.variable, layout.y.name: layout.y.variable, **scalars}
+def _slice_labels(response: xr.DataArray, slices: list[Hashable]) -> dict[Hashable, xr.Variable]:
+    """The coordinates of the slices, under names that no result has a use for."""
+    labels = {}
+    for name, given in response.coords.items():
+        if given.dims and set(given.dims) <= set(slices) and name != "units":
+            label = given.variable.compute()
+            # Their bounds are left behind.
+            label.attrs = {key: value for key, value in label.attrs.items() if key != "bounds"}
+            label.encoding = {}
+            labels[f"{name}_" if name in _RESERVED else name] = label
+    return labels
 
 
 def _placed(
@@ -142,16 +153,18 @@ def _placed(
         stored = stored.rename_dims({layout.dims[0]: "point"})
     x, y = (c.to_numpy()[complete].astype(np.float64) for c in (layout.x, layout.y))
     stored = stored.assign_coords(point_coords(x, y, layout.crs))
-    unit = layout.length_unit()[0]  # refuses coordinates whose units contradict the CRS
-    if layout.crs is None and unit != "unit":
-        stored["x"].attrs["units"] = stored["y"].attrs["units"] = unit
+    if layout.crs is None and layout.length_unit()[0] != "unit":
+        stored["x"].attrs["units"] = stored["y"].attrs["units"] = layout.x.attrs["units"]
     return with_crs(stored, layout.crs)
 
 
-def _choose(
-    ds: xr.Dataset, layout: Layout, variable: Hashable | None, sizes: Hashable | None
-) -> Hashable:
-    names = data_names(ds, layout)
+def chosen_variable(ds: xr.Dataset, variable: Hashable | None, sizes: Hashable | None) -> Hashable:
+    """The variable that is named, or the only one; that of the counts' `sizes` does not count."""
+    names = surface_names(ds)
+    if not names:
+        raise ValueError(
+            f"no variable lies on the dimensions {layout_of(ds).dims}; there is nothing to fit"
+        )
     if variable is None and len(names) > 1:
         names = [name for name in names if name != sizes]
     listed = ", ".join(map(str, names))
@@ -164,10 +177,6 @@ def _choose(
     numeric = [name for name in names if ds[name].dtype.kind in "fiub"]
     if len(names) == 1 or len(numeric) == 1:
         return (numeric or names)[0]
-    if not names:
-        raise ValueError(
-            f"no variable lies on the dimensions {layout.dims}; there is nothing to fit"
-        )
     raise ValueError(f"name the variable to fit (variable= or --variable), one of: {listed}")
 
 
@@ -205,51 +214,15 @@ def _covariate(
             f"have; choose one with ds.isel({extra[0]}=0)"
         )
     if isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiubmMc":
-        column = decoded(array if lazy else array.compute())
+        column = measured(array if lazy else array.compute())
     else:
         column = _categories(array)
     return column.set_dims(dict(response.sizes)).transpose(*response.dims)
 
 
-def _series(array: xr.DataArray) -> pd.Series:
-    cells = array.data if isinstance(array.dtype, pd.CategoricalDtype) else array.to_numpy().ravel()
-    return pd.Series(cells, name=array.name)
-
-
-def decoded(array: xr.DataArray) -> xr.Variable:
-    """Floats, with any packing and nodata marks still in the attributes applied."""
-    if not (isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiub"):
-        return xr.Variable(array.dims, numbers(_series(array)).reshape(array.shape))
-    given = [array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata")]
-    marks = [np.asarray(mark, np.float64).ravel() for mark in given if mark is not None]
-    packing = array.attrs.get("scale_factor", 1.0), array.attrs.get("add_offset", 0.0)
-    # Float32 holds narrow types exactly, and halves a large raster.
-    dtype = np.result_type(array.dtype, np.float32) if packing == (1, 0) else np.dtype(float)
-    decode = partial(_decode, marks=marks, packing=packing, into=dtype)
-    cells = array.data
-    if not array.chunks:
-        return xr.Variable(array.dims, decode(np.asarray(cells)))
-    plain = dtype == array.dtype and packing == (1, 0) and not marks
-    return xr.Variable(array.dims, cells if plain else cells.map_blocks(decode, dtype=dtype))
-
-
-def _decode(raw: Array, marks: list[Array], packing: tuple[float, float], into: Any) -> Array:
-    values = raw.astype(into)
-    for mark in marks:
-        with np.errstate(over="ignore"):  # a mark such as 1e31 has no exact float32
-            values[np.isin(raw, mark.astype(raw.dtype) if raw.dtype.kind == "f" else mark)] = np.nan
-    # Arithmetic keeps attributes, so numbers that were unpacked by hand still carry them.
-    if packing != (1, 0) and raw.dtype.kind == "f" and (values % 1 > 0).any():
-        raise ValueError(
-            "the values have a scale_factor or add_offset attribute, but are not whole numbers; "
-            "if they are unpacked already, delete those attributes, and if not, use xr.decode_cf"
-        )
-    return values if packing == (1, 0) else values * float(packing[0]) + float(packing[1])
-
-
 def _categories(array: xr.DataArray) -> xr.Variable:
     """Numbers for the levels, whose names are in the attributes."""
-    column = _series(array).astype("category")
+    column = as_series(array).astype("category")
     levels = pd.Series(column.cat.categories.astype(object))
     numeric = pd.to_numeric(levels, errors="coerce").notna()
     if numeric.sum() > 20 and not isinstance(array.dtype, pd.CategoricalDtype):

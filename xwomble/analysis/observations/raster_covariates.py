@@ -2,8 +2,9 @@
 
 import math
 import uuid
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -14,12 +15,14 @@ import xarray as xr
 
 from xwomble.analysis.common import tiles
 from xwomble.analysis.common.arguments import check_choice
-from xwomble.analysis.observations.gather import decoded
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import Axis, Grid, grid_of
-from xwomble.geo.layout import Layout, data_names, layout_of
+from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.missing import measured, without_codes
 from xwomble.geo.reprojection import coordinates_in
+from xwomble.geo.settle import settled, surface_names
 from xwomble.geo.units import metres_per
+from xwomble.geo.values import Storage, decoded, description, plain_variable, without_pint
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import unwrapped
 
@@ -51,8 +54,17 @@ def sample(
         are NaN.
     """
     check_choice("method", method, ("linear", "nearest"))
-    raster = _only_variable(raster)
-    own, layout = layout_of(raster), layout_of(at)
+    layout = layout_of(at)
+    out = _sampled(_only_variable(raster), layout, method)
+    # The sites keep the labels that they came with, so that the result aligns with them.
+    for own in (layout.x, layout.y):
+        if own.name in at.coords and at[own.name].dims == own.dims:
+            out = out.assign_coords({own.name: plain_variable(at[own.name].variable)})
+    return out
+
+
+def _sampled(raster: xr.DataArray, layout: Layout, method: str) -> xr.DataArray:
+    own = layout_of(raster)
     if not own.is_grid or own.is_mesh or raster.dtype.kind not in "fiub":
         raise ValueError(
             f"{raster.name!r} must be a raster of numbers whose rows and columns follow x and y; "
@@ -70,15 +82,17 @@ def sample(
         )
     grid = Grid.of(own)
     raster = raster.squeeze([d for d, n in raster.sizes.items() if n == 1 and d not in grid.dims])
-    cells = decoded(raster.transpose(..., *grid.dims))
-    sampler = _Sampler(grid, layout.crs, method == "nearest")
+    raster = raster.transpose(..., *grid.dims)
+    # A lazy raster is read only around the sites, so each window is searched for codes instead.
+    cells = decoded(raster) if raster.chunks else measured(raster)
+    screen = partial(without_codes, storage=Storage.of(raster), name=raster.name)
+    sampler = _Sampler(grid, layout.crs, method == "nearest", screen if raster.chunks else None)
     values = (_on_cells if layout.is_grid else _at_points)(sampler, cells.data, layout)
 
     others = cells.dims[:-2]
     coords = {n: c.variable for n, c in raster.coords.items() if c.dims and {*c.dims} <= {*others}}
     coords |= {c.name: c.variable for c in (layout.x, layout.y)}
-    attrs = {key: raster.attrs[key] for key in ("units", "long_name") if key in raster.attrs}
-    out = xr.DataArray(values, coords, (*others, *layout.dims), raster.name, attrs)
+    out = xr.DataArray(values, coords, (*others, *layout.dims), raster.name, description(raster))
     return with_crs(out, layout.crs, layout.transform)
 
 
@@ -90,19 +104,21 @@ def lengths_differ(a: Layout, b: Layout) -> bool:
     return first != second and "unit" not in (first, second)
 
 
-def with_covariates(ds: xr.Dataset, covariates: Any) -> tuple[xr.Dataset, list[Hashable]]:
+def with_covariates(
+    ds: xr.Dataset, layout: Layout, covariates: Any
+) -> tuple[xr.Dataset, list[Hashable]]:
     """The Dataset with the covariates that were given as arrays, and every covariate's name."""
     names: list[Hashable] = []
     single = isinstance(covariates, str | xr.DataArray | xr.Dataset)
     for given in [covariates] if single else covariates:
         if isinstance(given, xr.DataArray | xr.Dataset):
             array = _only_variable(given)
-            ds, given = _attached(ds, array), array.name
+            ds, given = _attached(ds, layout, array), array.name
         names.append(given)
     return ds, names
 
 
-def _attached(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
+def _attached(ds: xr.Dataset, layout: Layout, array: xr.DataArray) -> xr.Dataset:
     name = array.name
     if name is None:
         raise ValueError("a covariate has no name; give it one with .rename('elevation')")
@@ -113,7 +129,6 @@ def _attached(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
             f"the data already have a variable {name!r}; give the covariate another name with "
             ".rename()"
         )
-    layout = layout_of(ds)
     try:
         own = layout_of(array)
     except ValueError:  # without coordinates of its own, it can only lie on the data's dimensions
@@ -122,7 +137,7 @@ def _attached(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
     if own.crs not in (None, layout.crs) or not all(
         a.variable.equals(b.variable) for a, b in pairs
     ):
-        array = sample(array, ds)
+        array = _sampled(array, layout, "linear")
     for dim in set(array.dims) & set(ds.dims) - set(layout.dims):
         if dim in array.indexes and dim in ds.indexes:
             array = array.reindex({dim: ds.indexes[dim]})
@@ -132,14 +147,15 @@ def _attached(ds: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
 
 def _only_variable(raster: Any) -> xr.DataArray:
     if isinstance(raster, xr.DataArray):
-        return raster
+        return without_pint(raster)
     if not isinstance(raster, xr.Dataset):
         raise TypeError(
             f"the raster must be an xarray object, not {type(raster).__name__}; use xw.read"
         )
-    layout = layout_of(raster)
-    if len(names := data_names(raster, layout)) != 1:
+    if len(names := surface_names(raster)) != 1:
         raise ValueError(f"the raster has the variables {names}; pick one with raster[name]")
+    raster = settled(raster, names[0])
+    layout = layout_of(raster, names[0])
     array = raster[names[0]].assign_coords({c.name: c.variable for c in (layout.x, layout.y)})
     return with_crs(array, layout.crs, layout.transform)
 
@@ -151,6 +167,7 @@ class _Sampler:
     grid: Grid
     crs: pyproj.CRS | None
     nearest: bool
+    screen: Callable[[Array], Array] | None
 
     def neighbours(self, x: Array, y: Array) -> list[tuple[Array, Array]]:
         """Along y and then x, the cell that holds each site and the next, and their weights."""
@@ -170,6 +187,7 @@ class _Sampler:
             np.clip(index, part.start, part.stop - 1) - part.start
             for index, part in zip((rows, columns), window, strict=True)
         )
+        cells = cells if self.screen is None else self.screen(cells)
         held = cells[..., rows[0], columns[0]]
         total, mass = np.zeros((2, *held.shape))
         for i, j in np.ndindex(2, 2):

@@ -14,6 +14,7 @@ from xwomble.analysis.posterior.settings import FORMAT_KEY, Settings
 from xwomble.geo import units
 from xwomble.geo.choose_metric import geodesic
 from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.values import description
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import KERNELS, Family, Kernel
@@ -71,7 +72,7 @@ def assemble(
 
 
 def _surface_unit(stored: xr.Dataset, link: str) -> str:
-    return stored["observed"].attrs.get("units", "") if link == "identity" else ""
+    return description(stored["observed"]).get("units", "") if link == "identity" else ""
 
 
 def slice_sizes(stored: xr.Dataset, layout: Layout) -> dict[Hashable, int]:
@@ -180,7 +181,7 @@ class Posterior:
         return {
             n: v
             for n, v in each
-            if v.dims and set(v.dims) <= set(self.slices) and n != "slice_number"
+            if v.dims and set(v.dims) <= set(self.slices) and n not in ("slice_number", "units")
         }
 
     def parameters(self, index: int = 0) -> list[Parameters] | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.geo import units
+from xwomble.geo.values import description
 from xwomble.gp.process.links import LINKS
 
 SCALES = ("link", "response")  # the same under the identity link
@@ -22,7 +23,7 @@ class Scale:
     @classmethod
     def of(cls, posterior: Posterior, name: str = "link") -> "Scale":
         ds = posterior.ds
-        link, unit = posterior.link, ds["observed"].attrs.get("units", "")
+        link, unit = posterior.link, description(ds["observed"]).get("units", "")
         check_choice("scale", name, SCALES)
         check_choice("link", link, LINKS)
         if (link, name) == ("log", "response"):

@@ -14,7 +14,7 @@ from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.solvers.choose import solver_of
 from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, check_size, grid_of
-from xwomble.geo.layout import layout_of
+from xwomble.geo.layout import in_unit_of_crs, layout_of
 from xwomble.geo.masks import convex_hull, valid_cells
 from xwomble.geo.reprojection import coordinates_in
 from xwomble.geo.units import metres_per
@@ -102,9 +102,8 @@ def _given(posterior: Posterior, grid: Any) -> Target:
             "or make the grid in their coordinates, with xw.grid"
         )
     if layout.crs and fitted.crs and not same_crs(layout.crs, fitted.crs):
-        layout.length_unit()  # refuses coordinates whose units contradict the CRS
         return Target(grid_of(layout), fitted.crs)
-    layout = replace(layout, crs=layout.crs or fitted.crs)
+    layout = layout if layout.crs else in_unit_of_crs(replace(layout, crs=fitted.crs))
     if layout.in_degrees and float(abs(layout.y).max()) > 90 + 1e-4:
         raise ValueError(
             f"the grid's y reaches {float(abs(layout.y).max()):g}, but the fit is in lon/lat; give "

@@ -1,0 +1,116 @@
+"""Coordinates as plain numbers in the unit of their CRS."""
+
+import math
+import warnings
+
+import numpy as np
+import pyproj
+import xarray as xr
+from numpy.typing import NDArray
+
+from xwomble.geo.coordinate_names import says_degrees
+from xwomble.geo.grid_mappings import OFF_THE_MAP
+from xwomble.geo.missing import is_coded
+from xwomble.geo.units import metres_per, radians_per
+from xwomble.geo.values import Storage, decoded
+
+#: Units that differ by less are taken to be the same, so that "ft" can mean the US survey foot.
+_SAME_UNIT = 1e-4
+_UNSTATED = ("", "1", "unit", "unknown", "none")
+#: Codes for "no position" that no longitude or latitude can be.
+_NO_ANGLES = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768, -32767, 9999, 32767, 1e20)
+
+
+def as_numbers(coordinate: xr.DataArray) -> xr.DataArray:
+    """Unpacked, and NaN where a position is missing. Plain coordinates keep their own type."""
+    if not isinstance(coordinate.dtype, np.dtype) or coordinate.dtype.kind not in "fiu":
+        raise ValueError(f"the coordinate {coordinate.name} must hold numbers")
+    storage = Storage.of(coordinate)
+    # An axis has no missing values, and its valid range is often left behind by a shift of 360.
+    is_axis = coordinate.dims == (coordinate.name,)
+    if is_axis and not (storage.is_raw and storage.is_packed):
+        return coordinate
+    coordinate = coordinate.compute()
+    values = decoded(coordinate).to_numpy()
+    codes = _NO_ANGLES if says_degrees(coordinate.name, coordinate.attrs) else ()
+    values[is_coded(values, storage, codes)] = np.nan
+    if np.array_equal(values, coordinate, equal_nan=True):
+        return coordinate
+    return with_values(coordinate, values)
+
+
+def with_values(coordinate: xr.DataArray, values: NDArray, **changed: str) -> xr.DataArray:
+    """A coordinate with other values, and only the attributes that are still true of them."""
+    kept = ("axis", "standard_name", "long_name", "units")
+    attrs = {key: coordinate.attrs[key] for key in kept if key in coordinate.attrs} | changed
+    return xr.DataArray(values, dims=coordinate.dims, name=coordinate.name, attrs=attrs)
+
+
+def unit_of(coordinate: xr.DataArray) -> str:
+    unit = str(coordinate.attrs.get("units", "")).strip()
+    return "" if unit.lower() in _UNSTATED else unit
+
+
+def satellite_height(crs: pyproj.CRS | None) -> float | None:
+    """Metres above the ground, if the CRS is a geostationary satellite's view."""
+    while crs is not None and crs.is_bound:
+        crs = crs.source_crs
+    operation = None if crs is None else crs.coordinate_operation
+    for parameter in operation.params if operation else []:
+        if parameter.name.lower() == "satellite height":
+            return float(parameter.value) * parameter.unit_conversion_factor
+    return None
+
+
+def factors_into(crs: pyproj.CRS, x: xr.DataArray, y: xr.DataArray) -> tuple[float, float]:
+    """What x and y must be multiplied by to be in the unit of the CRS."""
+    factors = _factor(crs, x), _factor(crs, y)
+    if factors == (1, 1):
+        return factors
+    if not (unit_of(x) and unit_of(y)):
+        stated, other = (x, y) if unit_of(x) else (y, x)
+        raise ValueError(
+            f"{stated.name} is in {unit_of(stated)}, but {other.name} has no units attribute; give "
+            "it one"
+        )
+    reach = max(f * float(abs(c).max()) for f, c in zip(factors, (x, y), strict=True))
+    most = 4 * math.pi if crs.is_geographic else OFF_THE_MAP
+    if reach * crs.axis_info[0].unit_conversion_factor > most and min(factors) > 1:
+        # Arithmetic keeps attributes, so axes that were converted by hand still carry the old unit.
+        _warn_of_unit(crs, x, "but would then lie off the Earth")
+        return 1.0, 1.0
+    return factors
+
+
+def _factor(crs: pyproj.CRS, coordinate: xr.DataArray) -> float:
+    unit = unit_of(coordinate)
+    if not unit:
+        return 1.0
+    if crs.is_geographic:
+        size = radians_per(unit)
+        # xarray objects call the axes of any geographic CRS degrees, also those in grads.
+        if size == math.radians(1):
+            return 1.0
+    else:
+        size = metres_per(unit)
+        if size is None and (angle := radians_per(unit)) is not None:
+            if (height := satellite_height(crs)) is not None:
+                size = angle * height  # a scan angle, by the definition of the projection
+            elif float(abs(coordinate).max()) * angle <= 4 * math.pi:
+                raise ValueError(
+                    f"{coordinate.name} is in {unit}, but {crs.name} is projected; correct the "
+                    "CRS, or the coordinate's units attribute"
+                )
+    if size is None:
+        _warn_of_unit(crs, coordinate, f"which is no {'angle' if crs.is_geographic else 'length'}")
+        return 1.0
+    factor = size / crs.axis_info[0].unit_conversion_factor
+    return 1.0 if abs(factor - 1) < _SAME_UNIT else factor
+
+
+def _warn_of_unit(crs: pyproj.CRS, coordinate: xr.DataArray, doubt: str) -> None:
+    warnings.warn(
+        f"{coordinate.name} says that it is in {unit_of(coordinate)!r}, {doubt}, so it is taken to "
+        f"be in the unit of its CRS, the {crs.axis_info[0].unit_name}; correct its units attribute",
+        stacklevel=2,
+    )

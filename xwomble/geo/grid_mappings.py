@@ -1,0 +1,170 @@
+"""Finding the CRS and the geotransform that an xarray object states, in any of the usual ways."""
+
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from xwomble.geo.crs import GRID_MAPPING, parse_crs
+from xwomble.geo.units import metres_per
+from xwomble.geo.values import plain_variable
+
+Transform = tuple[float, ...]
+
+_WKT_KEYS = ("crs_wkt", "spatial_ref")
+#: Other attributes that hold a whole CRS: those of GDAL's Zarr, GeoZarr, STAC, ESRI and PROJ.
+_OTHER_KEYS = (
+    *("_CRS", "proj:wkt2", "proj:projjson", "proj:code", "proj:epsg", "esri_pe_string"),
+    *("epsg_code", "epsg", "EPSG", "proj4", "proj4text", "proj4string", "proj4_params"),
+    "pyproj_srs",
+)
+#: Those in which a variable may state its own CRS too.
+_OWN_KEYS = ("crs", "crs_wkt", "grid_mapping")
+_MARKS = (*_WKT_KEYS, "grid_mapping_name", "GeoTransform")
+_FALSE_ORIGIN = ("false_easting", "false_northing")
+#: Metres that no projected coordinate reaches.
+OFF_THE_MAP = 1e8
+_EARTH_RADIUS_IN_KM = 6300, 6400
+
+
+def variables_of(obj: xr.Dataset | xr.DataArray) -> Mapping[Hashable, xr.Variable]:
+    return obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+
+
+def mapping_names(obj: xr.Dataset | xr.DataArray) -> list[Hashable]:
+    """The variables that are grid mappings."""
+    # Joining files gives a mapping the joined dimensions, so a named one may have any size.
+    named = {GRID_MAPPING, "crs", *(name for user in _users(obj) for name in _references(user))}
+    found = []
+    for name, variable in variables_of(obj).items():
+        is_marked = any(mark in variable.attrs for mark in _MARKS)
+        has_other = any(key in variable.attrs for key in _OTHER_KEYS)
+        if (is_marked and variable.size == 1) or (name in named and (is_marked or has_other)):
+            found.append(name)
+    return found
+
+
+def mapping_name(
+    obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None, axes: Sequence[Hashable] = ()
+) -> Hashable | None:
+    """The grid mapping of one variable, or of the first that has one, for these coordinates."""
+    found = mapping_names(obj)
+    for user in _users(obj, variable):
+        named = {name: own for name, own in _references(user).items() if name in found}
+        if named:
+            return next((n for n, own in named.items() if set(own) & set(axes)), next(iter(named)))
+    return found[0] if found else None
+
+
+def grid_mapping(
+    obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None, axes: Sequence[Hashable] = ()
+) -> dict[str, Any]:
+    """The attributes of the `mapping_name`; empty if there is none."""
+    name = mapping_name(obj, variable, axes)
+    return {} if name is None else dict(variables_of(obj)[name].attrs)
+
+
+def lost_mapping(obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None) -> str | None:
+    """The name of a grid mapping that a variable refers to, but that is not there."""
+    named = [name for user in _users(obj, variable) for name in _references(user)]
+    return next((name for name in named if name not in mapping_names(obj)), None)
+
+
+def geotransform(mapping: Mapping[str, Any]) -> Transform | None:
+    """GDAL's six numbers, if a grid mapping has them and they describe cells."""
+    given = mapping.get("GeoTransform", "")
+    parts = re.split(r"[\s,;]+", given.strip("[]() \n\t,")) if isinstance(given, str) else given
+    try:
+        t = np.ravel(parts).astype(float)
+    except (TypeError, ValueError):
+        return None
+    sound = t.size == 6 and np.isfinite(t).all() and t[1] * t[5] != t[2] * t[4]
+    return tuple(t.tolist()) if sound else None
+
+
+def crs_of(
+    obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None, axes: Sequence[Hashable] = ()
+) -> pyproj.CRS | None:
+    """The CRS in the `grid_mapping`, or else in an attribute of the variable or the Dataset."""
+    mapping = grid_mapping(obj, variable, axes)
+    if text := next(filter(None, (str(mapping.get(key, "")).strip() for key in _WKT_KEYS)), None):
+        try:
+            return parse_crs(text)
+        except ValueError:
+            if "grid_mapping_name" not in mapping:
+                raise
+    if "grid_mapping_name" in mapping:
+        try:
+            return _from_parameters(mapping, _metres_per_step(obj, axes))
+        except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError, IndexError) as error:
+            if crs := next(_in_other_keys(mapping), None):
+                return crs
+            raise ValueError(
+                f"the grid mapping cannot be read ({error}); set the CRS with xw.read(..., crs=)"
+            ) from None
+    if crs := next(_in_other_keys(mapping), None) or parse_crs(obj.attrs.get("crs")):
+        return crs
+    for attrs in (*(user.attrs for user in _users(obj, variable)), obj.attrs):
+        if crs := next(_in_other_keys(attrs, *_OWN_KEYS), None):
+            return crs
+    return None
+
+
+def without_crs_attrs(array: xr.DataArray) -> xr.DataArray:
+    """A shallow copy that neither names a grid mapping nor states a CRS."""
+    bare = array.copy(deep=False)
+    bare.attrs = {k: v for k, v in array.attrs.items() if k not in (*_OTHER_KEYS, *_OWN_KEYS)}
+    bare.encoding.pop("grid_mapping", None)
+    return bare
+
+
+def _users(obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None) -> list[xr.Variable]:
+    if isinstance(obj, xr.DataArray):
+        return [obj.variable]
+    return [obj.variables[name] for name in (obj.data_vars if variable is None else [variable])]
+
+
+def _references(user: xr.Variable) -> dict[str, list[str]]:
+    """The mappings that a variable names, as in ``osgb: x y wgs84: lat lon``, with their axes."""
+    text = user.encoding.get("grid_mapping", user.attrs.get("grid_mapping"))
+    if not isinstance(text, str) or not text.strip():
+        return {}
+    before, *parts = re.split(r"([^\s:]+)\s*:", text)
+    if not parts:
+        return {before.strip().rpartition("/")[2]: []}
+    return {name: axes.split() for name, axes in zip(parts[::2], parts[1::2], strict=True)}
+
+
+def _in_other_keys(attrs: Mapping[Any, Any], *more: str) -> Iterator[pyproj.CRS]:
+    for key in (*_OTHER_KEYS, *more):
+        given = attrs.get(key)
+        if key == "_CRS" and isinstance(given, dict):
+            given = given.get("wkt") or given.get("projjson") or given.get("url")
+        # PROJ would take the name of a variable for the nearest name of a CRS that it knows.
+        if given is None or (key == "grid_mapping" and not re.match(r"(?i)epsg:|\+", str(given))):
+            continue
+        try:
+            yield pyproj.CRS(given.item() if isinstance(given, np.generic) else given)
+        except (pyproj.exceptions.CRSError, TypeError, ValueError):
+            continue
+
+
+def _metres_per_step(obj: xr.Dataset | xr.DataArray, axes: Sequence[Hashable]) -> float:
+    attrs = plain_variable(variables_of(obj)[axes[0]]).attrs if axes else {}
+    return metres_per(str(attrs.get("units", ""))) or 1.0
+
+
+def _from_parameters(mapping: dict[str, Any], metres_per_step: float) -> pyproj.CRS | None:
+    """A CRS in metres from CF's parameters, whose false origin is in the unit of the axes."""
+    parameters = {key: value for key, value in mapping.items() if key not in _WKT_KEYS}
+    origin = {key: metres_per_step * float(mapping[key]) for key in _FALSE_ORIGIN if key in mapping}
+    # Many files with axes in km give it in metres all the same, and then it is off the map.
+    if max(map(abs, origin.values()), default=0) < OFF_THE_MAP:
+        parameters |= origin
+    radius = float(mapping.get("earth_radius", 0))
+    if _EARTH_RADIUS_IN_KM[0] < radius < _EARTH_RADIUS_IN_KM[1]:
+        parameters["earth_radius"] = 1000 * radius
+    return parse_crs(pyproj.CRS.from_cf(parameters))

@@ -1,0 +1,146 @@
+"""The one way in for data that will be fitted, whether from a file or from the user's own xarray.
+
+Afterwards `layout_of` says where the cells are, `measured` what is missing, and `description` in
+which units, with no regard to the other grids or the habits of the file.
+"""
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xwomble.geo.coordinate_names import usual_pair
+from xwomble.geo.cross_check import warn_if_positions_disagree
+from xwomble.geo.find_coordinates import coordinate_pairs, pairs_by_variable
+from xwomble.geo.grid_mappings import (
+    geotransform,
+    grid_mapping,
+    lost_mapping,
+    mapping_name,
+    mapping_names,
+    without_crs_attrs,
+)
+from xwomble.geo.layout import cell_centres, coordinate, layout_of, repeated_dims
+from xwomble.geo.moving_grid import on_one_grid
+from xwomble.geo.values import has_pint, plain_variable
+
+_CELL_NUMBERS = (-0.5, 1, 0, -0.5, 0, 1)  # a geotransform that counts from 0
+_OPAQUE = (255, 65535)
+
+
+def surface_names(ds: xr.Dataset) -> list[Hashable]:
+    """The variables that have a place, on any of the Dataset's grids."""
+    pairs = pairs_by_variable(ds)
+    placed = [name for name, own in pairs.items() if own.names]
+    # A raster may have nothing but a geotransform, or its rows and columns.
+    return placed or [name for name in pairs if ds[name].ndim >= 2]
+
+
+def settled(ds: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
+    """The Dataset with one grid, one grid mapping and plain numbers: those of this variable.
+
+    Without a `variable` it keeps the grid that most variables are on.
+    """
+    if any(map(has_pint, ds.variables.values())):
+        ds = _without_pint(ds)
+    if variable not in ds.data_vars:
+        common, each = coordinate_pairs(ds), pairs_by_variable(ds)
+        variable = next((name for name in surface_names(ds) if each[name] == common), None)
+    if variable is None:
+        return ds
+    ds = _with_own_grid(_without_alpha(ds, variable), variable)
+    pairs = coordinate_pairs(ds, variable)
+    if not pairs.names:
+        return _with_cell_coordinates(ds, variable)
+    if pairs.planes and not pairs.axes:
+        ds = _with_fixed_positions(ds, *pairs.planes)
+    layout = layout_of(ds, variable)
+    if layout.crs is None and (name := lost_mapping(ds, variable)):
+        warnings.warn(
+            f"{variable!r} names the grid mapping {name!r}, which is not with it, so it has no "
+            'CRS; fit the whole Dataset, or open the file with xw.read or decode_coords="all"',
+            stacklevel=5,
+        )
+    if pairs.axes and pairs.planes and layout.x.name == pairs.axes[0]:
+        warn_if_positions_disagree(layout, *(coordinate(ds, name) for name in pairs.planes))
+    return ds
+
+
+def _without_pint(ds: xr.Dataset) -> xr.Dataset:
+    plain = {name: plain_variable(variable) for name, variable in ds.variables.items()}
+    return xr.Dataset(plain, attrs=ds.attrs).set_coords(list(ds.coords))
+
+
+def _with_own_grid(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """Without the positions of staggered grids, nor the mappings of other variables."""
+    own = coordinate_pairs(ds, variable)
+    rivals = {name for pairs in pairs_by_variable(ds).values() for name in pairs.names} - own.names
+    rivals = {name for name in rivals if not set(ds[name].dims) <= set(ds[variable].dims)}
+    kept = {mapping_name(ds, variable, pair) for pair in own if pair} or {
+        mapping_name(ds, variable)
+    }
+    ds = ds.drop_vars(rivals | (set(mapping_names(ds)) - kept))
+    return ds.assign_coords({n: xr.Variable((), 0, ds[n].attrs) for n in kept if n is not None})
+
+
+def _with_fixed_positions(ds: xr.Dataset, x: Hashable, y: Hashable) -> xr.Dataset:
+    """With positions that do not depend on time, or on any other dimension of the slices."""
+    east, north = coordinate(ds, x), coordinate(ds, y)
+    # A mesh may be one cell wide, but no mesh has all its rows in one place.
+    for dim in repeated_dims(east, north):
+        if len({*east.dims, *north.dims}) > (2 if east.sizes[dim] == 1 else 1):
+            east, north = east.isel({dim: 0}), north.isel({dim: 0})
+    ds = ds.drop_vars([x, y]).assign_coords({x: east.variable, y: north.variable})
+    return on_one_grid(ds, x, y) if east.ndim == 3 and east.dims == north.dims else ds
+
+
+def _with_cell_coordinates(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """A raster that has no coordinates, with those of its geotransform, or else with numbers."""
+    array, mapping = ds[variable], grid_mapping(ds, variable)
+    across, down = usual_pair(array.dims) or array.dims[:-3:-1]
+    transform = geotransform(mapping)
+    is_rotated = transform is not None and (transform[2] or transform[4])
+    if across in ds.variables or down in ds.variables or is_rotated or "gcps" in mapping:
+        return ds
+    if transform is None:
+        warnings.warn(
+            f"the raster has no coordinates, so distances are in cells: x counts along {across!r} "
+            f"and y, taken as north, along {down!r}; for real units, add them with "
+            f"ds.assign_coords",
+            stacklevel=6,
+        )
+        # Whatever CRS it states cannot be that of the cells' numbers.
+        ds = ds.drop_vars(mapping_names(ds)).drop_attrs(deep=False)
+        ds[variable] = without_crs_attrs(ds[variable])
+    units = {} if transform else {"units": "cell"}
+    shape = ds.sizes[down], ds.sizes[across]
+    centres = cell_centres(transform or _CELL_NUMBERS, (down, across), shape)
+    return ds.assign_coords(
+        {
+            c.name: (c.dims, c.to_numpy(), {"axis": axis, **units})
+            for c, axis in zip(centres, "XY", strict=True)
+        }
+    )
+
+
+def _without_alpha(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """rioxarray does not say which band is alpha, but it is the last, and all or nothing."""
+    array = ds[variable]
+    if "rasterio_dtype" not in array.encoding or array.sizes.get("band", 1) < 2:
+        return ds
+    alpha = array.isel(band=-1, drop=True).fillna(0)
+    opaque = float(alpha.max())
+    if opaque not in _OPAQUE or not ((alpha == 0) | (alpha == opaque)).all():
+        return ds
+    if array.isel(band=0).fillna(0).isin([0, opaque]).all():  # a stack of masks
+        return ds
+    warnings.warn(
+        f"the last band of {variable!r} holds only 0 and {opaque:g}, so it is taken as an alpha "
+        "band, which masks the others; xw.read asks the file instead",
+        stacklevel=6,
+    )
+    ds = ds.isel(band=slice(-1))
+    masked = ds[variable].where(alpha != 0, np.nan)
+    masked.attrs, masked.encoding = array.attrs, array.encoding
+    return ds.assign({variable: masked})

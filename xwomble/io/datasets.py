@@ -1,0 +1,154 @@
+"""A NetCDF file or a Zarr store to a Dataset, however loosely it follows CF."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.posterior.dataset import is_posterior
+from xwomble.geo.grid_mappings import mapping_names
+from xwomble.geo.values import RANGE_KEYS, Storage, holds_numbers
+from xwomble.gp.numerics.jit import Array
+from xwomble.io.groups import chosen_group, is_placed
+from xwomble.io.lazy_cells import chunked, version_of, windowed
+
+#: Attributes that name the variables which describe another, and so are no data themselves.
+_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+_DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
+
+
+def read_dataset(path: Path, is_zarr: bool, chunks: Any, group: str | None = None) -> xr.Dataset:
+    """Lazy and decoded, with the file's own names."""
+    version = version_of([path])
+    ds = _decoded(_undecoded(path.absolute(), is_zarr, group))
+    for name, variable in list(ds.variables.items()):
+        is_data = name in ds.data_vars
+        if is_data and not is_posterior(ds):
+            variable = _masked(ds[name])
+        is_lazy = is_data if chunks == "auto" else name not in ds.xindexes
+        if is_lazy and variable.dtype.kind != "O":
+            variable = chunked(variable, chunks, version, group, name)
+        if variable is not ds.variables[name]:
+            (ds if is_data else ds.coords)[name] = variable
+    return ds
+
+
+def _undecoded(path: Path, is_zarr: bool, group: str | None) -> xr.Dataset:
+    options: dict[str, Any] = {"cache": False, "decode_cf": False, "engine": "netcdf4"}
+    if is_zarr:
+        options |= {"engine": "zarr", "consolidated": False}
+    try:
+        root = xr.open_dataset(path, **options)
+        if group is None and (is_posterior(root) or is_placed(root)):
+            return root
+        root.close()
+        groups = xr.open_groups(path, **options)
+    except OSError as error:
+        raise ValueError(
+            f"{path.name} cannot be read as NetCDF or Zarr: {error.strerror or error}"
+        ) from None
+    ds = chosen_group(groups, group, path.name)
+    ds.set_close(_Closer(list(groups.values())))
+    return ds
+
+
+@dataclass(frozen=True)
+class _Closer:
+    groups: list[xr.Dataset]
+
+    def __call__(self) -> None:
+        for ds in self.groups:
+            ds.close()
+
+
+def _decoded(raw: xr.Dataset) -> xr.Dataset:
+    """As xarray decodes it; but an attribute that xarray cannot follow is left as it is."""
+    hidden: dict[Any, dict[str, Any]] = {}
+    for name, variable in raw.variables.items():
+        unusable = [k for k in (*_REFERENCES, "coordinates") if not _is_followed(raw, variable, k)]
+        if not _has_readable_times(variable):
+            unusable.append("units")
+        # xarray takes only numbers for these, and `Storage` reads them as text too.
+        unusable += [
+            key
+            for key in ("scale_factor", "add_offset", "missing_value")
+            if holds_numbers(variable) and isinstance(variable.attrs.get(key), str)
+        ]
+        if {"scale_factor", "add_offset"} & {*unusable}:
+            unusable += {"scale_factor", "add_offset", "_FillValue"} & variable.attrs.keys()
+        hidden[name] = {key: variable.attrs.pop(key) for key in set(unusable)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*multiple fill values")  # all of them are applied
+        ds = xr.decode_cf(raw, decode_coords="all")
+    for name, attrs in hidden.items():
+        ds.variables[name].attrs.update(attrs)
+    out = ds.set_coords(mapping_names(ds))
+    out.set_close(raw.close)
+    return out
+
+
+def _is_followed(ds: xr.Dataset, variable: xr.Variable, key: str) -> bool:
+    """Whether xarray can find the variables that an attribute names, if there is that attribute."""
+    text = variable.attrs.get(key)
+    if not isinstance(text, str):
+        return text is None
+    if key == "coordinates":
+        return True
+    words = text.replace(" :", ":").split()
+    if len(words) > 1 and not words[0].endswith(":") and key != "bounds":
+        return False
+    if key == "grid_mapping":
+        return bool(words) and all(word.removesuffix(":") in ds.variables for word in words)
+    return bool(words) and all(word.endswith(":") or word in ds.variables for word in words)
+
+
+def _has_readable_times(variable: xr.Variable) -> bool:
+    """False for times that xarray cannot decode, and for a map that happens to be in days."""
+    units = variable.attrs.get("units")
+    if not isinstance(units, str):
+        return units is None
+    if "since" not in units:
+        return units not in _DURATIONS or variable.ndim < 2 or "dtype" in variable.attrs
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            times = xr.decode_cf(xr.Dataset({"times": variable.to_base_variable()}))["times"]
+            if times.ndim < 2:
+                times.load()
+    except (ValueError, OverflowError, TypeError):
+        return False
+    return True
+
+
+def _masked(array: xr.DataArray) -> xr.Variable:
+    """With NaN where xarray's own decoding leaves a missing value in."""
+    if not (holds_numbers(array) and array.ndim and array.size):
+        return array.variable
+    try:
+        storage = Storage.of(array)
+    except ValueError:  # it is said if this variable is fitted
+        return array.variable
+    # Whole numbers stay so if they can, since flags and classes have no use as floats.
+    is_flags = {"flag_values", "flag_masks", "flag_meanings"} & array.attrs.keys()
+    is_whole = array.dtype.kind != "f" and not storage.is_packed
+    if (is_whole and (is_flags or not storage.is_limited)) or not storage.changes_values:
+        return array.variable
+    masked = windowed(_Decoder(array.variable, storage), array.dims, array.shape, storage.dtype)
+    # What has been applied moves to the encoding, which arithmetic drops.
+    applied = {*RANGE_KEYS, "scale_factor", "add_offset", "_FillValue", "missing_value"}
+    masked.attrs = {key: value for key, value in array.attrs.items() if key not in applied}
+    masked.encoding = array.encoding | {k: v for k, v in array.attrs.items() if k in RANGE_KEYS}
+    if is_whole or storage.is_raw:  # its own type could not hold the gaps if it were saved
+        masked.encoding = {key: v for key, v in masked.encoding.items() if key != "dtype"}
+    return masked
+
+
+@dataclass(frozen=True)
+class _Decoder:
+    variable: xr.Variable
+    storage: Storage
+
+    def __call__(self, key: tuple[Any, ...]) -> Array:
+        return self.storage.decode(np.asarray(self.variable[key].to_numpy()))

@@ -1,0 +1,75 @@
+"""A file's cells as a variable that reads only the windows that are asked for."""
+
+from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from xwomble.gp.numerics.jit import Array
+
+_CELLS_IN_A_CHUNK = 2**20
+_CHUNK_WIDTH = 1024
+
+#: Gives the cells at an integer or a slice along each dimension.
+WindowReader = Callable[[tuple[Any, ...]], Array]
+
+
+def windowed(
+    read: WindowReader, dims: tuple[Hashable, ...], shape: tuple[int, ...], dtype: np.dtype
+) -> xr.Variable:
+    cells: Any = indexing.LazilyIndexedArray(_Windows(read, shape, dtype))
+    # As with any file that xarray opens, assigning to some cells loads the rest first.
+    return xr.Variable(dims, indexing.CopyOnWriteArray(cells))
+
+
+class _Windows(BackendArray):
+    def __init__(self, read: WindowReader, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._read, self.shape, self.dtype = read, shape, dtype
+
+    def __getitem__(self, key: Any) -> Array:
+        basic = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
+
+
+def version_of(paths: Iterable[Path]) -> str:
+    """A token that changes whenever one of these files, or a file in these folders, does.
+
+    Dask takes arrays of one name to be the same, so a cluster that still holds the cells of a file
+    would otherwise hand them out for its successor.
+    """
+    stamps = []
+    for path in paths:
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            if file.is_file():
+                status = file.stat()
+                times = status.st_mtime_ns, status.st_ctime_ns
+                stamps.append((str(file.absolute()), status.st_size, status.st_ino, *times))
+    return tokenize(repr(stamps))
+
+
+def chunked(variable: xr.Variable, chunks: Any, *identity: Any) -> xr.Variable:
+    """The variable in Dask `chunks`, under a name that its `identity` decides."""
+    if chunks is None or not variable.ndim or not variable.size:
+        return variable
+    if chunks == "auto":
+        chunks = _file_chunks(variable)
+    elif isinstance(chunks, dict):  # as in xarray, dimensions that are left out follow the file
+        stored = variable.encoding.get("preferred_chunks", {})
+        chunks = {dim: chunks.get(dim, stored.get(dim, -1)) for dim in variable.dims}
+    return variable.chunk(chunks, name=f"read-{tokenize(*identity, chunks)}")
+
+
+def _file_chunks(variable: xr.Variable) -> dict[Hashable, int]:
+    """Whole blocks of the file, about a million cells at a time, so that windows read little."""
+    stored, chunks, room = variable.encoding.get("preferred_chunks", {}), {}, _CELLS_IN_A_CHUNK
+    for i, dim in enumerate(reversed(variable.dims)):
+        block = stored.get(dim, 1)
+        wanted = _CHUNK_WIDTH if i == 0 and variable.ndim > 1 else 1 if dim == "band" else room
+        chunks[dim] = min(block * max(1, wanted // block), variable.sizes[dim])
+        room //= chunks[dim]
+    return chunks

@@ -1,0 +1,195 @@
+"""A raster that GDAL reads to a Dataset, with all that GDAL's model says of its cells."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rioxarray
+import xarray as xr
+from rasterio.enums import ColorInterp
+from rasterio.errors import NotGeoreferencedWarning
+
+from xwomble.geo.crs import GRID_MAPPING, parse_crs, with_crs
+from xwomble.geo.grid_mappings import Transform
+from xwomble.geo.layout import cell_centres
+from xwomble.geo.values import grib_unit
+from xwomble.gp.numerics.jit import Array
+from xwomble.io.lazy_cells import chunked, version_of, windowed
+
+#: Cells by which control points may miss one transform, and still be placed by it.
+_MISFIT = 0.25
+_WARP = "warp it onto a grid first, as with gdalwarp"
+
+
+def read_raster(path: Path, chunks: Any, group: str | None = None) -> xr.Dataset:
+    """Lazy, unpacked and masked; `group` names one of the rasters in a file of several."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            source = _source(path, group)
+            with rasterio.open(source) as raster:
+                version = version_of([path, *map(Path, raster.files)])
+                array = _placed(_bands(raster, source), raster, path.name)
+    except rasterio.RasterioIOError as error:
+        raise ValueError(f"{path.name} cannot be read as a raster: {error}") from None
+    array = array.copy(deep=False, data=chunked(array.variable, chunks, version, source)._data)
+    descriptions = array.attrs.get("long_name")
+    name = "band_data"
+    if array.sizes["band"] == 1:
+        array = array.squeeze("band", drop=True)
+        name = descriptions if isinstance(descriptions, str) else name
+    elif isinstance(descriptions, tuple) and all(descriptions):
+        array = array.assign_coords(band=list(descriptions))
+    if not isinstance(descriptions, str):
+        array.attrs["long_name"] = path.stem
+    return array.to_dataset(name=f"{name}_" if name in array.coords else name)
+
+
+def holds_raster(path: Path) -> bool:
+    """Whether GDAL opens a file as a raster, other than a table of x, y and z."""
+    try:
+        with warnings.catch_warnings(action="ignore"), rasterio.open(path) as raster:
+            return raster.driver != "XYZ"
+    except rasterio.RasterioIOError:
+        return False
+
+
+def _source(path: Path, group: str | None) -> str:
+    """GDAL's name for the one raster that is wanted."""
+    with rasterio.open(path.absolute()) as raster:
+        inner = {name.rpartition(":")[2].strip('/"'): name for name in raster.subdatasets}
+        if group is None and raster.count:
+            return str(path.absolute())
+    if group is None and len(inner) == 1:
+        return next(iter(inner.values()))
+    if group is not None and group.strip("/") in inner:
+        return inner[group.strip("/")]
+    if not inner:
+        fault = "holds no cells" if group is None else "is one raster; leave group= out"
+        raise ValueError(f"{path.name} {fault}")
+    raise ValueError(
+        f"{path.name} holds several rasters; choose one with group= (--group): {', '.join(inner)}"
+    )
+
+
+def _bands(raster: rasterio.DatasetReader, source: str) -> xr.DataArray:
+    """The bands that hold data, each with its unit."""
+    if len(set(raster.dtypes)) > 1:
+        raise ValueError(
+            f"the bands of {Path(source).name} are of different types; convert them to one, as "
+            "with gdal_translate -ot Float32"
+        )
+    is_alpha = [kind is ColorInterp.alpha and raster.count > 1 for kind in raster.colorinterp]
+    kept = [i for i in range(raster.count) if not is_alpha[i] or all(is_alpha)]
+    options = {"cache": False, "lock": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(Scales|Offsets) differ")  # each is applied all the same
+        opened = _one_array(source, raster, mask_and_scale=True, **options)
+        stored = _one_array(source, raster, **options) if len(kept) < raster.count else None
+    # GDAL applies an alpha band only to one or three bands of small whole numbers.
+    alpha = None if stored is None else stored.variable[is_alpha.index(True)]
+    closers = [a._close for a in (opened, stored) if a is not None and raster.driver == "GTiff"]
+    cells = _Cells(opened.variable[kept], alpha, closers)
+
+    array = opened.isel({opened.dims[0]: kept})
+    variable = windowed(cells, array.dims, array.shape, array.dtype)
+    array = array.copy(deep=False, data=variable._data).rename({array.dims[0]: "band"})
+    # With this key, a last band of 0 and 255 would be taken for alpha that nobody had seen.
+    array.encoding["gdal_dtype"] = array.encoding.pop("rasterio_dtype")
+    titles = [raster.descriptions[i] for i in kept]
+    if any(titles):
+        array.attrs["long_name"] = titles[0] if len(set(titles)) == 1 else tuple(titles)
+    elif any(raster.descriptions):
+        del array.attrs["long_name"]
+    units = [_unit(raster, i, array.attrs.get("units")) for i in kept]
+    for key in ("units", "GRIB_UNIT"):
+        array.attrs.pop(key, None)
+    if len(set(units)) == 1 and units[0]:
+        array.attrs["units"] = units[0]
+    return array.assign_coords(units=("band", units)) if any(units) and len(kept) > 1 else array
+
+
+def _one_array(source: str, raster: rasterio.DatasetReader, **options: Any) -> xr.DataArray:
+    opened = rioxarray.open_rasterio(source, **options)
+    if not isinstance(opened, xr.DataArray):
+        listed = ", ".join(name.rpartition(":")[2].strip('/"') for name in raster.subdatasets)
+        raise ValueError(
+            f"{Path(source).name} holds several rasters; choose one with group= (--group): {listed}"
+        )
+    return opened
+
+
+def _unit(raster: rasterio.DatasetReader, index: int, of_the_file: Any) -> str:
+    tags = raster.tags(index + 1)
+    stated = raster.units[index] or tags.get("units") or grib_unit(tags.get("GRIB_UNIT", ""))
+    return stated or (of_the_file if isinstance(of_the_file, str) else "")
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Reads a window of some bands, which is NaN where `alpha` is transparent."""
+
+    bands: xr.Variable
+    alpha: xr.Variable | None
+    #: GDAL keeps the blocks of an open file, up to a twentieth of the machine's memory in each
+    #: process. Closing a GeoTIFF after each window frees them, and leaves GDAL's settings alone.
+    closers: Sequence[Any]
+
+    def __call__(self, key: tuple[Any, ...]) -> Array:
+        try:
+            cells = self.bands[key].to_numpy()
+            if self.alpha is None:
+                return cells
+            is_seen = self.alpha[key[1:]].to_numpy() > 0
+            return np.where(is_seen, cells, cells.dtype.type(np.nan))
+        finally:
+            for close in self.closers:
+                close()
+
+
+def _placed(array: xr.DataArray, raster: rasterio.DatasetReader, name: str) -> xr.DataArray:
+    """With the coordinates of the transform or of the control points, or with none."""
+    points, crs = raster.gcps
+    has_transform = not raster.transform.is_identity  # GDAL's word for none
+    if has_transform and not points:
+        return array
+    array = array.drop_vars(["x", "y", GRID_MAPPING], errors="ignore")
+    array.encoding.pop("grid_mapping", None)
+    if has_transform:
+        transform, crs = raster.transform.to_gdal(), raster.crs
+    elif points:
+        transform = _through(points, name)
+    elif raster.rpcs or raster.tags(ns="GEOLOCATION"):
+        how = "a camera model" if raster.rpcs else "arrays of positions"
+        raise ValueError(f"{name} is placed by {how}, not by a grid; {_WARP}")
+    else:
+        return array
+    centres = cell_centres(transform, ("y", "x"), raster.shape)
+    array = array.assign_coords({c.name: c.variable for c in centres})
+    return with_crs(array, parse_crs(crs.to_wkt()) if crs else None, transform)
+
+
+def _through(points: Sequence[Any], name: str) -> Transform:
+    """The geotransform that passes through all the control points."""
+    design = np.array([(1, point.col, point.row) for point in points], float)
+    places = np.array([(point.x, point.y) for point in points], float)
+    fit, _, rank, _ = np.linalg.lstsq(design, places - places[0])
+    steps = fit[1:]
+    if rank < 3 or np.linalg.matrix_rank(steps) < 2:
+        raise ValueError(
+            f"{name} is placed by control points, but they are too few or lie on one line; "
+            "georeference it again"
+        )
+    misfit = np.abs((places - places[0] - design @ fit) @ np.linalg.inv(steps)).max()
+    if misfit > _MISFIT:
+        raise ValueError(
+            f"{name} is placed by control points, which depart from an even grid by up to "
+            f"{misfit:.2g} cells; {_WARP}"
+        )
+    # What rounding leaves of a zero would make a north-up raster a rotated one.
+    steps[np.abs(steps) < 1e-9 * np.abs(steps).max()] = 0
+    fit[0] += places[0]
+    return tuple(fit.T.ravel().tolist())
