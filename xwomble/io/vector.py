@@ -22,6 +22,7 @@ from xwomble.geo.coordinate_names import name_words
 from xwomble.geo.crs import crs_of, parse_crs
 from xwomble.geo.layout import layout_of
 from xwomble.geo.points import declared_crs, from_dataframe
+from xwomble.io.compressed import unpacked
 from xwomble.io.labels import layer_dims, layers, stack_quantities
 from xwomble.io.read import existing_file, is_table, read_vector
 from xwomble.io.staging import staged
@@ -48,7 +49,7 @@ def read_curves(
     Parameters
     ----------
     path : str or path
-        A vector format that GDAL reads, or a table of vertices in order.
+        A vector format that GDAL reads, or a table of vertices in order. It may be compressed.
     layer : str, optional
         The layer, in a file that has several. The default is all that hold curves.
     crs : optional
@@ -64,7 +65,7 @@ def read_curves(
     -------
     geopandas.GeoDataFrame
     """
-    path, crs = existing_file(path), parse_crs(crs)
+    path, crs = existing_file(unpacked(Path(path).expanduser())), parse_crs(crs)
     if not is_table(path):
         refuse_table_options(path, x=x, y=y, by=by, decimal=decimal, sheet=sheet, encoding=encoding)
         frame = read_vector(path, layer, curves=True)
