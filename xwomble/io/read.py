@@ -18,6 +18,7 @@ from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
+from xwomble.io.compressed import unpacked
 from xwomble.io.geotiff_chunks import uncached
 from xwomble.io.saved import saved_posterior
 from xwomble.io.staging import is_store
@@ -70,7 +71,7 @@ def read(
         Points lie on the dimension ``point``, with coordinates ``x`` and ``y``. Rasters are
         lazy, unpacked, and NaN where they have no data; one band is one variable on ``(y, x)``.
     """
-    path, crs = Path(path).expanduser(), parse_crs(crs)
+    path, crs = unpacked(Path(path).expanduser()), parse_crs(crs)
     kind = "zarr" if is_store(path) else _kind(existing_file(path))
     if kind == "table":
         return from_dataframe(read_table(path, x, y, decimal, sheet, encoding), x=x, y=y, crs=crs)
