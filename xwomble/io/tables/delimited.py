@@ -1,11 +1,9 @@
-"""Delimited text as people save it: any usual separator, encoding and decimal mark."""
+"""Delimited text as people save it: any usual separator, under a title or among notes."""
 
-import codecs
 import csv
 import re
 import warnings
-from collections.abc import Hashable, Iterator
-from pathlib import Path
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -18,64 +16,28 @@ from xwomble.io.tables.header import (
     numbered_header,
     without_padding,
 )
-from xwomble.io.tables.parse_numbers import is_number, to_frame
+from xwomble.io.tables.parse_numbers import is_number, to_frame, transposed
+from xwomble.io.tables.regular import regular_columns
+from xwomble.io.tables.text import lines_of
 
 _SEPARATORS = (",", ";", "\t", "|", " ")  # a title may name x and y between blanks, so they go last
-_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", errors="replace") for b in range(128, 256)}
-
-
-def decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    try:
-        text = raw.decode(encoding or _unicode_form(raw))
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}; name one such as 'cp1250'") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(
-                f"{path.name} is not {encoding} text (see byte {error.start}); correct encoding="
-            ) from None
-        # Byte by byte, since a UTF-8 file may have only a line pasted from elsewhere.
-        text = raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS)
-        if "\0" not in text:
-            warnings.warn(
-                f"{path.name} is not UTF-8, so it was read as Windows-1252; if text looks wrong, "
-                "name its code page, as in encoding='cp1250'",
-                stacklevel=4,
-            )
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(
-            f"{path.name} is not a text table, or is damaged: line {line} has a zero byte; save "
-            "it again as CSV, GeoTIFF or NetCDF"
-        )
-    return text.replace("\ufeff", "").rstrip("\x1a")  # files joined end to end keep their marks
-
-
-def _unicode_form(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if raw[:400].count(0) > len(raw[:400]) / 3:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8"
 
 
 def read_delimited(
-    lines: list[str], source: str, x: Hashable | None, y: Hashable | None, decimal: str | None
+    text: str, source: str, x: Hashable | None, y: Hashable | None, decimal: str | None
 ) -> pd.DataFrame:
     """The table under the line that names the coordinate columns."""
-    start, separator, header = _layout(lines, source, x, y)
-    rows = _rows(lines, start, separator, header, source)
-    return without_padding(to_frame(named(header), rows, source, decimal, separator), header)
+    start, separator, header = _layout(list(lines_of(text, 0, HEADER_WITHIN)), source, x, y)
+    above = sum(map(len, lines_of(text, 0, start)))
+    columns = regular_columns(text[above:].encode(), separator, header) or transposed(
+        _rows(text, start, separator, header, source), len(header)
+    )
+    return without_padding(to_frame(named(header), columns, source, decimal, separator), header)
 
 
-def _rows(
-    lines: list[str], start: int, separator: str, header: list[str], source: str
-) -> Iterator[Row]:
+def _rows(text: str, start: int, separator: str, header: list[str], source: str) -> Iterator[Row]:
     """Rows as wide as the header, without empty ones, comments and repeats of the header."""
-    reader, width = _reader(lines[start:], separator), len(header)
+    reader, width = _reader(lines_of(text, start), separator), len(header)
     count = hashed = last = 0
     try:
         for row in reader:
@@ -105,11 +67,11 @@ def _rows(
         warnings.warn(
             f"{hashed} row(s) of {source} start with # but are read as data; delete them if they "
             "are comments",
-            stacklevel=7,
+            stacklevel=6,
         )
 
 
-def _reader(lines: list[str], separator: str) -> Any:
+def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         tidy = (line.replace("\t", " ").strip() for line in lines)
     else:  # blanks after a closing quote would count as a fault
@@ -122,7 +84,7 @@ def _layout(
     lines: list[str], source: str, x: Hashable | None, y: Hashable | None
 ) -> tuple[int, str, list[str]]:
     """The first line of data, the separator and the column names."""
-    split = {s: [_cells(line, s) for line in lines[:HEADER_WITHIN]] for s in _SEPARATORS}
+    split = {s: [_cells(line, s) for line in lines] for s in _SEPARATORS}
     found = {s: header for s, rows in split.items() if (header := find_header(rows, x, y))}
     if found:
         separator = max(found, key=lambda s: found[s][1])

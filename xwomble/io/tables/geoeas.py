@@ -7,24 +7,26 @@ from collections.abc import Iterator
 import pandas as pd
 
 from xwomble.geo.coordinate_names import best_pairs
-from xwomble.io.tables.parse_numbers import is_missing, is_number, to_frame
+from xwomble.io.tables.parse_numbers import is_missing, is_number, to_frame, transposed
+from xwomble.io.tables.text import lines_of
 
 _TITLE_WITHIN = 10  # lines
 # A grid's size or a remark may follow the count, but not the cells of a delimited row.
 _COUNT = re.compile(r"\s*(\d{1,5})(?:\s(?!.*[,;]\s*-?\d)|[,;]*$)")
 
 
-def read_geoeas(lines: list[str], source: str, decimal: str | None) -> pd.DataFrame | None:
+def read_geoeas(text: str, source: str, decimal: str | None) -> pd.DataFrame | None:
     """The table, or None if the text is not laid out as GeoEAS."""
-    found = _header(lines, source)
+    found = _header(text, source)
     if found is None:
         return None
     start, names = found
-    return to_frame(names, _rows(lines, start, names, source), source, decimal, " ")
+    columns = transposed(_rows(text, start, names, source), len(names))
+    return to_frame(names, columns, source, decimal, " ")
 
 
-def _rows(lines: list[str], start: int, names: list[str], source: str) -> Iterator[list[str]]:
-    for number, line in enumerate(lines[start:], start + 1):
+def _rows(text: str, start: int, names: list[str], source: str) -> Iterator[list[str]]:
+    for number, line in enumerate(lines_of(text, start), start + 1):
         cells = _cells(line, len(names))
         if not cells or cells[0].startswith("#"):
             continue
@@ -36,13 +38,14 @@ def _rows(lines: list[str], start: int, names: list[str], source: str) -> Iterat
         yield cells
 
 
-def _header(lines: list[str], source: str) -> tuple[int, list[str]] | None:
+def _header(text: str, source: str) -> tuple[int, list[str]] | None:
     """The first line of data, and the names."""
-    for at, line in enumerate(lines[:_TITLE_WITHIN]):
+    for at, line in enumerate(lines_of(text, 0, _TITLE_WITHIN)):
         if not (count := _COUNT.match(line)):
             continue
-        block = list(itertools.takewhile(_is_name, lines[at + 1 : at + 2 * int(count[1]) + 100]))
-        names = [name for text in block if (name := " ".join(text.split()).strip('",;'))]
+        below = lines_of(text, at + 1, at + 2 * int(count[1]) + 100)
+        block = list(itertools.takewhile(_is_name, below))
+        names = [name for entry in block if (name := " ".join(entry.split()).strip('",;'))]
         if len(names) == int(count[1]) > 1:
             return at + 1 + len(block), names
         if best_pairs(names):

@@ -12,6 +12,7 @@ from xwomble.io.tables.parse_numbers import is_number
 Row = list[Any]  # stripped text, empty for a blank cell, or a workbook's own values
 
 HEADER_WITHIN = 200  # rows
+_LETTER = re.compile(r"[^\W\d_]")  # without one, a cell is not worth studying as a name
 
 
 def find_header(
@@ -24,7 +25,8 @@ def find_header(
     found, places = None, []
     for number, row in enumerate(rows[:HEADER_WITHIN]):
         names: list[Hashable] = [str(cell) for cell in row]
-        if pairs := column_pairs(names, x, y):
+        worded = [name for name in names if name in (x, y) or _LETTER.search(str(name))]
+        if pairs := column_pairs(worded, x, y):
             found, places = number, [names.index(name) for name in pairs[0]]
         elif found is not None and all(
             i < len(row) and re.match(r"[NSEW]?\W*\d", str(row[i])) for i in places

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>")
 # These could be real labels in a column of text.
 _MISSING_NUMBER = (*_MISSING, "-", "--", "\u2013", "\u2014", ".", "?", "none", "n.a.", "\\n")
+_WHOLE, _PLAIN = "0123456789-", "0123456789-+.eE"  # the characters that programs write
 _SPACERS = " '\u00a0\u2009\u202f\u2019"
 _OTHER = {".": ",", ",": "."}
 _NUMBER = {
@@ -36,30 +37,36 @@ def is_number(cell: Any) -> bool:
 
 def to_frame(
     header: list[str],
-    rows: Iterable[list[str]],
+    texts: list[pa.ChunkedArray],
     source: str,
     decimal: str | None,
     separator: str | None,
 ) -> pd.DataFrame:
-    """Numbers where a whole column reads as numbers, else text. Rows are as wide as the header."""
-    texts = _transposed(rows, len(header))
+    """Numbers where a whole column reads as numbers, else text."""
     if not len(texts[0]):
         raise ValueError(f"{source} has a header but no rows")
     filled = [_without(text, _MISSING_NUMBER) for text in texts]
-    readings = [[m for m in decimal or ".," if _all_match(cells, _NUMBER[m])] for cells in filled]
+    plain = [_plain_numbers(cells) for cells in filled]
+    readings = [
+        _marks(cells, decimal, values is not None)
+        for cells, values in zip(filled, plain, strict=True)
+    ]
     shown = {marks[0] for marks in readings if len(marks) == 1}
     columns = []
-    for name, text, cells, marks in zip(header, texts, filled, readings, strict=True):
-        if marks:
-            mark = marks[0] if len(marks) == 1 else _settled(name, cells, shown, separator)
-            values = _parsed(cells, mark)
-        else:
+    for i, (name, text, marks) in enumerate(zip(header, texts, readings, strict=True)):
+        cells, values = filled[i], plain[i]
+        if not marks:
             values = _without(text, _MISSING).to_numpy()
-        columns.append(pd.Series(values, name=name, dtype=values.dtype))
+        else:
+            mark = marks[0] if len(marks) == 1 else _settled(name, cells, shown, separator)
+            if values is None or mark == ",":
+                values = _cast(_respelled(cells, mark))
+        columns.append(pd.Series(values, name=name, dtype=values.dtype, copy=False))
     return pd.concat(columns, axis=1)
 
 
-def _transposed(rows: Iterable[list[str]], width: int) -> list[pa.ChunkedArray]:
+def transposed(rows: Iterable[list[str]], width: int) -> list[pa.ChunkedArray]:
+    """The columns of rows that are all `width` cells wide."""
     # In batches, since Python's strings take several times the memory of Arrow's.
     rows, batches = iter(rows), []
     while cells := list(itertools.chain.from_iterable(itertools.islice(rows, 20_000))):
@@ -68,7 +75,23 @@ def _transposed(rows: Iterable[list[str]], width: int) -> list[pa.ChunkedArray]:
 
 
 def _without(text: pa.ChunkedArray, words: tuple[str, ...]) -> pa.ChunkedArray:
-    return pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(words)), None, text)
+    missing = pc.is_in(pc.ascii_lower(text), pa.array(words))
+    return pc.if_else(missing, None, text) if pc.any(missing).as_py() else text
+
+
+def _marks(cells: pa.ChunkedArray, decimal: str | None, is_plain: bool) -> list[str]:
+    """The decimal marks with which every cell is a number. Patterns are slow, so they go last."""
+    return [
+        mark
+        for mark in decimal or ".,"
+        if (is_plain and (mark == "." or _made_of(cells, _WHOLE)))
+        or _all_match(cells, _NUMBER[mark])
+    ]
+
+
+def _made_of(cells: pa.ChunkedArray, characters: str) -> bool:
+    rests = (pc.ascii_ltrim(chunk, characters) for chunk in cells.chunks)
+    return not any(pc.max(pc.binary_length(rest)).as_py() for rest in rests)
 
 
 def _all_match(cells: pa.ChunkedArray, pattern: str) -> bool:
@@ -80,6 +103,8 @@ def _all_match(cells: pa.ChunkedArray, pattern: str) -> bool:
 
 def _settled(name: str, cells: pa.ChunkedArray, shown: set[str], separator: str | None) -> str:
     """The mark of a column that reads both ways, like 1,234, from those that other columns show."""
+    if _made_of(cells, _WHOLE):
+        return "."
     marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
     if not len(marked):
         return "."
@@ -103,11 +128,23 @@ def _settled(name: str, cells: pa.ChunkedArray, shown: set[str], separator: str 
     return _OTHER[own]
 
 
-def _parsed(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
+def _plain_numbers(cells: pa.ChunkedArray) -> np.ndarray | None:
+    """The numbers, if all are written as programs write them."""
+    with contextlib.suppress(pa.ArrowInvalid):
+        if _made_of(cells, _PLAIN) and not pc.any(pc.starts_with(cells, "+")).as_py():
+            return _cast(cells)
+    return None
+
+
+def _respelled(cells: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
     cells = pc.replace_substring_regex(cells, rf"^\+|[{_OTHER[mark]}{_SPACERS}]", "")
     for written, plain in ((",", "."), ("\u2212", "-"), ("D", "e"), ("d", "e")):  # d is Fortran's
         cells = pc.replace_substring(cells, written, plain)
-    if not cells.null_count and _all_match(cells, "^-?[0-9]+$"):
+    return cells
+
+
+def _cast(cells: pa.ChunkedArray) -> np.ndarray:
+    if not cells.null_count and _made_of(cells, _WHOLE):
         with contextlib.suppress(pa.ArrowInvalid):  # too many digits
             return cells.cast(pa.int64()).to_numpy().copy()
     return cells.cast(pa.float64()).to_numpy().copy()

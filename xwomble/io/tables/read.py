@@ -1,17 +1,18 @@
 """Any table to a DataFrame. Its format is told from its contents, since suffixes mislead."""
 
-import io
 import warnings
 from collections.abc import Hashable
 from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyarrow
 import pyarrow.parquet
 
-from xwomble.io.tables.delimited import decode, read_delimited
+from xwomble.io.tables.delimited import read_delimited
 from xwomble.io.tables.geoeas import read_geoeas
+from xwomble.io.tables.text import decode
 from xwomble.io.tables.workbook import read_workbook
 
 _WORKBOOK, _OLD_WORKBOOK, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
@@ -42,10 +43,10 @@ def read_table(
         raise ValueError(f"{path.name} is not a workbook, so it has no sheets; leave sheet= out")
     if signature == _PARQUET:
         return _warn_of_codes(_read_parquet(path))
-    lines = io.StringIO(decode(path, encoding), newline=None).readlines()
-    if (table := read_geoeas(lines, path.name, decimal)) is not None:
+    text = decode(path, encoding)
+    if (table := read_geoeas(text, path.name, decimal)) is not None:
         return _without_codes(table)
-    return _warn_of_codes(read_delimited(lines, path.name, x, y, decimal))
+    return _warn_of_codes(read_delimited(text, path.name, x, y, decimal))
 
 
 def refuse_table_options(path: Path, **options: object) -> None:
@@ -66,15 +67,17 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     return table.reset_index(levels) if levels else table
 
 
-def _codes(table: pd.DataFrame) -> dict[int, pd.Series]:
+def _codes(table: pd.DataFrame) -> dict[int, np.ndarray]:
     """By column number, the cells that look like codes for a missing value."""
     found = {}
     for i, (_, column) in enumerate(table.items()):
         if column.dtype.kind in "fi":
-            values = column.astype(float)
-            huge, nines = values.abs() >= _HUGE, values.isin(_NINES)
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            if not ((values <= max(_NINES)) | (values >= _HUGE)).any():
+                continue
+            huge, nines = np.abs(values) >= _HUGE, np.isin(values, _NINES)
             # Among depths or local coordinates, -999 is a number like its neighbours.
-            apart = ~(values / 2 >= values[~huge & ~nines].min())
+            apart = values / 2 < np.fmin.reduce(values[~huge & ~nines], initial=np.inf)
             if (coded := huge | (nines & apart)).any():
                 found[i] = coded
     return found

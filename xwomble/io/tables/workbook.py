@@ -12,7 +12,7 @@ import pandas as pd
 from openpyxl.cell.read_only import EMPTY_CELL
 
 from xwomble.io.tables.header import Row, find_header, named, numbered_header, without_padding
-from xwomble.io.tables.parse_numbers import to_frame
+from xwomble.io.tables.parse_numbers import to_frame, transposed
 
 
 def read_workbook(
@@ -48,7 +48,7 @@ def read_workbook(
     header += [""] * (max(map(len, body), default=0) - len(header))
     body = [row + [""] * (len(header) - len(row)) for row in body]
     texts = ([cell if isinstance(cell, str) else "" for cell in row] for row in body)
-    table = to_frame(named(header), texts, source, decimal, None)
+    table = to_frame(named(header), transposed(texts, len(header)), source, decimal, None)
     for i, cells in enumerate(zip(*body, strict=True)):
         if not all(isinstance(cell, str) for cell in cells):  # numbers, dates or truth values
             both = zip(cells, table.iloc[:, i], strict=True)

@@ -1,0 +1,55 @@
+"""A file's bytes as text, in any usual encoding and with any line ends."""
+
+import codecs
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", errors="replace") for b in range(128, 256)}
+
+
+def decode(path: Path, encoding: str | None) -> str:
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(encoding or _unicode_form(raw))
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}; name one such as 'cp1250'") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(
+                f"{path.name} is not {encoding} text (see byte {error.start}); correct encoding="
+            ) from None
+        # Byte by byte, since a UTF-8 file may have only a line pasted from elsewhere.
+        text = raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS)
+        if "\0" not in text:
+            warnings.warn(
+                f"{path.name} is not UTF-8, so it was read as Windows-1252; if text looks wrong, "
+                "name its code page, as in encoding='cp1250'",
+                stacklevel=4,
+            )
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"{path.name} is not a text table, or is damaged: line {line} has a zero byte; save "
+            "it again as CSV, GeoTIFF or NetCDF"
+        )
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\ufeff", "").rstrip("\x1a")  # files joined end to end keep their marks
+
+
+def _unicode_form(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if raw[:400].count(0) > len(raw[:400]) / 3:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def lines_of(text: str, start: int = 0, stop: int | None = None) -> Iterator[str]:
+    """Lines with their ends, one at a time, since a list of a million is large and slow."""
+    return (line[0] for line in itertools.islice(re.finditer(r".*\n|.+", text), start, stop))
