@@ -54,6 +54,16 @@ def coordinate_columns(
     return east, north
 
 
+def check_column_names(*names: object) -> None:
+    for name in names:
+        try:
+            hash(name)
+        except TypeError:
+            raise TypeError(
+                f"x, y and by take the names of columns, not a {type(name).__name__} of values"
+            ) from None
+
+
 def column_pairs(
     columns: list[Hashable], x: Hashable | None, y: Hashable | None
 ) -> list[tuple[Hashable, Hashable]]:
@@ -68,6 +78,8 @@ def column_pairs(
 
 def missing_columns(columns: list[Hashable], x: Hashable | None, y: Hashable | None) -> ValueError:
     """The error for a table in which `column_pairs` finds none."""
+    if not columns:
+        return ValueError("the table has no columns; it needs at least x and y")
     listed = ", ".join(map(str, columns[:30]))
     for name in (x, y):
         if name is not None and name not in columns:
@@ -83,7 +95,12 @@ def numbers(column: pd.Series) -> Floats:
         raise ValueError(f"{column.name!r} holds {column.dtype} values; convert it to real numbers")
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    parsed = pd.to_numeric(column.astype(object), errors="coerce")
+    try:
+        parsed = pd.to_numeric(column.astype(object), errors="coerce")
+    except (OverflowError, TypeError):  # one cell is beyond any float, or is an array
+        parsed = pd.to_numeric(column.astype(object).map(str), errors="coerce")
+    if parsed.dtype.kind == "c":
+        raise ValueError(f"{column.name!r} holds complex values; convert it to real numbers")
     bad = np.flatnonzero(parsed.isna() & column.notna())
     if bad.size:
         # One stray cell leaves a column of decimal commas as text, and it is the one to quote.
@@ -120,15 +137,19 @@ def column_coordinates(
     return east, north, True
 
 
+def _may_hold_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OU"  # the latter is Arrow's text
+
+
 def _written_as_angles(column: pd.Series) -> bool:
-    if column.dtype.kind != "O":
+    if not _may_hold_text(column):
         return False
     return any(isinstance(cell, str) and re.search("[°º˚]", cell) for cell in column)
 
 
 def _degrees(column: pd.Series, axis: str) -> Floats:
     """Degrees east or north, from numbers or from text with minutes, seconds and hemispheres."""
-    if column.dtype.kind == "O":
+    if _may_hold_text(column):
         cells = [
             _angle(cell, axis, f"{column.name!r} in data row {row}")
             if isinstance(cell, str)
@@ -151,7 +172,7 @@ def _angle(text: str, axis: str, where: str) -> float:
     if not text.strip():
         return np.nan
     with contextlib.suppress(ValueError):
-        return float(text)
+        return float(text.replace("_", " "))  # Python would read 5_30 as 530
     if match := _ANGLE.fullmatch(text.strip()):
         letter = match["before"] + match["after"]
         if len(letter) == 1 and letter not in _HEMISPHERES[axis]:
@@ -179,7 +200,7 @@ def _check_complete(df: pd.DataFrame, name: Hashable, values: Floats, axis: str)
         if not (related or other in following):
             continue
         minutes = words & {"m", "min", "mins", "minute", "minutes"} and (related or len(words) == 1)
-        cells = df[other][values > 0].dropna() if df[other].dtype.kind == "O" else pd.Series()
+        cells = df[other][values > 0].dropna() if _may_hold_text(df[other]) else pd.Series()
         letters = cells.astype(str).str.strip().str.upper()
         signs = set(letters) <= {*_HEMISPHERES[axis]} and _HEMISPHERES[axis][1] in set(letters)
         if signs or (minutes and not np.nansum(values % 1)):
@@ -194,7 +215,8 @@ def check_totals(last: pd.DataFrame, east: Floats, north: Floats) -> None:
     for at, row in enumerate(last.itertuples(index=False), len(east) - len(last)):
         label = next((c for c in row if isinstance(c, str) and _TOTAL.fullmatch(c)), None)
         if label and at > 1:
-            above = np.array([east[:at].sum(), north[:at].sum()])
+            with np.errstate(over="ignore", invalid="ignore"):
+                above = np.array([east[:at].sum(), north[:at].sum()])
             if any(np.allclose([east[at], north[at]], above / n, 1e-4) for n in (1, at)):
                 raise ValueError(f"the row labelled {label!r} sums up those above it; delete it")
 

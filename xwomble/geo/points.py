@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from xwomble.geo.coordinate_columns import (
     Floats,
+    check_column_names,
     check_degrees,
     check_totals,
     column_coordinates,
     column_unit,
     coordinate_columns,
+    numbers,
 )
 from xwomble.geo.crs import WGS84, axis_attrs, parse_crs, same_crs, with_crs
 from xwomble.geo.layout import layout_of
@@ -52,17 +54,17 @@ def from_dataframe(
     """
     if not isinstance(df, pd.DataFrame):
         raise TypeError(f"expected a pandas or GeoPandas DataFrame, not {type(df).__name__}")
-    if df.columns.has_duplicates:
-        repeated = df.columns[df.columns.duplicated()][0]
+    table = _with_text_labels(df)
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"more than one column is named {repeated!r}; rename one")
     crs, unit = parse_crs(crs), None
     if isinstance(df, gpd.GeoDataFrame) and df.active_geometry_name and x is None and y is None:
         crs = declared_crs(df.crs, crs)
         east, north = _of_geometries(_centroids(df.geometry.to_numpy(), crs), df.index)
-        table = pd.DataFrame(df)
     else:
-        x, y = coordinate_columns(list(df.columns), x, y)
-        east, north, in_degrees = column_coordinates(df, x, y, crs)
+        x, y = coordinate_columns(list(table.columns), _as_text(x, df), _as_text(y, df))
+        east, north, in_degrees = column_coordinates(table, x, y, crs)
         if in_degrees and crs is not None and not crs.is_geographic:
             raise ValueError(
                 f"{x} and {y} look like degrees, but {crs.name} is projected; crs labels the "
@@ -70,10 +72,10 @@ def from_dataframe(
             )
         crs = crs or (WGS84 if in_degrees else None)
         unit = column_unit(x, y, crs)
-        table = pd.DataFrame(df).drop(columns=[x, y])
+        table = table.drop(columns=[x, y])
     placed = np.isfinite(east) & np.isfinite(north)
     if not placed.any():
-        raise ValueError("no row has a position")
+        raise ValueError("no row has a position" if len(df) else "the table has no rows")
     if not placed.all():
         warnings.warn(f"dropped {(~placed).sum()} row(s) without a position", stacklevel=2)
     check_totals(table[placed].tail(5), east[placed], north[placed])
@@ -112,6 +114,7 @@ def target_points(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, Floats, 
         x, y = _of_geometries(points.geometry.to_numpy(), points.index)
         source, labels = points.crs, points.index
     elif isinstance(points, pd.DataFrame):
+        points = _with_text_labels(points)
         east, north = coordinate_columns(list(points.columns), None, None)
         x, y, in_degrees = column_coordinates(points, east, north, crs)
         source, labels = WGS84 if in_degrees else None, points.index
@@ -135,6 +138,19 @@ def target_points(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, Floats, 
         )
         raise ValueError(f"{which} has no finite position; drop or correct it")
     return x, y, labels
+
+
+def _with_text_labels(df: pd.DataFrame) -> pd.DataFrame:
+    """Variables are named by text, and labels such as None or tuples index a DataFrame oddly."""
+    return pd.DataFrame(df).set_axis([str(label) for label in df.columns], axis="columns")
+
+
+def _as_text(label: Hashable | None, df: pd.DataFrame) -> Hashable | None:
+    """The caller's label as `_with_text_labels` spells it, if the table has it."""
+    if label is None:
+        return None
+    check_column_names(label)
+    return {own: str(own) for own in df.columns}.get(label, str(label))
 
 
 def _of_sequence(points: Any) -> tuple[Floats, Floats]:
@@ -191,6 +207,8 @@ def _free_name(name: str, columns: pd.Index) -> str:
 def _storable(column: pd.Series) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
+    if column.dtype.kind == "O" and pd.api.types.infer_dtype(column) == "decimal":  # from databases
+        return numbers(column)
     if isinstance(column.dtype, np.dtype):
         return column.to_numpy()
     if column.dtype.kind in "fiub":

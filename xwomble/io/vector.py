@@ -18,6 +18,7 @@ from xwomble.analysis.curves.along import ENDS, segment_ends, with_own_segments
 from xwomble.analysis.functional.result import DIM_KEY, by_curve, is_functional
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.analysis.summaries.pointwise import summary
+from xwomble.geo.coordinate_columns import check_column_names
 from xwomble.geo.coordinate_names import name_words
 from xwomble.geo.crs import crs_of, parse_crs
 from xwomble.geo.layout import layout_of
@@ -73,14 +74,22 @@ def read_curves(
         raise ValueError(f"{path.name} is a table, which has no layers; a workbook takes sheet=")
     else:
         frame = read_table(path, x, y, decimal, sheet, encoding)
-        if not isinstance(frame, gpd.GeoDataFrame) or (frame.geom_type == "Point").all():
+        if not isinstance(frame, gpd.GeoDataFrame) or (frame.geom_type.dropna() == "Point").all():
             return _from_vertices(from_dataframe(frame, x=x, y=y, crs=crs), by, path)
     return frame.set_crs(declared_crs(frame.crs, crs), allow_override=True)
 
 
 def _from_vertices(ds: xr.Dataset, by: str | list[str] | None, path: Path) -> gpd.GeoDataFrame:
     table = ds.reset_coords(drop=True).to_pandas() if ds.data_vars else pd.DataFrame()
-    keys = _curve_columns(table, path) if by is None else [by] if isinstance(by, str) else list(by)
+    for name, column in table.items():
+        if column.dtype == object and not column.map(pd.api.types.is_hashable).all():
+            table[name] = column.map(str)  # Parquet may hold lists, which pandas cannot group
+    if by is None:
+        keys = _curve_columns(table, path)
+    else:
+        named = list(by) if pd.api.types.is_list_like(by) else [by]
+        check_column_names(*named)
+        keys = list(dict.fromkeys(map(str, named)))
     if absent := [key for key in keys if key not in table]:
         raise ValueError(f"there is no column {absent[0]!r} for by=; choose among {list(ds)}")
     curve = np.zeros(ds.sizes["point"], int)
@@ -96,6 +105,7 @@ def _from_vertices(ds: xr.Dataset, by: str | list[str] | None, path: Path) -> gp
         )
     order = np.argsort(curve, kind="stable")
     lines = shapely.linestrings(ds["x"].data[order], ds["y"].data[order], indices=curve[order])
+    labels = labels.rename(columns={"geometry": "geometry_"})
     return gpd.GeoDataFrame(labels, geometry=lines, crs=crs_of(ds))
 
 

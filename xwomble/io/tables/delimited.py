@@ -73,7 +73,7 @@ def _rows(text: str, start: int, separator: str, header: list[str], source: str)
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
-        tidy = (line.replace("\t", " ").strip() for line in lines)
+        tidy = (line.replace("\t", " ").strip() + "\n" for line in lines)
     else:  # blanks after a closing quote would count as a fault
         padding = re.compile(rf'" +(?=[{separator}\n]|$)')
         tidy = (padding.sub('"', line) if '" ' in line else line for line in lines)

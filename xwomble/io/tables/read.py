@@ -7,9 +7,9 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyarrow
 import pyarrow.parquet
 
+from xwomble.geo.coordinate_columns import check_column_names
 from xwomble.io.tables.delimited import read_delimited
 from xwomble.io.tables.geoeas import read_geoeas
 from xwomble.io.tables.text import decode
@@ -29,6 +29,7 @@ def read_table(
     encoding: str | None = None,
 ) -> pd.DataFrame:
     """Delimited or GeoEAS text, a workbook or Parquet. GeoParquet gives a GeoDataFrame."""
+    check_column_names(x, y)
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     with path.open("rb") as file:
@@ -59,9 +60,15 @@ def refuse_table_options(path: Path, **options: object) -> None:
 def _read_parquet(path: Path) -> pd.DataFrame:
     try:
         has_geometry = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
-        table = gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"{path.name} cannot be read as Parquet: {error}") from None
+        reader = gpd.read_parquet if has_geometry else pd.read_parquet
+        table = reader(path, page_checksum_verification=True)
+    except MemoryError:
+        raise
+    except Exception as error:  # damaged metadata fail in JSON, PROJ, GEOS or pandas
+        raise ValueError(
+            f"{path.name} cannot be read as Parquet ({error}); it may be damaged, so fetch or "
+            "save it again"
+        ) from None
     # pandas restores its index, which may hold the coordinates.
     levels = [name for name in table.index.names if name is not None and name not in table]
     return table.reset_index(levels) if levels else table

@@ -14,12 +14,13 @@ def decode(path: Path, encoding: str | None) -> str:
     raw = path.read_bytes()
     try:
         text = raw.decode(encoding or _unicode_form(raw))
-    except LookupError:
+    except (LookupError, TypeError):
         raise ValueError(f"there is no encoding {encoding!r}; name one such as 'cp1250'") from None
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
         if encoding:
+            where = f" (see byte {error.start})" if isinstance(error, UnicodeDecodeError) else ""
             raise ValueError(
-                f"{path.name} is not {encoding} text (see byte {error.start}); correct encoding="
+                f"{path.name} is not {encoding} text{where}; correct encoding="
             ) from None
         # Byte by byte, since a UTF-8 file may have only a line pasted from elsewhere.
         text = raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS)

@@ -1,11 +1,9 @@
 """Excel workbooks."""
 
 import warnings
-import zipfile
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 import openpyxl
 import pandas as pd
@@ -71,10 +69,16 @@ def _sheets(path: Path, sheet: str | int | None) -> dict[str, list[Row]]:
             else:
                 wanted = [name for i, name in enumerate(names) if sheet in (name, i)]
             sheets = {name: _rows(values[name], formulas[name]) for name in wanted}
-    except (zipfile.BadZipFile, KeyError, OSError, ParseError, ValueError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever a damaged part causes
         raise ValueError(
             f"{path.name} cannot be read as an Excel workbook ({error}); save it as xlsx or CSV"
         ) from None
+    if not sheets and sheet is None:
+        raise ValueError(
+            f"{path.name} has no visible sheet of cells; name a hidden one with sheet="
+        )
     if not sheets:
         raise ValueError(f"{path.name} has no sheet {sheet!r}; it has {', '.join(names)}")
     return sheets
