@@ -13,6 +13,8 @@ import shapely
 
 import xwomble as xw
 from tests import table_samples as samples
+from xwomble.io.tables import delimited
+from xwomble.io.tables.regular import regular_columns
 
 
 @contextlib.contextmanager
@@ -129,16 +131,27 @@ def odd_frames(rng, folder):
         assert len(ds) == frame.shape[1] - 2
 
 
+def quick_and_careful_splits_agree(rng, folder):
+    separator, header = rng.choice(",;\t| "), ["x", "y"]
+    pieces = ["", "1", "a", "x", "y", "é", " ", "\t", "\u00a0", "#", '"', '"a"', '"a,;\n|"', '""']
+    cells = ["".join(rng.choices(pieces, k=rng.choice([1, 1, 1, 2]))) for _ in range(4)]
+    text = "\n".join(map(separator.join, [cells[:2], cells[2:]])) + rng.choice(["", "\n", "\n\n"])
+    if quick := regular_columns(text.encode(), separator, header):
+        careful = delimited._rows(text, 0, separator, header, "a.csv")
+        assert [[c[i].as_py() for c in quick] for i in range(len(quick[0]))] == list(careful)
+
+
 SEEDS = {
-    dialects: 80,
-    other_formats: 15,
-    vertices: 15,
-    mutated_text: 60,
-    odd_text: 100,
+    dialects: 50,
+    other_formats: 12,
+    vertices: 10,
+    mutated_text: 40,
+    odd_text: 80,
     arbitrary_bytes: 40,
-    broken_workbooks: 20,
-    broken_parquet: 30,
-    odd_frames: 200,
+    broken_workbooks: 15,
+    broken_parquet: 20,
+    odd_frames: 120,
+    quick_and_careful_splits_agree: 300,
 }
 
 

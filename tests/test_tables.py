@@ -1,9 +1,11 @@
 import datetime
+import decimal
 
 import geopandas as gpd
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow
 import pytest
 import shapely
 import xarray as xr
@@ -117,6 +119,8 @@ def test_which_pair_wins(header, options, read):
         ("lon,lat\n52N,5E", {}, "swapped"),
         ("lon,lat\n5°61'E,52N", {}, "no angle"),
         ("lon,lat\n-5W,52N", {}, "no angle"),
+        ("lon,lat\n5_30,52N", {}, "no angle"),
+        ('x,y,z\n1,2,"a"b\n', {}, "line 2.*quotation"),
         ("lon,lat\n5O,52N", {}, "no angle"),
         ("lon_deg,lon_min,lat_deg,lat_min\n5,30,52,15", {}, "minutes of 'lon_deg'"),
         ("lat,NS,lon,EW\n5.5,N,52.5,W", {}, "hemisphere of 'lon'"),
@@ -194,6 +198,59 @@ def test_code_pages(tmp_path):
     path.write_bytes("x,y,site\n1,2,Łódź\n".encode() + "3,4,Liège\n".encode("cp1252"))
     with pytest.warns(UserWarning, match="encoding="):
         assert list(xw.read(path)["site"]) == ["Łódź", "Liège"]
+
+
+def test_labels_that_look_alike_are_one_curve(tmp_path):
+    names = ["La Lég\u00e8re", "La Lég\u00e8re", "La\u00a0Lége\u0300re", "La Lége\u0300re"]
+    rows = "".join(f"{name},{i},0\n" for i, name in enumerate(names))
+    (tmp_path / "a.csv").write_text(f"line,x,y\n{rows}", encoding="utf-8")
+    curves = xw.read_curves(tmp_path / "a.csv")
+    assert list(curves["line"]) == names[:1] and curves.length[0] == 3
+
+
+def test_curves_keep_odd_labels(tmp_path):
+    table = pd.DataFrame({"x": [1, 3], "y": [2, 4], "geometry": "a", "id": [[7], [7]], "0": 5})
+    table.to_parquet(path := tmp_path / "a.parquet")
+    assert xw.read_curves(path)["id"][0] == "[7]"
+    assert xw.read_curves(path, by=["geometry", "geometry"])["geometry_"][0] == "a"
+    assert xw.read_curves(path, by=0)["0"][0] == 5
+
+
+def test_vertices_may_be_points_with_a_gap(tmp_path):
+    points = [None, shapely.Point(1, 2), shapely.Point(3, 4)]
+    gpd.GeoDataFrame(geometry=points, crs=UTM).to_parquet(tmp_path / "a.parquet")
+    with pytest.warns(UserWarning, match="dropped 1 row"):
+        assert xw.read_curves(tmp_path / "a.parquet").geometry[0] == shapely.LineString(points[1:])
+
+
+def test_column_labels_need_not_be_text():
+    labels = pd.Index([0, ("a", 1), None, pd.NA], dtype=object, tupleize_cols=False)
+    ds = xw.from_dataframe(pd.DataFrame([[1, 2, 3, 4]], columns=labels), x=0, y=("a", 1))
+    assert positions(ds) == [[1, 2]] and list(ds) == ["None", "<NA>"]
+    with pytest.raises(ValueError, match="more than one column is named '1'"):
+        xw.from_dataframe(pd.DataFrame([[1, 2, 3, 4]], columns=["x", "y", 1, "1"]))
+
+
+def test_values_in_place_of_a_name_are_refused(read):
+    with pytest.raises(TypeError, match="names of columns"):
+        read("x,y\n1,2", x=np.ones(2))
+
+
+def test_arrow_text_and_decimals():
+    table = pd.DataFrame({"lon": ["5°30'W"], "lat": [5.5], "NS": ["S"]})
+    table = table.astype(dict.fromkeys(["lon", "NS"], pd.ArrowDtype(pyarrow.string())))
+    with pytest.raises(ValueError, match="hemisphere of 'lat'"):
+        xw.from_dataframe(table)
+    ds = xw.from_dataframe(table.drop(columns="NS").assign(z=decimal.Decimal("2.5")))
+    assert positions(ds) == [[-5.5, 5.5]] and ds["z"].dtype == float and ds["z"] == 2.5
+
+
+def test_a_parquet_checksum_is_heeded(tmp_path):
+    table = pd.DataFrame({"x": [1.0, 2.5, 4.0], "y": 0.0})
+    whole = table.to_parquet(compression=None, write_page_checksum=True)
+    (tmp_path / "a.parquet").write_bytes(whole.replace(np.float64(2.5).tobytes(), bytes(8)))
+    with pytest.raises(ValueError, match="may be damaged"):
+        xw.read(tmp_path / "a.parquet")
 
 
 def test_feet_agree_with_survey_feet(read):
@@ -329,6 +386,22 @@ def test_real_tables(name, count, first, epsg, data):
     ds = xw.read(data / name)
     assert ds.sizes["point"] == count and positions(ds)[0] == pytest.approx(first)
     assert (crs_of(ds) and crs_of(ds).to_epsg()) == epsg
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "y"),
+    [
+        ("scenes/baja_soundings.csv.xz", "longitude", "latitude"),
+        ("scenes/pm25.csv", "long", "lat"),
+    ],
+)
+def test_real_tables_agree_with_pandas(name, x, y, data):
+    expected = pd.read_csv(data / name)
+    ds = xw.read(data / name).rename(x=x, y=y)
+    assert crs_of(ds).to_epsg() == 4326
+    for column in expected:
+        found = pd.Series(ds[column].data, name=column)
+        pd.testing.assert_series_equal(found, expected[column], check_dtype=False, rtol=1e-14)
 
 
 def test_walker_lake_has_its_gaps_and_units(data):

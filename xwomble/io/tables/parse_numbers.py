@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -56,7 +57,7 @@ def to_frame(
     for i, (name, text, marks) in enumerate(zip(header, texts, readings, strict=True)):
         cells, values = filled[i], plain[i]
         if not marks:
-            values = _without(text, _MISSING).to_numpy()
+            values = _one_spelling(_without(text, _MISSING)).to_numpy()
         else:
             mark = marks[0] if len(marks) == 1 else _settled(name, cells, shown, separator)
             if values is None or mark == ",":
@@ -77,6 +78,21 @@ def transposed(rows: Iterable[list[str]], width: int) -> list[pa.ChunkedArray]:
 def _without(text: pa.ChunkedArray, words: tuple[str, ...]) -> pa.ChunkedArray:
     missing = pc.is_in(pc.ascii_lower(text), pa.array(words))
     return pc.if_else(missing, None, text) if pc.any(missing).as_py() else text
+
+
+def _one_spelling(labels: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Labels that look alike get the first's spelling, lest a curve or a category be split.
+
+    An accent may be one character or two, and a pasted blank is often a no-break space.
+    """
+    if pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
+        return labels
+    spellings, first = labels.unique().drop_null(), dict[str, str]()
+    chosen = [
+        first.setdefault(unicodedata.normalize("NFC", label).replace("\u00a0", " "), label)
+        for label in spellings.to_pylist()
+    ]
+    return pc.take(pa.array(chosen, pa.string()), pc.index_in(labels, spellings))
 
 
 def _marks(cells: pa.ChunkedArray, decimal: str | None, is_plain: bool) -> list[str]:
