@@ -18,6 +18,7 @@ from xwomble.geo.grid_mappings import crs_of, geotransform, grid_mapping, mappin
 from xwomble.geo.layout import coordinate, looks_geographic
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
+from xwomble.io.compressed import unpacked
 from xwomble.io.datasets import read_dataset
 from xwomble.io.rasters import holds_raster, read_raster
 from xwomble.io.saved import saved_posterior
@@ -75,7 +76,7 @@ def read(
         Points lie on the dimension ``point``, with coordinates ``x`` and ``y``. Rasters are
         lazy, unpacked, and NaN where they have no data; one band is one variable on ``(y, x)``.
     """
-    path, crs = Path(path).expanduser(), parse_crs(crs)
+    path, crs = unpacked(Path(path).expanduser()), parse_crs(crs)
     kind = "zarr" if is_store(path) else _kind(existing_file(path), group)
     if group is not None and kind in ("table", "vector"):
         raise ValueError(f"{path.name} has no groups; leave group= out")

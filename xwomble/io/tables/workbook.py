@@ -1,18 +1,16 @@
 """Excel workbooks."""
 
 import warnings
-import zipfile
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 import openpyxl
 import pandas as pd
 from openpyxl.cell.read_only import EMPTY_CELL
 
 from xwomble.io.tables.header import Row, find_header, named, numbered_header, without_padding
-from xwomble.io.tables.parse_numbers import to_frame
+from xwomble.io.tables.parse_numbers import to_frame, transposed
 
 
 def read_workbook(
@@ -48,7 +46,7 @@ def read_workbook(
     header += [""] * (max(map(len, body), default=0) - len(header))
     body = [row + [""] * (len(header) - len(row)) for row in body]
     texts = ([cell if isinstance(cell, str) else "" for cell in row] for row in body)
-    table = to_frame(named(header), texts, source, decimal, None)
+    table = to_frame(named(header), transposed(texts, len(header)), source, decimal, None)
     for i, cells in enumerate(zip(*body, strict=True)):
         if not all(isinstance(cell, str) for cell in cells):  # numbers, dates or truth values
             both = zip(cells, table.iloc[:, i], strict=True)
@@ -71,10 +69,16 @@ def _sheets(path: Path, sheet: str | int | None) -> dict[str, list[Row]]:
             else:
                 wanted = [name for i, name in enumerate(names) if sheet in (name, i)]
             sheets = {name: _rows(values[name], formulas[name]) for name in wanted}
-    except (zipfile.BadZipFile, KeyError, OSError, ParseError, ValueError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever a damaged part causes
         raise ValueError(
             f"{path.name} cannot be read as an Excel workbook ({error}); save it as xlsx or CSV"
         ) from None
+    if not sheets and sheet is None:
+        raise ValueError(
+            f"{path.name} has no visible sheet of cells; name a hidden one with sheet="
+        )
     if not sheets:
         raise ValueError(f"{path.name} has no sheet {sheet!r}; it has {', '.join(names)}")
     return sheets
