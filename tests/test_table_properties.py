@@ -1,7 +1,5 @@
 """Any table gives the right Dataset, or an error of our own. Each seed is one random input."""
 
-import contextlib
-import dis
 import random
 import warnings
 
@@ -13,23 +11,9 @@ import shapely
 
 import xwomble as xw
 from tests import table_samples as samples
+from tests.own_errors import only_our_errors
 from xwomble.io.tables import delimited
 from xwomble.io.tables.regular import regular_columns
-
-
-@contextlib.contextmanager
-def only_our_errors():
-    """Passes an error only if one of the package's own `raise` statements made it."""
-    try:
-        yield
-    except (ValueError, TypeError, OSError) as error:
-        last = error.__traceback__
-        while last.tb_next:
-            last = last.tb_next
-        raised = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-        ours = last.tb_frame.f_globals["__name__"].startswith("xwomble.")
-        if not (raised and ours and type(error) in (ValueError, TypeError, OSError)):
-            raise
 
 
 def assert_usable(ds):

@@ -42,6 +42,8 @@ def mapping_names(obj: xr.Dataset | xr.DataArray) -> list[Hashable]:
     for name, variable in variables_of(obj).items():
         is_marked = any(mark in variable.attrs for mark in _MARKS)
         has_other = any(key in variable.attrs for key in _OTHER_KEYS)
+        if name in obj.dims:
+            continue
         if (is_marked and variable.size == 1) or (name in named and (is_marked or has_other)):
             found.append(name)
     return found

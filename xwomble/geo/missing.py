@@ -14,7 +14,7 @@ from xwomble.gp.numerics.jit import Array
 #: Numbers that programs write for "no data": runs of nines, and the ends of the integer types.
 CODES = (
     *(-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99),
-    *(-99999, -999999, -9999999, 9999, 99999, 999999, 1e20, -1e20),
+    *(-99999, -999999, -9999999, 9999, 99999, 999999, 1e20, -1e20, 1e21, -1e21),
     *(-32768, -32767, 32767, 65535, -(2**31), -(2**31) + 1, 2**31 - 1, 2**32 - 1),
 )
 #: Nothing on Earth measures this much, and the ends of the float types lie beyond it.
@@ -38,7 +38,7 @@ def measured(array: xr.DataArray) -> xr.Variable:
 
 def without_codes(cells: Any, storage: Storage, name: Any) -> Any:
     """Decoded cells with NaN for each code that stands apart, and a warning that counts them."""
-    codes = stray_codes(cells, storage)
+    codes = _stray_codes(cells, storage)
     if codes is None:
         return cells
     is_stray = each_block(partial(is_coded, storage=storage, codes=codes), cells, bool)
@@ -52,7 +52,14 @@ def without_codes(cells: Any, storage: Storage, name: Any) -> Any:
     return np.where(is_stray, cells.dtype.type(np.nan), cells)
 
 
-def stray_codes(cells: Any, storage: Storage) -> tuple[float, ...] | None:
+def coded_cells(values: Array) -> Array:
+    """Where plain floats are codes that stand apart."""
+    storage = Storage.of(xr.DataArray(values))
+    codes = _stray_codes(values, storage) if values.size else None
+    return np.zeros(values.shape, bool) if codes is None else is_coded(values, storage, codes)
+
+
+def _stray_codes(cells: Any, storage: Storage) -> tuple[float, ...] | None:
     """The codes that lie well beyond all other values; None if no cell holds one, or is huge."""
     # Packing spreads values over a whole type, so its ends are as likely as any other number.
     codes: tuple[float, ...] = () if storage.is_packed and storage.is_marked else CODES

@@ -260,7 +260,7 @@ def _packing(array: xr.DataArray, attrs: Mapping[Hashable, Any]) -> tuple[float,
     for key, by_band, default in (("scale_factor", "scales", 1.0), ("add_offset", "offsets", 0.0)):
         each = set(_numbers_in(attrs, (key,)))
         if key not in attrs and isinstance(attrs.get(by_band), tuple | list):
-            each = set(_of_own_bands(array, attrs[by_band]))
+            each = set(_numbers_in({key: _of_own_bands(array, attrs[by_band])}, (key,)))
         if len(each) > 1 and attrs is array.attrs:
             raise ValueError(
                 f"the bands of {array.name!r} are packed with different {by_band}; open the file "

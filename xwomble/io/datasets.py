@@ -17,6 +17,12 @@ from xwomble.io.lazy_cells import chunked, version_of, windowed
 
 #: Attributes that name the variables which describe another, and so are no data themselves.
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+#: ``decode_cf=False`` should say all this, but ``open_groups`` does not pass it on.
+_UNDECODED = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"),
+    False,
+)
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 
 
@@ -37,7 +43,7 @@ def read_dataset(path: Path, is_zarr: bool, chunks: Any, group: str | None = Non
 
 
 def _undecoded(path: Path, is_zarr: bool, group: str | None) -> xr.Dataset:
-    options: dict[str, Any] = {"cache": False, "decode_cf": False, "engine": "netcdf4"}
+    options: dict[str, Any] = {"cache": False, "engine": "netcdf4", **_UNDECODED}
     if is_zarr:
         options |= {"engine": "zarr", "consolidated": False}
     try:
@@ -71,14 +77,8 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
         unusable = [k for k in (*_REFERENCES, "coordinates") if not _is_followed(raw, variable, k)]
         if not _has_readable_times(variable):
             unusable.append("units")
-        # xarray takes only numbers for these, and `Storage` reads them as text too.
-        unusable += [
-            key
-            for key in ("scale_factor", "add_offset", "missing_value")
-            if holds_numbers(variable) and isinstance(variable.attrs.get(key), str)
-        ]
-        if {"scale_factor", "add_offset"} & {*unusable}:
-            unusable += {"scale_factor", "add_offset", "_FillValue"} & variable.attrs.keys()
+        if not _has_plain_packing(variable):  # `Storage` is more forgiving
+            unusable += variable.attrs.keys() & set(_PACKING)
         hidden[name] = {key: variable.attrs.pop(key) for key in set(unusable)}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*multiple fill values")  # all of them are applied
@@ -103,6 +103,16 @@ def _is_followed(ds: xr.Dataset, variable: xr.Variable, key: str) -> bool:
     if key == "grid_mapping":
         return bool(words) and all(word.removesuffix(":") in ds.variables for word in words)
     return bool(words) and all(word.endswith(":") or word in ds.variables for word in words)
+
+
+def _has_plain_packing(variable: xr.Variable) -> bool:
+    """Whether packing and marks are given as xarray takes them: as numbers, and for numbers."""
+    given = {key: np.asarray(variable.attrs[key]) for key in _PACKING if key in variable.attrs}
+    factors = [given[key] for key in _PACKING[:2] if key in given]
+    if not holds_numbers(variable):
+        return not factors
+    are_numbers = all(value.dtype.kind in "fiub" for value in given.values())
+    return are_numbers and all(factor.size == 1 for factor in factors)
 
 
 def _has_readable_times(variable: xr.Variable) -> bool:
@@ -137,7 +147,7 @@ def _masked(array: xr.DataArray) -> xr.Variable:
         return array.variable
     masked = windowed(_Decoder(array.variable, storage), array.dims, array.shape, storage.dtype)
     # What has been applied moves to the encoding, which arithmetic drops.
-    applied = {*RANGE_KEYS, "scale_factor", "add_offset", "_FillValue", "missing_value"}
+    applied = {*RANGE_KEYS, *_PACKING}
     masked.attrs = {key: value for key, value in array.attrs.items() if key not in applied}
     masked.encoding = array.encoding | {k: v for k, v in array.attrs.items() if k in RANGE_KEYS}
     if is_whole or storage.is_raw:  # its own type could not hold the gaps if it were saved

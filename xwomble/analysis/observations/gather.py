@@ -49,6 +49,11 @@ def gather(
     variable = chosen_variable(ds, variable, kind.size_name)
     ds = settled(ds, variable)
     layout = layout_of(ds, variable)
+    if not set(layout.dims) <= set(ds[variable].dims):
+        raise ValueError(
+            f"{variable!r} does not lie on the dimensions of {layout.x.name} and {layout.y.name}, "
+            f"{layout.dims}; rename its own to match"
+        )
     ds, covariates = with_covariates(ds, layout, covariates)
     response = ds[variable].transpose(..., *layout.dims)
     slices = _slice_dims(response, layout)

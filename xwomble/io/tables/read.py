@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow.parquet
 
 from xwomble.geo.coordinate_columns import check_column_names
+from xwomble.geo.missing import coded_cells
 from xwomble.io.tables.delimited import read_delimited
 from xwomble.io.tables.geoeas import read_geoeas
 from xwomble.io.tables.text import decode
@@ -17,7 +18,6 @@ from xwomble.io.tables.workbook import read_workbook
 
 _WORKBOOK, _OLD_WORKBOOK, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _HUGE = 1e20  # GSLIB trims at 1e21, and GeoEAS writes 1e31
-_NINES = (-99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 
 
 def read_table(
@@ -80,12 +80,7 @@ def _codes(table: pd.DataFrame) -> dict[int, np.ndarray]:
     for i, (_, column) in enumerate(table.items()):
         if column.dtype.kind in "fi":
             values = column.to_numpy(dtype=float, na_value=np.nan)
-            if not ((values <= max(_NINES)) | (values >= _HUGE)).any():
-                continue
-            huge, nines = np.abs(values) >= _HUGE, np.isin(values, _NINES)
-            # Among depths or local coordinates, -999 is a number like its neighbours.
-            apart = values / 2 < np.fmin.reduce(values[~huge & ~nines], initial=np.inf)
-            if (coded := huge | (nines & apart)).any():
+            if (coded := coded_cells(values) | (np.abs(values) >= _HUGE)).any():
                 found[i] = coded
     return found
 
@@ -110,7 +105,7 @@ def _warn_of_codes(table: pd.DataFrame) -> pd.DataFrame:
         cells = table.iloc[:, i][coded]
         warnings.warn(
             f"{cells.name!r} is {cells.iloc[0]:g} in {len(cells)} row(s), which is kept as a "
-            "number; if it means missing, empty those cells or mask them with ds.where",
+            "number here; a fit takes it as missing if it is a usual code for that",
             stacklevel=4,
         )
     return table
