@@ -8,7 +8,9 @@ import multiprocessing
 import os
 import random
 import shutil
+import signal
 import tarfile
+import time
 import zipfile
 from pathlib import Path
 
@@ -317,18 +319,24 @@ def test_a_rewritten_archive_gives_its_new_cells_and_the_old_stay(plain, saved):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="a fresh process would take seconds to start")
-def test_a_copy_serves_other_processes_and_ends_with_its_own(saved, tmp_path):
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_copy_serves_other_processes_and_ends_with_its_own(killed, saved, tmp_path):
     path = saved("a.csv.gz", gzip.compress(TABLE))
     ours, note = unpacked(path), tmp_path / "note"
 
     def work():
         assert ours.read_bytes() == unpacked(path).read_bytes() == TABLE
         note.write_text(str(unpacked(path)))
+        if killed:
+            signal.raise_signal(signal.SIGTERM)
 
     worker = multiprocessing.get_context("fork").Process(target=work, daemon=True)
     worker.start()
     worker.join(60)
-    assert ours.read_bytes() == TABLE and not Path(note.read_text()).parents[3].exists()
+    theirs, deadline = Path(note.read_text()).parents[3], time.monotonic() + 60
+    while killed and theirs.exists() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert ours.read_bytes() == TABLE and not theirs.exists()
 
 
 def test_the_command_line_unpacks_too(saved, tmp_path, capsys):

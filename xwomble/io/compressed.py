@@ -14,13 +14,14 @@ import multiprocessing.util
 import os
 import re
 import shutil
+import subprocess
 import tarfile
 import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,9 @@ _PIECE = 2**20  # bytes
 _DEEPEST = 4  # layers of packing; a .tar.gz of a .csv.gz has three
 _SHARE_OF_DISK = 0.9  # other programs need the rest of the free space
 _MOST_LISTED = 20
+# A killed process cannot clean up, and a library may not keep hold of its program's signals. So a
+# shell waits on a pipe, which closes however the process ends, and then removes the copies.
+_SWEEP = 'trap "" HUP INT TERM; read -r line; rm -rf -- "$0"'
 
 
 def unpacked(path: Path) -> Path:
@@ -122,9 +126,24 @@ def _inner_name(path: Path) -> str:
 def _scratch(process: int) -> Path:
     """The folder of a process's copies. A forked process gets its own, and removes only that."""
     folder = Path(tempfile.mkdtemp(prefix=f"xwomble-{process}-"))
+    sweeper = None
+    with suppress(OSError):  # Windows has no such shell
+        sweeper = subprocess.Popen(
+            ["/bin/sh", "-c", _SWEEP, folder],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
     # Unlike atexit, this also runs at the end of a worker process.
-    multiprocessing.util.Finalize(None, shutil.rmtree, (folder, True), exitpriority=0)
+    multiprocessing.util.Finalize(None, _remove, (folder, sweeper), exitpriority=0)
     return folder
+
+
+def _remove(folder: Path, sweeper: subprocess.Popen[bytes] | None) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    if sweeper is not None:
+        sweeper.communicate(b"\n")
 
 
 def _copy(path: Path, packing: str) -> Path:
