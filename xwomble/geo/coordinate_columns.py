@@ -201,8 +201,8 @@ def _check_complete(df: pd.DataFrame, name: Hashable, values: Floats, axis: str)
             continue
         minutes = words & {"m", "min", "mins", "minute", "minutes"} and (related or len(words) == 1)
         cells = df[other][values > 0].dropna() if _may_hold_text(df[other]) else pd.Series()
-        letters = cells.astype(str).str.strip().str.upper()
-        signs = set(letters) <= {*_HEMISPHERES[axis]} and _HEMISPHERES[axis][1] in set(letters)
+        letters = {str(cell).strip().upper() for cell in cells.tolist()}
+        signs = letters <= {*_HEMISPHERES[axis]} and _HEMISPHERES[axis][1] in letters
         if signs or (minutes and not np.nansum(values % 1)):
             raise ValueError(
                 f"{other!r} seems to hold the {'hemisphere' if signs else 'minutes'} of {name!r}; "

@@ -12,7 +12,7 @@ _PADDING = b" \t\v\f"
 def regular_columns(rows: bytes, separator: str, header: list[str]) -> list[pa.ChunkedArray] | None:
     """The stripped cells by column; None if a row needs judging, like a comment or a short one."""
     quoted = b'"' in rows
-    if separator == " " and not quoted:
+    if separator == " " and not quoted and rows.isascii():  # other blanks could pass for cells
         rows = _single_blanks(rows)
     elif separator == " " or (quoted and not _well_quoted(rows, separator)):
         return None
@@ -26,7 +26,7 @@ def regular_columns(rows: bytes, separator: str, header: list[str]) -> list[pa.C
         ).columns
     except pa.ArrowInvalid:
         return None
-    if not rows.isascii() or any(blank in rows for blank in _PADDING):
+    if quoted or not rows.isascii() or any(blank in rows for blank in _PADDING):
         columns = [pc.utf8_trim_whitespace(column) for column in columns]
     cells = list(zip(columns, header, strict=True))
     comment = pc.starts_with(columns[0], "#")
