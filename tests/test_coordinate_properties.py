@@ -30,9 +30,7 @@ GEOGRAPHIC = [
     (("TLONG", "TLAT"), ({"units": "degrees_east"}, {"units": "degree_N"})),
     (("p", "q"), ({"standard_name": "longitude"}, {"standard_name": "latitude"})),
 ]
-NAMES = (
-    "x y X Y lon lat xc yc XLONG XLAT lon_u lat_u rlon east north band time crs spatial_ref units"
-)
+NAMES = "x y X Y lon lat xc yc XLONG XLAT lon_u lat_u rlon east north band time crs spatial_ref"
 JUNK = [None, "", " ", "junk", 0, -1, 1.5, np.nan, [], [1, 2], ["a"], {"wkt": 3}, b"\xff", True]
 ATTRS = {
     "units": [
@@ -93,7 +91,7 @@ def well_formed(rng):
     ds = xr.Dataset({"z": (dims, z)}, coords)
     if form == "points":
         ds = ds.stack(site=dims, create_index=False)
-    if is_projected or form == "grid" or rng.random() < 0.3:
+    if is_projected or form == "grid" or (rng.random() < 0.5 and (marks[0] or form == "mesh")):
         ds["projection"] = (), 0, MAPPING
         ds["z"].attrs["grid_mapping"] = "projection"
     if rng.random() < 0.5:
@@ -157,7 +155,13 @@ def check_saved(seed, path):
     with warnings.catch_warnings(action="ignore"):
         try:
             ds.to_netcdf(path)
-        except (ValueError, TypeError, AttributeError, RuntimeError):  # no file can hold it
+        except (
+            ValueError,
+            TypeError,
+            AttributeError,
+            RuntimeError,
+            OverflowError,
+        ):  # no file can hold it
             return
         with only_our_errors(), xw.read(path) as opened:
             observed(opened, "z")

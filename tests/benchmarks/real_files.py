@@ -120,7 +120,7 @@ def differences(z, x, y, crs):
     for ahead, behind in ((np.s_[2:, 1:-1], np.s_[:-2, 1:-1]), (np.s_[1:-1, 2:], np.s_[1:-1, :-2])):
         step = (x[ahead] - x[behind]) + 1j * (y[ahead] - y[behind])
         if crs is not None:
-            base = crs.source_crs or crs
+            base = crs.source_crs if crs.is_derived and crs.is_geographic else crs.geodetic_crs
             lon, lat = pyproj.Transformer.from_crs(crs, base, always_xy=True).transform(x, y)
             leaving, back, metres = base.get_geod().inv(
                 lon[behind], lat[behind], lon[ahead], lat[ahead]

@@ -224,7 +224,7 @@ def description(array: xr.DataArray) -> dict[str, str]:
     """The ``units`` and ``long_name`` that are true of all of an array's values."""
     title = array.attrs.get("long_name")
     titles = _of_own_bands(array, title) if isinstance(title, tuple | list) else [title]
-    found = {"units": units_in(array), "long_name": list(dict.fromkeys(titles))}
+    found = {"units": units_in(array), "long_name": list({str(t) for t in titles if t is not None})}
     return {key: str(each[0]) for key, each in found.items() if len(each) == 1 and each[0]}
 
 

@@ -111,7 +111,7 @@ def _has_plain_packing(variable: xr.Variable) -> bool:
     factors = [given[key] for key in _PACKING[:2] if key in given]
     if not holds_numbers(variable):
         return not factors
-    are_numbers = all(value.dtype.kind in "fiub" for value in given.values())
+    are_numbers = all(value.dtype.kind in "fiub" and value.size for value in given.values())
     return are_numbers and all(factor.size == 1 for factor in factors)
 
 

@@ -51,7 +51,7 @@ def read(
     ----------
     path : str or path
         Delimited or GeoEAS text, xlsx, Parquet, NetCDF, Zarr, or a vector or raster format that
-        GDAL reads.
+        GDAL reads. It may be compressed, or the one dataset in an archive.
     x, y : str, optional
         The coordinate columns or variables, where they lack the usual names.
     crs : optional
