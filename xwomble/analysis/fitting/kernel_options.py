@@ -9,6 +9,7 @@ import numpy as np
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.fitting.prepare import Setup
 from xwomble.analysis.solvers.slices import SMALL
+from xwomble.geo.length_text import length_text
 from xwomble.gp.likelihood.survey_lines import lie_on_parallel_lines
 from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.process.metric import Geodesic, diameter
@@ -76,7 +77,7 @@ class Structure:
         wide = isinstance(setup.metric, Geodesic) and diameter(setup.data.sites) > _WIDEST
         if wide and (self.anisotropic or any(self.elongation)):
             raise ValueError(
-                f"the data span over {_WIDEST / 1000:,.0f} km of the globe, where one axis of "
+                f"the data span over {length_text(_WIDEST, 'm')} of the globe, where one axis of "
                 "anisotropy has no meaning; fit a region, or pass anisotropy=False"
             )
         small = setup.most <= SMALL
