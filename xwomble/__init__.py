@@ -1,6 +1,11 @@
 """Bayesian wombling for xarray. Importing this registers ``.womble`` on Dataset and DataArray."""
 
+# ruff: noqa: E402
 from importlib.metadata import version
+
+from xwomble.io import temporary_folder as _temporary_folder
+
+_temporary_folder.ensure_temporary_folder()  # before any library asks for one
 
 from xwomble import _moved, tutorial
 from xwomble import accessor as _accessor  # noqa: F401

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -10,6 +11,7 @@ from xwomble.analysis.functional.result import is_functional
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.io.labels import stack_quantities
 from xwomble.io.staging import staged
+from xwomble.io.temporary_folder import ensure_temporary_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +52,8 @@ def plot(
     -------
     matplotlib.figure.Figure
     """
+    if path is not None:
+        ensure_temporary_folder(Path(path).parent)
     from xwomble.plot.chains import draw_chains
     from xwomble.plot.curves import draw_curves
     from xwomble.plot.functional import draw_functional

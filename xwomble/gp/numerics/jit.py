@@ -12,14 +12,26 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from xwomble.gp.numerics.jit_cache import cache_if_possible
+
 Array = NDArray[Any]
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy"}
+_FAST_MATH = {"contract", "nnan", "ninf", "nsz"}
+
+
+def _compiler(fastmath: set[str]) -> Any:
+    def compile_loop(function: Any) -> Any:
+        loop = numba.njit(fastmath=fastmath, nogil=True, error_model="numpy")(function)
+        cache_if_possible(loop, function)
+        return loop
+
+    return compile_loop
+
 
 #: Keeps the order of operations, which argument reduction relies on.
-compiled: Any = numba.njit(fastmath={"contract", "nnan", "ninf", "nsz"}, **_OPTIONS)
+compiled: Any = _compiler(_FAST_MATH)
 #: For loops that sum: these vectorise only if they may reorder their terms.
-compiled_sum: Any = numba.njit(fastmath={"contract", "nnan", "ninf", "nsz", "reassoc"}, **_OPTIONS)
+compiled_sum: Any = _compiler(_FAST_MATH | {"reassoc"})
 inlined: Any = numba.njit(inline="always")
 
 #: Loops run over multiples of this length, so that none ends in slow scalar steps.

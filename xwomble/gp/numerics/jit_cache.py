@@ -1,0 +1,26 @@
+"""Keeping compiled loops on disk where that is possible, and doing without where it is not."""
+
+from contextlib import suppress
+from typing import Any
+
+from numba.core.caching import FunctionCache
+
+
+class _OptionalCache(FunctionCache):
+    """A full disk or another user's files cost a compilation, and not the analysis."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(OSError):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def cache_if_possible(loop: Any, function: Any) -> None:
+    """Do for the compiled `loop` of a `function` what numba's ``cache=True`` does."""
+    # Numba raises this if it can write neither beside the source nor in the user's home.
+    with suppress(RuntimeError):
+        loop._cache = _OptionalCache(function)
