@@ -18,8 +18,10 @@ from xwomble.cli.options import (
     level_option,
     plot_option,
 )
-from xwomble.cli.steps import posterior_of, read_input, say
+from xwomble.cli.steps import planned_grid, posterior_of, read_input, say
 from xwomble.geo.grids import checked_resolution
+from xwomble.geo.length_text import length_text
+from xwomble.io.temporary_folder import ensure_temporary_folder
 from xwomble.io.vector import write_geopackage
 
 _UNITS = (
@@ -67,7 +69,10 @@ def boundaries(
             check_output(path, suffixes, source)
     if resolution is not None:
         checked_resolution(resolution)
-    post = posterior_of(read_input(source, options), options, quiet)
+    ds = read_input(source, options)
+    if resolution is not None:
+        planned_grid(ds, options["variable"], resolution)  # refuses too many cells before the fit
+    post = posterior_of(ds, options, quiet)
     posterior = Posterior.of(post)
     mask = post["observed"].notnull() if stop_at_gaps and posterior.layout.is_grid else "auto"
     with dask_progress(not quiet, "tracing"):
@@ -75,8 +80,7 @@ def boundaries(
             threshold, probability=probability, resolution=resolution, mask=mask, level=level
         )
     claim = f"steeper than {threshold:g} {posterior.units(1)} with probability {probability:g}"
-    total = lines["length"].sum()
-    length = f"{total:,.{0 if total >= 100 else 3}f} {Posterior.of(post).settings.length_unit}"
+    length = length_text(lines["length"].sum(), posterior.settings.length_unit)
     advice = f"{length} in all" if len(lines) else "check the threshold's units, or lower it"
     say(quiet, f"found {len(lines):,} line(s) {claim}; {advice}")
     write_geopackage({"boundaries": _storable(lines, len(posterior.slices))}, output)
@@ -95,6 +99,7 @@ def _storable(lines: gpd.GeoDataFrame, labels: int) -> gpd.GeoDataFrame:
 def _plot_first_slice(
     lines: gpd.GeoDataFrame, posterior: Posterior, claim: str, path: Path
 ) -> None:
+    ensure_temporary_folder(path.parent)
     from xwomble.plot.boundaries import save_boundaries
 
     for column, dim in zip(lines.columns, posterior.slices, strict=False):

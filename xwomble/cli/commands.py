@@ -28,6 +28,7 @@ from xwomble.cli.options import (
 )
 from xwomble.cli.steps import (
     announce,
+    check_curves,
     computed,
     fitted,
     planned_grid,
@@ -39,14 +40,14 @@ from xwomble.cli.steps import (
     say,
     write,
 )
-from xwomble.geo.crs import crs_of
-from xwomble.geo.curves import as_frame, segments_of
-from xwomble.geo.grids import checked_resolution, grid_of
+from xwomble.geo.curves import as_frame
+from xwomble.geo.grids import check_size, checked_resolution, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.process.kernels import KERNELS, Family
 from xwomble.gp.statistics.intervals import INTERVALS
 from xwomble.io.geotiff import check_transform
 from xwomble.io.read_back import first_slice_of
+from xwomble.io.temporary_folder import ensure_temporary_folder
 from xwomble.io.vector import write_csv, write_geopackage
 
 _PLOTTED = ("value", "dx", "dy", "gradient_magnitude", "aspect", "laplacian")
@@ -151,6 +152,8 @@ def surfaces(
     layout = planned_grid(ds, options["variable"], resolution)
     if cells is not None and not (layout := layout_of(cells)).is_grid:
         raise click.UsageError(f"--grid takes a raster, and {grid} holds points; use `xwomble at`")
+    if cells is not None:
+        check_size(cells.sizes[layout.dims[1]], cells.sizes[layout.dims[0]], "--grid has")
     if region is not None and not region.geom_type.str.endswith("Polygon").all():
         raise click.UsageError(f"--mask takes polygons, and {mask} holds lines")
     if output.suffix.lower() in GEOTIFF:
@@ -277,7 +280,7 @@ def along(
         read_input(source, options),
         as_frame(xw.read_curves(curves, layer=layer, crs=curves_crs)),
     )
-    segments_of(frame, crs_of(ds))  # refuses bad geometry before the fit
+    check_curves(frame, max_segment, ds, options)
     post = posterior_of(ds, options, quiet)
     draws = computed(post.womble.along(frame, max_segment=max_segment), quiet)
     result = draws.womble.summary(level)
@@ -306,6 +309,7 @@ def along(
 def demo(output: Path) -> None:
     """Map the slope and curvature of a real elevation model, with their uncertainty."""
     output.mkdir(parents=True, exist_ok=True)
+    ensure_temporary_folder(output)
     say(False, "elevation around the Jacksboro fault, Tennessee: 403 x 344 cells in lon/lat")
     post = xw.tutorial.dem().womble.fit(seed=1, progress=True)
     report(post, False)

@@ -13,10 +13,12 @@ import xarray as xr
 
 import xwomble as xw
 from xwomble.analysis.common.progress import dask_progress
+from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.observations.families import SIZES
 from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
 from xwomble.analysis.surfaces.work_ahead import Job, work_ahead
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
+from xwomble.geo.choose_metric import metric_for
 from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of, with_cell_coordinates
@@ -53,6 +55,17 @@ def _placed(ds: xr.Dataset, variable: str | None) -> tuple[xr.Dataset, Layout]:
     with warnings.catch_warnings(action="ignore"):  # the fit will say it
         ds = with_cell_coordinates(ds, variable)
     return ds, layout_of(ds)
+
+
+def check_curves(
+    curves: Any, max_segment: float | None, ds: xr.Dataset, options: dict[str, Any]
+) -> None:
+    """Refuse bad geometry, or too many segments, before the fit."""
+    layout = _placed(ds, options["variable"])[1]
+    with warnings.catch_warnings(action="ignore"):  # the fit will say it
+        fitted_metric = Posterior.of(ds).metric if is_posterior(ds) else None
+        metric = fitted_metric or metric_for(layout, options["metric"])[0]
+    Curves.of(curves, layout, metric).shortened(max_segment)
 
 
 def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, quiet: bool) -> None:

@@ -12,6 +12,7 @@ import shapely
 from numpy.typing import NDArray
 from scipy import stats
 
+from xwomble.geo.longitudes import TURN, continuous, copies, unbroken
 from xwomble.geo.points import target_points
 from xwomble.geo.reprojection import coordinates_in
 
@@ -81,7 +82,7 @@ def segments_of(
             "fit's CRS; correct it, or check the curves' CRS"
         )
     if period:
-        xy[0] = _continuous(xy[0], part, period)
+        xy[0] = continuous(xy[0], part, period)
     kept = (np.diff(part) == 0) & np.diff(xy).any(axis=0)
     ends, part = np.stack([xy[:, :-1], xy[:, 1:]])[..., kept], part[1:][kept]
     if (empty := np.setdiff1d(np.arange(len(frame)), curve[part])).size:
@@ -126,17 +127,6 @@ def nearest_copy(segments: Segments, centre: float, period: float) -> Segments:
     return Segments(ends, segments.curve, segments.part)
 
 
-def _continuous(x: NDArray[np.float64], part: NDArray[np.intp], period: float) -> NDArray[Any]:
-    step = np.where(np.diff(part) == 0, np.diff(x), 0.0)
-    turns = np.round(step / period)
-    # A step of exactly one period is a whole parallel, unless the line is crossing the seam.
-    whole = np.abs(np.abs(step) - period) < 1e-9
-    around = np.convolve(np.where(whole, 0, step - turns * period), [1, 0, 1])[1:-1]
-    turns[whole & (around * step >= 0)] = 0
-    total = np.concatenate([[0], np.cumsum(turns)])
-    return x - period * (total - total[np.searchsorted(part, part)])
-
-
 def joined(ends: NDArray[np.float64], line: NDArray[np.intp]) -> NDArray[Any]:
     """LineStrings from consecutive segments that share a number in `line`."""
     starts = np.flatnonzero(np.diff(line, prepend=line[0] - 1))
@@ -168,9 +158,12 @@ def bezier(points: Any, *, segments: int = 100) -> shapely.LineString:
     """
     if isinstance(points, shapely.LineString):
         points = shapely.get_coordinates(points)
-    x, y, _ = target_points(points, getattr(points, "crs", None))
+    crs = getattr(points, "crs", None)
+    x, y, _ = target_points(points, crs)
     if x.size < 2 or not isinstance(segments, int | np.integer) or segments < 1:
         raise ValueError("a Bézier curve needs at least two points and one segment")
+    if isinstance(crs, pyproj.CRS) and crs.is_geographic:
+        x = continuous(x, np.zeros(x.size, np.intp), TURN)
     t = np.linspace(0, 1, segments + 1)[:, None]
     return shapely.LineString(
         stats.binom.pmf(range(x.size), x.size - 1, t) @ np.column_stack([x, y])
@@ -202,13 +195,20 @@ def borders(polygons: Any, name: Hashable | None = None) -> gpd.GeoDataFrame:
         raise ValueError(f"row {frame.index[flat[0]]} is not a polygon with an area; drop it")
     labels = (frame.index if name is None else frame[name]).to_numpy()
     codes, names = pd.factorize(labels, use_na_sentinel=False)
-    valid = shapely.make_valid(frame.geometry.to_numpy())
+    on_globe = frame.crs is not None and frame.crs.is_geographic
+    drawn = frame.geometry.to_numpy()
+    valid = shapely.make_valid([unbroken(shape) for shape in drawn] if on_globe else drawn)
     shapes = np.array([shapely.union_all(valid[codes == i]) for i in range(len(names))])
-    tolerance = 1e-7 * np.ptp(frame.total_bounds.reshape(2, 2), axis=0).max()
-    left, right = shapely.STRtree(shapes).query(shapes, "dwithin", tolerance)
+    west, south, east, north = shapely.total_bounds(shapes)
+    tolerance = 1e-7 * max(east - west, north - south)
+    neighbours = shapes
+    if on_globe:  # polygons may meet at the antimeridian, or count longitude differently
+        reach = west - tolerance, east + tolerance
+        neighbours = np.array([shapely.union_all(copies(shape, *reach)) for shape in shapes])
+    left, right = shapely.STRtree(neighbours).query(shapes, "dwithin", tolerance)
     rows = []
     for i, j in sorted(zip(left[left < right], right[left < right], strict=True)):
-        if (edge := _shared_edge(shapes[i], shapes[j], tolerance)) is not None:
+        if (edge := _shared_edge(shapes[i], neighbours[j], tolerance)) is not None:
             rows.append((f"{names[i]} | {names[j]}", names[i], names[j], edge))
     if not rows:
         raise ValueError("no two polygons share an edge; if slivers part them, snap them together")

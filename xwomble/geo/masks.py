@@ -1,6 +1,7 @@
 """Masks: which cells of a target grid get a result."""
 
 import uuid
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -14,10 +15,13 @@ from numpy.typing import NDArray
 from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, grid_of
 from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.longitudes import TURN, copies, jumps, unbroken
 from xwomble.geo.reprojection import coordinates_in, shapes_in
 from xwomble.gp.process.metric import unwrapped
 
 Chunks = tuple[tuple[int, ...], ...]
+
+_EDGES_ACROSS = 500  # straight edges that follow a polygon's width through a change of CRS
 
 
 def convex_hull(layout: Layout, grid: Grid) -> shapely.Geometry:
@@ -40,7 +44,7 @@ def footprint(layout: Layout, x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.bo
     # A survey reaches about one spacing beyond its outermost points.
     area = hull.buffer(max(np.sqrt(hull.area / layout.x.size), hull.length / 200))
     shapely.prepare(area)
-    return shapely.intersects_xy(area, unwrapped(x, area.centroid.x, layout.period), y)
+    return shapely.intersects_xy(area, unwrapped(x, sum(area.bounds[::2]) / 2, layout.period), y)
 
 
 def valid_cells(mask: Any, grid: Grid | Mesh, chunks: Chunks) -> da.Array:
@@ -49,12 +53,39 @@ def valid_cells(mask: Any, grid: Grid | Mesh, chunks: Chunks) -> da.Array:
         return da.ones(grid.shape, dtype=bool, chunks=chunks)
     if isinstance(mask, xr.DataArray):
         return _from_raster(mask, grid, chunks)
-    return _at_cells(
-        _inside,
-        (_polygon(mask, grid), 360.0 if grid.crs and grid.crs.is_geographic else None),
-        grid,
-        chunks,
-    )
+    return _at_cells(_inside, _polygon(mask, grid), grid, chunks)
+
+
+def area_of(shapes: gpd.GeoSeries, grid: Grid | Mesh, what: str) -> shapely.Geometry:
+    """The area that polygons cover, in the grid's CRS."""
+    projected = shapes.crs is not None and shapes.crs.is_projected
+    if projected and _period(grid):
+        # Short edges leave no doubt that a long one has jumped at the antimeridian.
+        shapes = with_short_edges(shapes)
+    moved = shapes_in(grid.crs, shapes, what).to_numpy()
+    if _period(grid):
+        moved = [unbroken(s) if projected or _jumps_within(s, grid) else s for s in moved]
+    return shapely.union_all(shapely.make_valid(moved))
+
+
+def with_short_edges(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
+    """The shapes with enough vertices to follow their straight edges, which bend in another CRS."""
+    size = np.ptp(shapes.total_bounds.reshape(2, 2), axis=0).max()
+    return shapes.segmentize(size / _EDGES_ACROSS if size > 0 else 1)
+
+
+def _period(grid: Grid | Mesh) -> float | None:
+    return TURN if grid.crs and grid.crs.is_geographic else None
+
+
+def _jumps_within(shape: shapely.Geometry, grid: Grid | Mesh) -> bool:
+    """Whether an edge, as from 175 to -175, can only be meant to go the short way round.
+
+    Read as drawn, it would circle the globe in order to leave out the middle of a regional grid.
+    """
+    west, _, east, _ = grid.bounds
+    away = unwrapped(jumps(shape) - (west + east) / 2, 0, TURN)
+    return east - west <= TURN / 2 and bool((np.abs(away) <= (east - west) / 2).any())
 
 
 def _at_cells(test: Any, subject: Any, grid: Grid | Mesh, chunks: Chunks) -> da.Array:
@@ -82,7 +113,8 @@ def _from_raster(mask: xr.DataArray, grid: Grid | Mesh, chunks: Chunks) -> da.Ar
     bare = not any(c.ndim for c in mask.coords.values())
     if bare and mask.sizes == dict(zip(grid.dims, grid.shape, strict=True)):
         return _chunked(mask.transpose(*grid.dims).data, chunks)
-    source = grid_of(layout_of(mask))
+    layout = layout_of(mask)
+    source = grid_of(replace(layout, crs=layout.crs or grid.crs))
     moved = source.crs and grid.crs and not same_crs(source.crs, grid.crs)
     pairs = zip(*(one.cells(slice(None), slice(None)) for one in (source, grid)), strict=True)
     if not moved and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
@@ -136,25 +168,24 @@ def _take(cells: NDArray[np.bool_], rows: NDArray[Any], columns: NDArray[Any]) -
 
 def _polygon(mask: Any, grid: Grid | Mesh) -> shapely.Geometry:
     if isinstance(mask, gpd.GeoDataFrame | gpd.GeoSeries):
-        mask = shapes_in(grid.crs, mask.geometry, "mask's polygons").make_valid().union_all()
+        mask = area_of(mask.geometry, grid, "mask's polygons")
+    elif isinstance(mask, shapely.Geometry) and mask.area:
+        mask = area_of(gpd.GeoSeries([mask]), grid, "mask's polygons")
     if not isinstance(mask, shapely.Geometry) or mask.area == 0:
         kind = mask.geom_type if isinstance(mask, shapely.Geometry) else type(mask).__name__
         raise ValueError(
             f'mask must be "auto", None, a boolean DataArray or a polygon, not this {kind}'
         )
-    turns = (-360, 0, 360) if grid.crs and grid.crs.is_geographic else (0,)
-    if not any(
-        shapely.box(*np.add(grid.bounds, [t, 0, t, 0])).intersects(mask.envelope) for t in turns
-    ):
+    west, _, east, _ = grid.bounds
+    if _period(grid):  # its parts may each count longitude in their own way
+        mask = shapely.union_all(copies(mask, west, east))
+    if not shapely.box(*grid.bounds).intersects(mask.envelope):
         raise ValueError("the mask does not overlap the grid; check its coordinates and CRS")
     return mask
 
 
-def _inside(
-    subject: tuple[Any, float | None], x: NDArray[Any], y: NDArray[Any]
-) -> NDArray[np.bool_]:
-    area, period = subject
-    x, y = np.nan_to_num(unwrapped(x, sum(area.bounds[::2]) / 2, period)), np.nan_to_num(y)
+def _inside(area: shapely.Geometry, x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.bool_]:
+    x, y = np.nan_to_num(x), np.nan_to_num(y)
     # Clipping makes this task's own copy: a prepared geometry is not safe to share among threads.
     margin = max(np.ptp(x), np.ptp(y)) / 16 or 1.0
     part = shapely.clip_by_rect(

@@ -1,6 +1,7 @@
 """Point patterns as counts in the cells of a grid."""
 
 import itertools
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -12,19 +13,20 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
-from shapely.affinity import translate
 
 from xwomble.geo.choose_metric import geodesic
 from xwomble.geo.crs import same_crs, with_crs
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.longitudes import copies
+from xwomble.geo.masks import area_of, with_short_edges
 from xwomble.geo.points import target_points
-from xwomble.geo.reprojection import shapes_in
 from xwomble.geo.units import product
 from xwomble.gp.process.metric import unwrapped
 
 Floats = NDArray[np.float64]
 
+MAX_COUNTED = 50_000_000  # cells, which are all held in memory
 _ROUNDING = 1e-9  # of a cell's side or area
 
 
@@ -62,6 +64,8 @@ def count_points(points: Any, grid: xr.Dataset | xr.DataArray, *, window: Any = 
         )
     layout = layout_of(grid)
     layout = replace(layout, crs=layout.crs or _crs_of(points))
+    if layout.is_grid:
+        check_counted_cells(math.prod(grid.sizes[dim] for dim in layout.dims))
     cells = Grid.of(layout)
     if layout.in_degrees and np.abs(cells.y.values).max() > 90:
         raise ValueError(
@@ -93,6 +97,14 @@ def count_points(points: Any, grid: xr.Dataset | xr.DataArray, *, window: Any = 
     return with_crs(out, cells.crs, cells.transform)
 
 
+def check_counted_cells(cells: int) -> None:
+    if cells > MAX_COUNTED:
+        raise ValueError(
+            f"counts are held in memory, up to {MAX_COUNTED:,} cells, and these have {cells:,}; "
+            "use larger cells, from xw.grid or with ds.coarsen(...).sum()"
+        )
+
+
 def _crs_of(points: Any) -> pyproj.CRS | None:
     if isinstance(points, gpd.GeoDataFrame | gpd.GeoSeries):
         return points.crs
@@ -105,19 +117,20 @@ def _region(window: Any, cells: Grid, period: float | None) -> shapely.Geometry:
     if window is None:
         return extent
     if isinstance(window, gpd.GeoDataFrame | gpd.GeoSeries):
-        shapes = window.geometry.make_valid()
+        shapes = window.geometry
         if shapes.crs and cells.crs and not same_crs(shapes.crs, cells.crs):
-            # Straight edges bend in another CRS.
-            size = np.ptp(shapes.total_bounds.reshape(2, 2), axis=0).max()
-            shapes = shapes.segmentize(size / 500 or 1)
-            shapes = shapes_in(cells.crs, shapes, "window's polygons").make_valid()
-        window = shapes.union_all()
+            shapes = with_short_edges(shapes.make_valid())
+        window = area_of(shapes, cells, "window's polygons")
+    elif isinstance(window, shapely.Geometry):
+        window = area_of(gpd.GeoSeries([window]), cells, "window's polygons")
     elif np.shape(window) == (4,) and np.asarray(window).dtype.kind in "fiu":
-        window = shapely.box(*window)
+        west, south, east, north = window
+        # As in GeoJSON, a box whose west is beyond its east crosses the antimeridian.
+        window = shapely.box(west, south, east + period if period and east < west else east, north)
     if not isinstance(window, shapely.Geometry) or not (window := shapely.make_valid(window)).area:
         raise ValueError("window must be a polygon with some area, or (west, south, east, north)")
-    turns = (-period, 0, period) if period else (0,)
-    region = shapely.union_all([translate(window, turn) & extent for turn in turns])
+    windows = copies(window, *cells.bounds[::2]) if period else [window]
+    region = shapely.union_all([one & extent for one in windows])
     if not region.area:
         raise ValueError("the window does not overlap the grid; check its coordinates and CRS")
     return shapely.union_all([part for part in shapely.get_parts(region) if part.area])

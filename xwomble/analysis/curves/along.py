@@ -3,30 +3,27 @@
 import math
 import warnings
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import dask.array as da
-import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
+from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.response_scale import Scale
 from xwomble.analysis.solvers.choose import slices_of
 from xwomble.analysis.solvers.slices import Slice, stacked
 from xwomble.analysis.surfaces.request import source_attrs
 from xwomble.geo.crs import with_crs
-from xwomble.geo.curves import Segments, as_frame, collected, joined, nearest_copy, segments_of
+from xwomble.geo.curves import Segments
+from xwomble.geo.length_text import length_text
 from xwomble.geo.masks import footprint
-from xwomble.gp.measures.line_integrals import MEASURES, Pieces, divide, longest_piece
+from xwomble.gp.measures.line_integrals import MEASURES, Pieces, longest_piece
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.process.metric import Metric
 from xwomble.gp.solvers.interface import Field
 
-MAX_SEGMENTS = 5_000_000
 _STRAIGHT = 2_000
 ENDS = (("x_start", "y_start"), ("x_stop", "y_stop"))
 _RESERVED = ("draw", "chain", "measure", "curve", "segment", "run", "sign", "statistic")
@@ -67,28 +64,20 @@ def along(
     UserWarning
         If a curve runs outside the data.
     """
-    posterior, frame = Posterior.of(post), as_frame(curves)
+    posterior = Posterior.of(post)
     crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.family.order
     on = Scale.of(posterior, scale)
-    whole = segments_of(frame, crs, metric.period)
-    if posterior.layout.period and not metric.period:  # planar distances know no seam
-        whole = nearest_copy(whole, metric.origin[0], posterior.layout.period)
-    segments = whole if max_segment is None else _shortened(whole, max_segment, metric)
-    if posterior.layout.in_degrees and np.abs(whole.ends[:, 1]).max() > 90:
-        raise ValueError(
-            "the curves run beyond latitude 90, and the fit is in lon/lat; give them their CRS, "
-            "and x before y"
-        )
+    whole = Curves.of(curves, posterior.layout, metric)
+    cut = whole.shortened(max_segment)
+    frame, segments = whole.frame, cut.segments
     each = slices_of(posterior)
     some = each[:: math.ceil(len(each) / 8)]
     longest = min(longest_piece(one.field, on.through) for one in some)
-    pieces = Pieces.of(
-        segments.ends,
-        metric,
-        lambda x, y: np.min([one.field.resolution(x, y) for one in some], axis=0, initial=longest),
+    pieces = cut.pieces(
+        lambda x, y: np.min([one.field.resolution(x, y) for one in some], axis=0), longest
     )
     _warn_outside(posterior, pieces, segments, frame.index)
-    _warn_straight(posterior, whole, frame.index)
+    _warn_straight(posterior, whole.segments, frame.index)
 
     by_segment = _segment_totals(posterior, each, pieces, segments.curve.size, on.through)
     firsts = np.searchsorted(segments.curve, np.arange(len(frame)))
@@ -97,7 +86,7 @@ def along(
     length = np.add.reduceat(segment_length, firsts)
 
     unit = {"units": posterior.settings.length_unit}
-    curve_coords = _curve_coords(frame, whole)
+    curve_coords = whole.coords()
     on_curve, on_segment = (
         ("draw", "measure", *posterior.slices, dim) for dim in ("curve", "segment")
     )
@@ -125,11 +114,7 @@ def along(
         **{ENDS[i][j]: ("segment", segments.ends[i, j]) for i, j in np.ndindex(2, 2)},
         **curve_coords,
     }
-    for name, column in frame.drop(columns=frame.geometry.name).items():
-        name = str(name).replace("/", "_")
-        while name in (*_RESERVED, *variables, *coords, *posterior.slices, "spatial_ref", "x", "y"):
-            name += "_"
-        coords[name] = "curve", _storable(column)
+    coords |= whole.columns((*_RESERVED, *variables, *coords, *posterior.slices))
     return with_crs(
         xr.Dataset(variables, coords, source_attrs(posterior, values=True, scale=on)), crs
     )
@@ -182,11 +167,6 @@ def _restored(result: xr.Dataset, dim: str) -> xr.Dataset:
     return xr.Dataset(grown(result.data_vars), grown(result.coords), result.attrs)
 
 
-def as_text(geometries: Array) -> Array:
-    """Geometries as WKT, which survives NetCDF."""
-    return shapely.to_wkt(geometries, rounding_precision=-1)
-
-
 def _segment_totals(
     posterior: Posterior, each: list[Slice], pieces: Pieces, segments: int, link: str
 ) -> da.Array:
@@ -220,19 +200,6 @@ class _Totals:
         return np.array([summed(integrals, firsts) for integrals in each])
 
 
-def _shortened(segments: Segments, longest: Any, metric: Metric) -> Segments:
-    if not isinstance(longest, Real) or not 0 < float(longest) < math.inf:
-        raise ValueError(f"max_segment must be a positive length, not {longest!r}")
-    parts = np.maximum(np.ceil(metric.lengths(segments.ends) / float(longest) - 1e-9), 1)
-    if parts.sum() > MAX_SEGMENTS:
-        raise ValueError(
-            f"max_segment={longest} makes {parts.sum():,.0f} segments, beyond the limit of "
-            f"{MAX_SEGMENTS:,}; it is in metres wherever there is a CRS"
-        )
-    ends, which = divide(segments.ends, parts.astype(int))
-    return Segments(ends, segments.curve[which], segments.part[which])
-
-
 def _warn_outside(
     posterior: Posterior, pieces: Pieces, segments: Segments, labels: pd.Index
 ) -> None:
@@ -262,27 +229,7 @@ def _warn_straight(posterior: Posterior, segments: Segments, labels: pd.Index) -
         warnings.warn(
             f"row {labels[keys[length.argmax()] // 4000]} keeps one bearing for over {_STRAIGHT:,} "
             "times the data's spacing, so the interval of its whole length may be too narrow; use "
-            "its mean and sd, or shorter stretches",
+            "its mean and sd, or stretches shorter than "
+            f"{length_text(_STRAIGHT * scale, posterior.settings.length_unit)}",
             stacklevel=4,
         )
-
-
-def _curve_coords(frame: gpd.GeoDataFrame, segments: Segments) -> dict[str, Any]:
-    lines = joined(segments.ends, segments.part)
-    rows = segments.curve[np.flatnonzero(np.diff(segments.part, prepend=-1))]
-    coords = {"geometry": ("curve", as_text(collected(lines, rows)))}
-    labels = _storable(frame.index.to_flat_index().to_series())
-    if pd.Index(labels).is_unique:
-        return {"curve": ("curve", labels), **coords}
-    return {"curve": ("curve", np.arange(labels.size)), "row": ("curve", labels), **coords}
-
-
-def _storable(column: pd.Series) -> Array:
-    """Numbers and times as they are, and all else as text, so that NetCDF can hold it."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubMm":
-        return column.to_numpy()
-    if column.dtype.kind in "fiu":
-        return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    return np.array(
-        ["" if gone else str(v) for v, gone in zip(column, column.isna(), strict=True)], object
-    )

@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice
-from xwomble.analysis.curves.along import as_text, segment_ends, summed, with_own_segments
+from xwomble.analysis.curves.along import segment_ends, summed, with_own_segments
+from xwomble.analysis.curves.prepared import as_text
 from xwomble.analysis.summaries.pointwise import summary
 from xwomble.geo.crs import crs_of, with_crs
 from xwomble.geo.curves import collected, joined

@@ -20,6 +20,7 @@ from xwomble.analysis.fitting.kernel_options import Structure
 from xwomble.analysis.fitting.prepare import Setup, check_identified, set_up
 from xwomble.analysis.fitting.priors import fixed_names, parse_priors
 from xwomble.analysis.fitting.shared_kernel import coefficients, likelihood_of
+from xwomble.analysis.fitting.sizes import MAX_DRAWS
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.posterior.diagnostics import warn_unless_converged
 from xwomble.gp.likelihood.gaussian import Coefficients
@@ -27,8 +28,6 @@ from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.sampling.bic_search import select
 from xwomble.gp.sampling.model import Mapper, Model, Priors, Sample
-
-MAX_DRAWS = 1_000_000
 
 
 def fit(
@@ -89,9 +88,10 @@ def fit(
         For ``"sigma2"``, ``"phi"``, ``"tau2"``, ``"nu"`` or ``"beta"``: a frozen
         ``scipy.stats`` distribution, or a number that fixes the parameter. ``phi`` is per metre
         if there is a CRS. ``"sigma2"`` and ``"phi"`` also take a list with an entry for each
-        component; ``"beta"`` one for each term, or a multivariate normal. The defaults follow the
-        data's scale, and are flat for beta. For counts, ``{"tau2": 0}`` rules overdispersion out,
-        and is the default where every observation is of one trial.
+        component; ``"beta"`` one for each term, in order or by name in a dict or a Series, or a
+        multivariate normal. The defaults follow the data's scale, and are flat for beta. For
+        counts, ``{"tau2": 0}`` rules overdispersion out, and is the default where every
+        observation is of one trial.
     draws : int
         The number of draws kept, over all chains.
     chains : int

@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.fitting.sizes import check_shape
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.gather import gather
 from xwomble.analysis.observations.raster_covariates import with_covariates
 from xwomble.geo.choose_metric import metric_for
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import layout_of
+from xwomble.geo.length_text import length_text
 from xwomble.gp.counts.k_function import expected_counts, least_contrast, pair_correlation
 from xwomble.gp.process.kernels import KERNELS, Family
 
@@ -52,8 +54,9 @@ def minimum_contrast(
     check_choice("kernel", kernel, [name for name, nu in KERNELS.items() if nu])
     if not isinstance(counts, xr.Dataset) or not layout_of(counts).is_grid:
         raise ValueError("counts must be a Dataset on a grid; make one with xw.count_points")
-    counts, names = with_covariates(counts, covariates)
     variable = "count" if variable is None and "count" in counts else variable
+    check_shape(counts, variable, "auto", is_counted=True)
+    counts, names = with_covariates(counts, covariates)
     stored = gather(counts, variable, names, Response.of("poisson", None, None, exposure))[0]
     layout = layout_of(stored)
     cells = Grid.of(layout)
@@ -62,7 +65,7 @@ def minimum_contrast(
             "minimum contrast needs one slice on evenly spaced cells; choose it with isel, or "
             "count the points on xw.grid"
         )
-    metric = metric_for(layout, "auto")[0]
+    metric, unit = metric_for(layout, "auto")
     steps = np.ravel(metric.steps(*np.array(metric.origin)[:, None]))
     cell = np.abs(steps * (cells.x.step, cells.y.step))[::-1]
     events = stored["observed"].to_numpy().astype(float)
@@ -70,9 +73,14 @@ def minimum_contrast(
     if max_distance is None:
         max_distance = float(np.min((np.ptp(np.nonzero(seen), axis=1) + 1) * cell) / 4)
     if not isinstance(max_distance, Real) or not 2 * cell.max() <= max_distance < np.inf:
+        given = (
+            length_text(max_distance, unit)
+            if isinstance(max_distance, Real)
+            else repr(max_distance)
+        )
         raise ValueError(
-            f"max_distance is {max_distance!r}, but must span at least two cells of "
-            f"{cell.max():g}; use smaller cells, or a longer max_distance"
+            f"max_distance is {given}, but must span at least two cells of "
+            f"{length_text(cell.max(), unit)}; use smaller cells, or a longer max_distance"
         )
     columns = stored["covariates"].to_numpy()[:, seen] if names else np.empty((0, seen.sum()))
     mean = np.zeros(events.shape)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice, chosen_seed
+from xwomble.analysis.fitting.sizes import check_shape
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.gather import gather
 from xwomble.analysis.observations.raster_covariates import with_covariates
@@ -89,12 +90,13 @@ def set_up(
         raise ValueError(
             "this Dataset is already a posterior; call surfaces() on it, or fit the data"
         )
-    ds, covariates = with_covariates(ds, covariates)
     check_choice("trend", trend, TRENDS)
     check_choice("kernel", kernel, KERNELS)
     check_choice("solver", solver, SOLVERS)
     check_choice("metric", metric, METRICS)
     seed = chosen_seed(seed)
+    check_shape(ds, variable, solver, response.is_counted)
+    ds, covariates = with_covariates(ds, covariates)
     stored, counts = gather(
         ds, variable, [covariates] if isinstance(covariates, str) else list(covariates), response
     )

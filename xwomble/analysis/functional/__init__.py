@@ -6,15 +6,16 @@ from typing import Any
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice, check_integer, chosen_seed
-from xwomble.analysis.fitting.fit import MAX_DRAWS
+from xwomble.analysis.curves.prepared import Curves
+from xwomble.analysis.fitting.sizes import MAX_DRAWS
 from xwomble.analysis.functional.bayes import bayes
 from xwomble.analysis.functional.blup import Bootstrap, blup
 from xwomble.analysis.functional.reshape import stacked
 from xwomble.analysis.functional.result import RESERVED, labelled
-from xwomble.analysis.functional.site_functions import MISSING, Functions
+from xwomble.analysis.functional.site_functions import MISSING, Functions, check_sites
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.choose_metric import METRICS
-from xwomble.geo.curves import as_frame, segments_of
+from xwomble.geo.curves import as_frame
 from xwomble.geo.layout import layout_of
 from xwomble.gp.functional.bases import BASES
 
@@ -62,7 +63,8 @@ def functional(
         The best linear unbiased predictor with a permutation test, or a Gaussian process for
         each loading on a basis.
     mean : float, or array along `dim`, optional
-        The mean function, if it is known and not merely estimated from these data.
+        The mean function, if it is known and not merely estimated from these data. A Series or a
+        DataArray is matched to `dim` by its labels.
     terms : int
         For ``"blup"``, the number of Gaussian terms beside the variogram's nugget.
     components : int
@@ -125,19 +127,18 @@ def functional(
     if dim in RESERVED:
         raise ValueError(f"the result has its own {dim!r}; use ds.rename({dim}='step') first")
 
-    frame = as_frame(curves)
-    array, layout = stacked(ds, variable, dim, layout_of(ds))
+    frame, layout = as_frame(curves), layout_of(ds)
+    check_sites(ds, layout)
+    array, layout = stacked(ds, variable, dim, layout)
     functions = Functions.of(array, layout, dim, mean, missing, standardise, metric)
-    segments = segments_of(frame, layout.crs, functions.metric.period)
-    if layout.in_degrees and abs(segments.ends[:, 1]).max() > 90:
-        raise ValueError("the data are in lon/lat, but the curves are not; give them their CRS")
+    placed = Curves.of(frame, layout, functions.metric)
     settings: dict[str, Any] = {"method": method, "seed": seed}
     if method == "blup":
         bootstrap = Bootstrap(permutations, seed, separable)
-        result = blup(functions, segments, frame.index.to_numpy(), terms, bootstrap)
+        result = blup(functions, placed, terms, bootstrap)
         settings |= {"permutations": permutations, "separable": int(separable)}
     else:
         sampler = {"draws": draws, "metric": metric, "seed": seed}
         result = bayes(functions, frame, basis, components, sampler)
         settings["basis"] = basis
-    return labelled(result, functions, frame, segments, settings)
+    return labelled(result, functions, placed, settings)

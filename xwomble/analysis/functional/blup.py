@@ -10,9 +10,9 @@ import dask
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.functional.site_functions import Functions
 from xwomble.geo import units
-from xwomble.geo.curves import Segments
 from xwomble.geo.masks import footprint
 from xwomble.gp.functional.flux_kriging import (
     Kriging,
@@ -25,7 +25,6 @@ from xwomble.gp.functional.flux_kriging import (
 )
 from xwomble.gp.functional.thinning import Thinning
 from xwomble.gp.functional.variogram import Lags, fit_variogram
-from xwomble.gp.measures.line_integrals import Pieces
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
@@ -52,9 +51,7 @@ class Bootstrap:
     separable: bool
 
 
-def blup(
-    functions: Functions, segments: Segments, labels: Array, terms: int, bootstrap: Bootstrap
-) -> xr.Dataset:
+def blup(functions: Functions, curves: Curves, terms: int, bootstrap: Bootstrap) -> xr.Dataset:
     """The measures, their tests, and the variogram."""
     sites, metric, centred = functions.sites, functions.metric, functions.mean is not None
     thinning = Thinning(sites) if sites.shape[1] > MAX_DENSE else None
@@ -76,13 +73,15 @@ def blup(
     ranges = [1 / phi for phi, sill in zip(kernel.phi, kernel.sigma2, strict=True) if sill > 0]
     ranges = ranges or [float(lags.distance[-1])]
 
+    longest = min(ranges) / 2
+
     def resolution(x: Array, y: Array) -> Array:
         local = 2 * thinning.spacing(metric.positions(x, y)) if thinning else np.inf
-        return np.clip(np.broadcast_to(local, x.shape), min(ranges) / 100, min(ranges) / 2)
+        return np.clip(np.broadcast_to(local, x.shape), min(ranges) / 100, longest)
 
-    pieces = Pieces.of(segments.ends, metric, resolution)
-    curve = segments.curve[pieces.segment]
-    _warn_outside(functions, pieces.ends, curve, labels)
+    pieces = curves.pieces(resolution, longest)
+    curve = curves.segments.curve[pieces.segment]
+    _warn_outside(functions, pieces.ends, curve, curves.frame.index.to_numpy())
     plans = [
         _stretches(ends, metric, thinning, ranges) if thinning else [(ends, paired)]
         for ends in np.split(pieces.ends, np.flatnonzero(np.diff(curve)) + 1, axis=-1)
@@ -90,7 +89,7 @@ def blup(
     # One read serves all curves, so a lazy cube is gone through once.
     used = np.unique(np.concatenate([near for plan in plans for _, near in plan]))
     plans = [[(ends, np.searchsorted(used, near)) for ends, near in plan] for plan in plans]
-    work = _Curves(
+    work = _Prediction(
         kernel, tau2, metric, sites[:, used], functions.rows(used), centred, plans, bootstrap
     )
     job = dask.delayed(work, name=f"functional-{uuid.uuid4().hex}", traverse=False)
@@ -136,7 +135,7 @@ def _stretches(
 
 
 @dataclass(frozen=True)
-class _Curves:
+class _Prediction:
     """The work of one task: a curve's measure, followed by its p-value and its test's size."""
 
     kernel: Kernel

@@ -3,15 +3,13 @@
 from collections.abc import Hashable
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.curves.along import _curve_coords, _storable
+from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.functional.site_functions import Functions
 from xwomble.geo import units
 from xwomble.geo.crs import with_crs
-from xwomble.geo.curves import Segments
 
 DIM_KEY = "functional_dim"
 #: What a result, its summary or its table may hold, which no name of the user's may hide.
@@ -28,23 +26,18 @@ _MAX_SITES_SHOWN = 4000
 def labelled(
     result: xr.Dataset,
     functions: Functions,
-    frame: gpd.GeoDataFrame,
-    segments: Segments,
+    curves: Curves,
     settings: dict[str, Any],
 ) -> xr.Dataset:
     """A method's bare result with its coordinates, units and CRS."""
     values, dim, length = functions.values, functions.axis.dim, functions.length_unit
-    lengths = np.bincount(segments.curve, functions.metric.lengths(segments.ends))
+    lengths = np.bincount(curves.segments.curve, functions.metric.lengths(curves.segments.ends))
     coords: dict[Hashable, Any] = {
         dim: functions.axis.labels.variable,
         "weight": (dim, functions.weights, {"long_name": "weight in the squared norm"}),
     }
-    coords.update(_curve_coords(frame, segments))
-    for column, cells in frame.drop(columns=frame.geometry.name).items():
-        name = str(column).replace("/", "_")
-        while name in (*RESERVED, *coords, "x", "y"):
-            name += "_"
-        coords[name] = "curve", _storable(cells)
+    coords |= curves.coords()
+    coords |= curves.columns((*RESERVED, *coords))
     result = result.assign(length=("curve", lengths, {"units": length})).assign_coords(coords)
     result["measure"].attrs = {
         "long_name": "average gradient across the curve",

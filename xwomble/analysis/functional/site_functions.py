@@ -1,5 +1,6 @@
 """A user's functions, checked, and read only at the sites that are asked for."""
 
+import math
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xwomble.analysis.functional.axis import Axis
@@ -20,6 +22,7 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric
 
 MISSING = ("refuse", "interpolate", "zero", "drop")
+MAX_SITES = 200_000_000  # with or without values; each one's position is held in memory
 _FEWEST_SITES = 10
 _SAMPLE = 5000  # sites, enough for a variance or for principal components
 
@@ -125,10 +128,30 @@ class Functions:
         return self.axis.interpolated(values) if np.isnan(values).any() else values
 
 
+def check_sites(ds: xr.Dataset, layout: Layout) -> None:
+    """Refuse too many sites before any is read."""
+    if (count := math.prod(ds.sizes[dim] for dim in layout.dims)) > MAX_SITES:
+        raise ValueError(
+            f"the data have {count:,} sites, beyond the limit of {MAX_SITES:,} for functions; cut "
+            "them to the area of the curves, or use larger cells, as with ds.coarsen(...).mean()"
+        )
+
+
 def _mean(mean: Any, axis: Axis) -> Array:
     labels, dim = axis.labels, axis.dim
-    if isinstance(mean, xr.DataArray) and mean.dims == (dim,) and dim in mean.coords:
-        mean = mean.reindex({dim: labels.to_numpy()})
+    if isinstance(mean, xr.DataArray) and mean.ndim == 1 and mean.dims[0] in mean.coords:
+        mean = mean.to_series()
+    if isinstance(mean, pd.Series):
+        steps = labels.to_index()
+        # Labels that merely count from zero, as pandas gives by default, say nothing of the axis.
+        counted = mean.index.equals(pd.RangeIndex(steps.size)) and mean.index.name != dim
+        if not counted:
+            if not (mean.index.is_unique and steps.isin(mean.index).any()):
+                raise ValueError(
+                    f"the labels of mean, such as {mean.index[0]!r}, are not those of {dim!r}, "
+                    f"such as {steps[0]!r}; give it the same labels, once each, or none"
+                )
+            mean = mean.reindex(steps)
     values = np.asarray(mean)
     if values.dtype.kind not in "fiu" or values.shape not in ((), labels.shape):
         raise ValueError(

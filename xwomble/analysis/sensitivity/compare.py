@@ -19,7 +19,6 @@ from xwomble.analysis.surfaces.target_grid import Target
 from xwomble.analysis.surfaces.tasks import GridDraws
 from xwomble.analysis.surfaces.tile_plan import TilePlan
 from xwomble.geo import units
-from xwomble.geo.crs import same_crs
 from xwomble.gp.measures.gradient_ratios import COMPARISONS, compare
 from xwomble.gp.measures.quantities import DERIVATIVES, Direction
 from xwomble.gp.numerics.jit import Array
@@ -136,8 +135,7 @@ class _Comparison:
 def _slopes(plan: TilePlan, other: Posterior, dtype: np.dtype[Any]) -> list[da.Array]:
     """Both fits' values and gradients on (draw, 3, slices..., y, x), in matching blocks."""
     response, grid, mask = plan.posterior, plan.target.grid, plan.mask
-    into = other.layout.crs
-    target = Target(grid, into if grid.crs and into and not same_crs(grid.crs, into) else None)
+    target = Target.of(grid, other)
     lacking = [
         d for d in response.slices if d in getattr(mask, "dims", ()) and d not in other.slices
     ]

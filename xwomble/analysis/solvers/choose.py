@@ -19,13 +19,23 @@ def choose_solver(asked: str, most: int, cells: int) -> Solver:
     if asked == "auto":
         return _EXACT if most <= SMALL and cells <= MAX_LOADED else _LOCAL
     solver = _BY_NAME[asked]
-    if solver is _EXACT and (most > MAX_EXACT or cells > MAX_LOADED):
+    check_cells(asked, cells)
+    if solver is _EXACT and most > MAX_EXACT:
         raise ValueError(
-            f"the exact solver takes up to {MAX_EXACT:,} observations among {MAX_LOADED:,} cells, "
+            f"the exact solver takes up to {MAX_EXACT:,} observations in a slice, "
             f"and {most:,} would need {8 * most**2 / 1e9:,.1f} GB of memory for each covariance "
             "matrix; use solver='local', which takes any number"
         )
     return solver
+
+
+def check_cells(asked: str, cells: int) -> None:
+    """Refuse more cells than the solver `asked` for can read, whether or not they hold values."""
+    if asked == _EXACT.name and cells > MAX_LOADED:
+        raise ValueError(
+            f"the exact solver takes up to {MAX_EXACT:,} observations among {MAX_LOADED:,} cells, "
+            f"and the data have {cells:,} cells; use solver='local', which takes any number"
+        )
 
 
 def solver_of(posterior: Posterior) -> Solver:

@@ -1,5 +1,6 @@
 """Posterior draws and moments of derivatives, on grids and at points."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from xwomble.analysis.surfaces.tasks import GridDraws, GridMoments, PointDraws
 from xwomble.analysis.surfaces.tile_plan import TilePlan
 from xwomble.geo.crs import with_crs
 from xwomble.geo.points import point_coords, target_points
+from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import unwrapped
 
 
@@ -185,6 +187,9 @@ def at(
             f"y reaches {np.abs(y).max():g}, but the fit is in lon/lat; give the points their "
             f"CRS, and x before y"
         )
+    values = _room_for(
+        (posterior.ds.sizes["draw"], len(request.names), *posterior.slices.values(), x.size)
+    )
     own = unwrapped(x, posterior.metric.origin[0], posterior.layout.period)
     each = slices_of(posterior)
     groups = each[0].field.groups(own, y)
@@ -198,11 +203,24 @@ def at(
     coords = {**posterior.draw_coords(), **request.coords(posterior), **point_coords(x, y, crs)}
     if labels is not None and not isinstance(labels, pd.MultiIndex):
         coords["point"] = labels.to_numpy()
+    values[..., order] = stacked(posterior, arrays).compute()
     out = xr.DataArray(
-        np.take(stacked(posterior, arrays).compute(), np.argsort(order), axis=-1),
+        values,
         {**coords, **posterior.slice_coords()},
         ("draw", "quantity", *posterior.slices, "point"),
         posterior.settings.variable,
         request.attrs(posterior),
     )
     return with_crs(out, crs)
+
+
+def _room_for(shape: tuple[int, ...]) -> Array:
+    """Memory for the result of `at`, asked for first so that the lack of it wastes no work."""
+    try:
+        return np.empty(shape)
+    except MemoryError:
+        raise ValueError(
+            f"{shape[0]:,} draws at {shape[-1]:,} points would take "
+            f"{8 * math.prod(shape) / 1e9:,.1f} GB, beyond the memory here; ask for fewer "
+            "quantities, draws or points at a time"
+        ) from None

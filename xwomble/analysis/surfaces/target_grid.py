@@ -15,19 +15,32 @@ from xwomble.analysis.solvers.choose import solver_of
 from xwomble.geo.crs import same_crs
 from xwomble.geo.grids import Grid, Mesh, check_size, grid_of
 from xwomble.geo.layout import layout_of
+from xwomble.geo.longitudes import TURN
 from xwomble.geo.masks import convex_hull, valid_cells
 from xwomble.geo.reprojection import coordinates_in
 from xwomble.geo.units import metres_per
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import unwrapped
 
 
 @dataclass(frozen=True)
 class Target:
-    """A grid; the fit's CRS if that is another, or the `shift` in x that takes it to the data."""
+    """A grid, and the fit's CRS if that is another.
+
+    A planar fit in lon/lat knows nothing of the seam, so longitudes are moved by whole turns to
+    lie `near` its own.
+    """
 
     grid: Grid | Mesh
     into: pyproj.CRS | None = None
-    shift: float = 0.0
+    near: float | None = None
+
+    @classmethod
+    def of(cls, grid: Grid | Mesh, posterior: Posterior) -> "Target":
+        crs, metric = posterior.layout.crs, posterior.metric
+        into = crs if grid.crs and crs and not same_crs(grid.crs, crs) else None
+        is_planar_lonlat = posterior.layout.period and not metric.period
+        return cls(grid, into, metric.origin[0] if is_planar_lonlat else None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,16 +48,27 @@ class Target:
 
     @property
     def is_separable(self) -> bool:
-        """Whether its rows and columns follow the fit's axes."""
-        return isinstance(self.grid, Grid) and self.into is None
+        """Whether its rows and columns follow the fit's axes, without a jump."""
+        if not isinstance(self.grid, Grid) or self.into is not None:
+            return False
+        ends = self.grid.x.values[[0, -1]]
+        return bool(np.ptp(self._moved(ends) - ends) < TURN / 2)
 
     def cells(self, rows: slice, columns: slice) -> tuple[Array, Array]:
         """The fit's x and y of a window, which broadcast to it; not finite where there are none."""
         x, y = self.grid.cells(rows, columns)
-        if self.into is None:
-            return x + self.shift, y
+        if self.is_separable:
+            return self._moved(x), y
         x, y = (np.array(c) for c in np.broadcast_arrays(x, y))
-        return coordinates_in(self.into, self.grid.crs, x, y, "cells")
+        if self.into is not None:
+            x, y = coordinates_in(self.into, self.grid.crs, x, y, "cells")
+        return self._moved(x), y
+
+    def _moved(self, x: Array) -> Array:
+        if self.near is None:
+            return x
+        with np.errstate(invalid="ignore"):  # cells that are off the Earth are infinite
+            return unwrapped(x, self.near, TURN)
 
     def outline(self, rows: slice, columns: slice) -> tuple[Array, Array]:
         """Coordinates that span those of a window; at least one."""
@@ -103,7 +127,7 @@ def _given(posterior: Posterior, grid: Any) -> Target:
         )
     if layout.crs and fitted.crs and not same_crs(layout.crs, fitted.crs):
         layout.length_unit()  # refuses coordinates whose units contradict the CRS
-        return Target(grid_of(layout), fitted.crs)
+        return Target.of(grid_of(layout), posterior)
     layout = replace(layout, crs=layout.crs or fitted.crs)
     if layout.in_degrees and float(abs(layout.y).max()) > 90 + 1e-4:
         raise ValueError(
@@ -116,8 +140,4 @@ def _given(posterior: Posterior, grid: Any) -> Target:
         raise ValueError(
             f"the grid's coordinates are not in the same unit as the data's ({own}); convert them"
         )
-    cells, metric = grid_of(layout), posterior.metric
-    if fitted.period and not metric.period:  # planar distances know nothing of the seam
-        away = metric.origin[0] - (cells.bounds[0] + cells.bounds[2]) / 2
-        return Target(cells, shift=fitted.period * round(away / fitted.period))
-    return Target(cells)
+    return Target.of(grid_of(layout), posterior)

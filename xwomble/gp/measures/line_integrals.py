@@ -42,26 +42,24 @@ class Pieces:
     short: Array
 
     @classmethod
-    def of(cls, ends: Array, metric: Metric, resolution: Resolution) -> "Pieces":
-        """Cut segments until each piece is within the resolution at its middle."""
+    def of(cls, ends: Array, metric: Metric, resolution: Resolution, longest: float) -> "Pieces":
+        """Cut segments until each piece is within `longest` and the resolution at its middle."""
         segment, done = np.arange(ends.shape[-1]), []
-        total = segment.size
+        total, longest = segment.size, min(longest, metric.straight)
+        # Pieces are made by halving, so there will be at least this many.
+        _check_count(np.exp2(np.ceil(np.log2(np.maximum(metric.lengths(ends) / longest, 1)))).sum())
         while segment.size:
-            longest = np.minimum(resolution(*ends.mean(axis=0)), metric.straight)
-            excess = metric.lengths(ends) / longest
+            excess = metric.lengths(ends) / np.minimum(resolution(*ends.mean(axis=0)), longest)
             if metric.period:  # a parallel near a pole is short, but far from straight
                 excess = np.maximum(excess, np.abs(ends[1, 0] - ends[0, 0]) * 360 / metric.period)
             # East and north spin round a pole, so pieces shrink until that cannot matter.
             excess = np.maximum(excess, np.minimum(metric.turning(ends), 1e4 * excess))
             fine = excess <= 1
             done.append((ends[..., fine], segment[fine], excess[fine] < 0.25))
+            total += int(np.count_nonzero(~fine))
+            _check_count(total)
             ends, which = divide(ends[..., ~fine], np.full(np.count_nonzero(~fine), 2))
-            segment, total = segment[~fine][which], total + which.size // 2
-            if total > MAX_PIECES:
-                raise ValueError(
-                    f"the curves are over {MAX_PIECES:,} times longer than the surface's finest "
-                    "detail; check their CRS, or take fewer of them at a time"
-                )
+            segment = segment[~fine][which]
         parts = [np.concatenate(part, axis=-1) for part in zip(*done, strict=True)]
         return cls(*parts)[np.argsort(parts[1], kind="stable")]
 
@@ -118,6 +116,14 @@ class Pieces:
         t, weights = rules[:, np.arange(piece.size) - firsts[piece] + counts[piece] - 2]
         start, stop = self.ends[..., piece]
         return metric.places(*(start + (stop - start) * (t + 1) / 2)), weights / 2, firsts
+
+
+def _check_count(pieces: float) -> None:
+    if pieces > MAX_PIECES:
+        raise ValueError(
+            f"following the surface's finest detail would cut the curves into over {MAX_PIECES:,} "
+            "pieces; check their CRS, or take fewer of them at a time"
+        )
 
 
 def longest_piece(field: Field, link: str) -> float:
