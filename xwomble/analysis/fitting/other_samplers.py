@@ -2,14 +2,22 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
+from xwomble.analysis.fitting.draw_containers import Parameter, unpacked
+from xwomble.analysis.fitting.labels import (
+    INTERCEPT,
+    component_orders,
+    counts_terms,
+    listed,
+    plain,
+    term_named,
+    term_order,
+)
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import KERNELS, Family, Kernel
 from xwomble.gp.process.matern_table import MAX_NU
@@ -28,37 +36,56 @@ _SPELLINGS = {
     "ls": ("ls", "ell", "l", "\u2113", "lengthscale"),
     "sigma": ("sigma", "\u03c3", "noise"),
 }
+_OF_THE_KERNEL = {s for name in _SPELLINGS.keys() - {"beta", "latent"} for s in _SPELLINGS[name]}
+_SEPARATE_INTERCEPT = ("beta0", "b0")
 _INDEXED = re.compile(r"(.+?)(?:\[(.+)\]|[._]?(\d+))")
+_BRACKETED = re.compile(r"(.+?)\[(.+)\]")
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Arrays by their own names, with draws on the first axis; and each draw's chain."""
+    """Parameters by their own names, and each draw's chain."""
 
-    arrays: dict[str, Array]
+    parameters: dict[str, Parameter]
     chain: Array
     names: Mapping[str, str]
 
     @classmethod
     def of(cls, source: Any, names: Mapping[str, str] | None) -> "Draws":
-        arrays, chain = _unpacked(source)
-        for ours, theirs in (names or {}).items():
+        names = names or {}
+        for ours in names:
             if ours not in _SPELLINGS:
                 raise ValueError(f"names has {ours!r}; its keys may be {', '.join(_SPELLINGS)}")
-            if not any(key == theirs or key.startswith(theirs) for key in arrays):
-                raise ValueError(f"the draws have no {theirs!r}; they have {_listed(arrays)}")
+        vectors, scalars = (
+            [spelling for name in group for spelling in _spellings(name, names)]
+            for group in (
+                ("beta", "latent", "sigma2", "phi", "eta", "ls"),
+                ("tau2", "sigma", "phi", "ls"),
+            )
+        )
+        parameters, chain = unpacked(source, vectors, scalars)
+        for theirs in names.values():
+            if not any(key.startswith(theirs) for key in parameters):
+                raise ValueError(f"the draws have no {theirs!r}; they have {listed([*parameters])}")
         if not chain.size:
             raise ValueError("there are no draws")
-        return cls(arrays, chain, names or {})
+        return cls(parameters, chain, names)
 
     def kernels(self, kernel: str, convention: str, unit: float) -> tuple[list[Kernel], Array]:
         """Each draw's kernel and tau2; the sampler's unit of distance is `unit` of ours."""
         nu = self._smoothness(kernel)
         if convention == "pymc":
-            sigma2, tau2 = self._variance("eta", "sigma2"), self._variance("sigma", "tau2")
-            phi = 1 / self._positive("ls") / (math.sqrt(2) if kernel == "gaussian" else 1)
+            variances, tau2 = (
+                self._variance("eta", "sigma2"),
+                self._variance("sigma", "tau2").values,
+            )
+            ranges = self._positive("ls")
+            phi = 1 / ranges.values / (math.sqrt(2) if kernel == "gaussian" else 1)
         else:
-            sigma2, phi, tau2 = (self._positive(name) for name in ("sigma2", "phi", "tau2"))
+            variances, ranges = self._positive("sigma2"), self._positive("phi")
+            phi, tau2 = ranges.values, self._positive("tau2").values
+        first, second = component_orders(variances.labels, ranges.labels)
+        sigma2, phi = variances.values[:, first], phi[:, second]
         if convention == "spWombling" and kernel == "gaussian":
             phi = np.sqrt(phi)
         if convention == "spBayes" and kernel != "gaussian":
@@ -69,90 +96,145 @@ class Draws:
                 f"{tau2.shape[1]} noise variance(s); a kernel takes one range for each variance, "
                 "and one noise variance"
             )
-        angle = self.arrays.get("anisotropy_angle", np.zeros(nu.size))
-        ratio = self.arrays.get("anisotropy_ratio", np.ones(nu.size))
+        angle, ratio = (
+            self._read(key).values[:, 0] if key in self.parameters else np.full(nu.size, isotropic)
+            for key, isotropic in (("anisotropy_angle", 0.0), ("anisotropy_ratio", 1.0))
+        )
         rows = zip(*(a.tolist() for a in (nu, sigma2, phi / unit, angle, ratio)), strict=True)
         return [Kernel(Family(n), tuple(s), tuple(p), *rest) for n, s, p, *rest in rows], tau2[:, 0]
 
-    def beta(self, terms: list[str]) -> Array | None:
-        """The coefficients (draws, terms), by their terms' names or else in order."""
-        plain = {_plain(key): key for key in self.arrays}
-        keys = [plain.get(_plain(f"beta[{term}]"), plain.get(_plain(term))) for term in terms]
-        if None not in keys and "beta" not in self.names:
-            return np.column_stack([self._numbers(str(key)) for key in keys])
-        beta = self.find("beta")
-        if beta is None and any(keys):
-            raise ValueError(f"the draws have no coefficient for {terms[keys.index(None)]!r}")
-        if beta is not None and beta.shape[1] != len(terms):
-            raise ValueError(
-                f"the draws have {beta.shape[1]} coefficient(s), but the model has {len(terms)}: "
-                f"{', '.join(terms)}; name the sampler's covariates with covariates="
-            )
-        return beta
+    def beta(self, terms: list[str], unused: Collection[Hashable]) -> Array | None:
+        """The coefficients (draws, terms), by their labels or else in order.
 
-    def latent(self, terms: list[str]) -> Array | None:
+        `unused` names the variables of the data that are not in the model.
+        """
+        apart = self._named_like_terms(terms)
+        vector = self._without([*apart, *terms])._find("beta")
+        if vector is not None and (size := vector.values.shape[1]) >= len(terms):
+            if "beta" in self.names or INTERCEPT not in apart.values():
+                apart = {}
+            elif size == len(apart) == len(terms) > 1:  # they are there twice over
+                vector = None
+        if vector is None and not apart:
+            return None
+        columns, labels = [self._read(key).values for key in apart], [*apart.values()]
+        if vector is None:
+            self._check_unused(unused)
+        else:
+            columns.append(vector.values)
+            labels += _vector_labels(vector, labels, terms)
+        return np.hstack(columns)[:, term_order(labels, terms, "beta")]
+
+    def latent(self, terms: list[str]) -> Parameter | None:
         """The field at the observations, which a covariate's coefficient must not be taken for."""
-        arrays = {k: a for k, a in self.arrays.items() if k not in terms or a.ndim > 1}
-        return replace(self, arrays=arrays).find("latent")
+        return self._without(terms)._find("latent")
 
-    def find(self, name: str) -> Array | None:
+    def _without(self, columns: list[str]) -> "Draws":
+        kept = {
+            k: p for k, p in self.parameters.items() if not (k in columns and self._is_column(k))
+        }
+        return replace(self, parameters=kept)
+
+    def _is_column(self, key: str) -> bool:
+        return self.parameters[key].values.shape in ((), (self.chain.size,), (self.chain.size, 1))
+
+    def _check_unused(self, unused: Collection[Hashable]) -> None:
+        """Other coefficients are wrong without one that the sampler had and the model lacks."""
+        for key in self.parameters:
+            if key in unused and self._is_column(key) and not self._is_known(key):
+                raise ValueError(
+                    f"the draws have a coefficient for {key!r}, but the model has no such term; "
+                    "add it with covariates=, or drop that column"
+                )
+
+    def _is_known(self, key: str) -> bool:
+        return plain(key) in (*_OF_THE_KERNEL, "chain", "draw") or key in self.names.values()
+
+    def _named_like_terms(self, terms: list[str]) -> dict[str, str]:
+        """The columns that are each one term's coefficient by their names, and those terms."""
+        found, spellings = {}, _spellings("beta", self.names)
+        for key in self.parameters:
+            bracketed = _BRACKETED.fullmatch(key)
+            in_vector = plain(bracketed[1] if bracketed else key) in spellings and key not in terms
+            is_candidate = not in_vector and not self._is_known(key) and self._is_column(key)
+            if is_candidate and (term := term_named(key, terms)):
+                found[key] = term
+        # spWombling has beta0 beside a beta of the covariates alone.
+        has_others = found or any(plain(key) in spellings for key in self.parameters)
+        if has_others and INTERCEPT not in found.values():
+            zeroth = [k for k in self.parameters if plain(k) in _SEPARATE_INTERCEPT]
+            found |= {key: INTERCEPT for key in zeroth if key not in found and "[" not in key}
+        return found
+
+    def _find(self, name: str) -> Parameter | None:
         """A variable as (draws, entries), whether it is one array or a column for each entry."""
-        wanted = [_plain(self.names[name])] if name in self.names else _SPELLINGS[name]
-        for spelling in wanted:
-            for key in self.arrays:
-                if _plain(key) == spelling:
-                    return self._numbers(key)
+        for spelling in _spellings(name, self.names):
+            for key in self.parameters:
+                if plain(key) == spelling:
+                    return self._read(key, finite=name not in ("latent", "nu"))
             entries = {}
-            for key in self.arrays:
+            for key in self.parameters:
                 match = _INDEXED.fullmatch(key)
                 # Without brackets, only vectors are numbered: sigma2 is no entry of sigma.
                 numbered = match and (match[2] or name in ("beta", "latent"))
-                if match and numbered and _plain(match[1]) == spelling:
+                if match and numbered and plain(match[1]) == spelling:
                     entries[key] = match[2] or match[3]
             if entries:
-                ordered = all(index.isdigit() for index in entries.values())
-                keys = sorted(entries, key=lambda k: int(entries[k])) if ordered else entries
-                return np.hstack([self._numbers(key) for key in keys])
+                if all(index.isdigit() for index in entries.values()):
+                    entries = dict(sorted(entries.items(), key=lambda entry: int(entry[1])))
+                values = np.hstack([self._read(key).values for key in entries])
+                is_labelled = values.shape[1] == len(entries)
+                return (
+                    Parameter.labelled(values, entries.values())
+                    if is_labelled
+                    else Parameter(values)
+                )
         return None
 
-    def _numbers(self, key: str) -> Array:
-        array, count = self.arrays[key], self.chain.size
-        if _plain(key) == "pwrecoversamples":  # spBayes puts draws in its columns
-            array = array.T
-        if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
+    def _read(self, key: str, finite: bool = True) -> Parameter:
+        """One parameter in memory, as floats (draws, entries)."""
+        array, count = np.asarray(self.parameters[key].values), self.chain.size
+        if array.dtype.kind not in "fiu" or (finite and not np.isfinite(array).all()):
             raise ValueError(
                 f"the draws of {key} must be finite numbers; drop the rows that are not"
             )
+        if array.size == 1:  # R has no scalars, so what is fixed is a vector of one
+            array = array.reshape(())
         if array.ndim and len(array) != count:
             raise ValueError(f"{key} has {len(array)} draws, but other parameters have {count}")
-        return np.broadcast_to(array, (count, *array.shape[1:])).reshape(count, -1).astype(float)
+        values = np.broadcast_to(array, (count, *array.shape[1:])).reshape(count, -1).astype(float)
+        return replace(self.parameters[key], values=values)
 
-    def _positive(self, name: str) -> Array:
-        values = self.find(name)
-        if values is None:
+    def _positive(self, name: str) -> Parameter:
+        found = self._find(name)
+        if found is None:
             raise ValueError(
-                f"the draws have no {name} among {_listed(self.arrays)}; check convention=, or "
-                f"say which it is with names={{{name!r}: ...}}"
+                f"the draws have no {name} among {listed([*self.parameters])}; check convention=, "
+                f"or say which it is with names={{{name!r}: ...}}"
+                + "; only models of Gaussian data are taken, and one without a nugget has tau2 = 0"
+                * (name == "tau2")
             )
+        values = found.values
         if (values < 0).any() or (name not in ("tau2", "sigma") and (values == 0).any()):
             raise ValueError(f"{name} must be positive, but a draw is {values.min():g}")
-        return values
+        return found
 
-    def _variance(self, sd: str, variance: str) -> Array:
+    def _variance(self, sd: str, variance: str) -> Parameter:
         given = variance in self.names or (
-            self.find(sd) is None and self.find(variance) is not None
+            self._find(sd) is None and self._find(variance) is not None
         )
-        return self._positive(variance) if given else self._positive(sd) ** 2
+        found = self._positive(variance if given else sd)
+        return found if given else replace(found, values=found.values**2)
 
     def _smoothness(self, kernel: str) -> Array:
-        own, found = KERNELS[kernel], self.find("nu")
+        own, found = KERNELS[kernel], self._find("nu")
         if own is not None:
-            if found is not None and not np.allclose(found, own):
+            if found is not None and not np.allclose(found.values, own):
                 raise ValueError(
                     f"the draws have their own nu, and {kernel} does not; use kernel='matern'"
                 )
             return np.full(self.chain.size, own)
-        nu = self._positive("nu")[:, 0]
+        nu = self._positive("nu").values[:, 0]
         if not 1 < nu.min() <= nu.max() <= MAX_NU:
             raise ValueError(
                 f"nu runs from {nu.min():g} to {nu.max():g}; it must be above 1, or the surface "
@@ -161,68 +243,22 @@ class Draws:
         return nu
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower().removeprefix("post_"))
-
-
-def _listed(arrays: Mapping[str, Array]) -> str:
-    return ", ".join(list(arrays)[:12]) + ", ..." * (len(arrays) > 12)
-
-
-def _unpacked(source: Any) -> tuple[dict[str, Array], Array]:
-    if not isinstance(source, xr.Dataset | pd.DataFrame) and hasattr(source, "posterior"):
-        source = source.posterior
-    if isinstance(source, xr.DataTree):
-        source = source.to_dataset()
-    if isinstance(source, xr.Dataset):
-        return _of_dataset(source)
-    if not isinstance(source, Mapping | pd.DataFrame):
-        raise TypeError(
-            f"draws must be a DataFrame, a dict or an ArviZ object, not {type(source).__name__}"
+def _vector_labels(vector: Parameter, apart: list[str], terms: list[str]) -> list[Any]:
+    """A vector's own labels; or, if it has none or they only count, the terms in their order."""
+    size, own = vector.values.shape[1], vector.labels
+    order = np.arange(size) if own is None else counts_terms(own, terms)
+    if order is None:
+        return list(own or ())
+    # Only an intercept can stand apart from coefficients that have no names.
+    skipped = int(apart == [INTERCEPT])
+    if skipped + size != len(terms) or len(apart) > skipped:
+        raise ValueError(
+            f"the draws have {len(apart) + size} coefficient(s), but the model has {len(terms)}: "
+            f"{', '.join(terms)}; name the sampler's covariates with covariates=, and label all "
+            "the coefficients or none"
         )
-    arrays = dict(_leaves(source))
-    scalars = [
-        a for key, a in arrays.items() if _plain(key) in _SPELLINGS["tau2"] + _SPELLINGS["sigma"]
-    ]
-    scalars += [
-        a for key, a in arrays.items() if _plain(key) in _SPELLINGS["phi"] + _SPELLINGS["ls"]
-    ]
-    shape = next((a.shape for a in [*scalars, *arrays.values()] if a.ndim), (1,))
-    if len(shape) == 2 and shape[1] > 1:  # (chain, draw)
-        arrays = {
-            key: a.reshape(-1, *a.shape[2:]) if a.shape[:2] == shape else a
-            for key, a in arrays.items()
-        }
-        return arrays, np.repeat(np.arange(shape[0]), shape[1])
-    labels = next((a for key, a in arrays.items() if _plain(key) == "chain"), np.zeros(shape[0]))
-    return arrays, pd.factorize(labels)[0]
+    return [terms[skipped + place] for place in np.argsort(order)]
 
 
-def _leaves(source: Any) -> Iterator[tuple[str, Array]]:
-    """The arrays within nested dicts and tables, as R's lists become."""
-    for key, value in source.items():
-        whole = _plain(str(key)) in _SPELLINGS["latent"] + ("beta",)
-        if isinstance(value, Mapping) or (isinstance(value, pd.DataFrame) and not whole):
-            yield from _leaves(value)
-        else:
-            yield str(key), np.asarray(value)
-
-
-def _of_dataset(ds: xr.Dataset) -> tuple[dict[str, Array], Array]:
-    dims = [dim for dim in ("chain", "draw", "sample") if dim in ds.dims]
-    if not dims:
-        raise ValueError(f"the draws need a dimension 'draw', but have {tuple(ds.dims)}")
-    sizes = {dim: ds.sizes[dim] for dim in dims}
-    count = math.prod(sizes.values())
-    arrays: dict[str, Array] = {}
-    for name, array in ds.data_vars.items():
-        if set(dims) <= set(array.dims):
-            values = array.transpose(*dims, ...).to_numpy()
-            values = values.reshape(count, *values.shape[len(dims) :])
-            if "term" in array.dims and "term" in ds.coords:
-                arrays |= {f"{name}[{t}]": values[:, i] for i, t in enumerate(ds["term"].data)}
-            else:
-                arrays[str(name)] = values
-    if "chain" not in (*ds.dims, *ds.coords):
-        return arrays, np.zeros(count, int)
-    return arrays, pd.factorize(ds["chain"].variable.set_dims(sizes).values.ravel())[0]
+def _spellings(name: str, names: Mapping[str, str]) -> tuple[str, ...]:
+    return (plain(names[name]),) if name in names else _SPELLINGS[name]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from xwomble.analysis.fitting.labels import component_orders, counts_terms, labels_of, term_order
 from xwomble.gp.likelihood.gaussian import Coefficients
 from xwomble.gp.process.kernels import KERNELS
 from xwomble.gp.process.matern_table import MAX_NU
@@ -34,10 +35,20 @@ def parse_priors(
                 f"priors names {name!r}, which this model does not have; its parameters are "
                 f"{', '.join(_NAMES)}"
             )
-    sigma2, phi = (_for_each(name, priors.get(name), components) for name in ("sigma2", "phi"))
+    variances, ranges = _paired(priors.get("sigma2"), priors.get("phi"))
+    sigma2, phi = _for_each("sigma2", variances, components), _for_each("phi", ranges, components)
     tau2 = _positive("tau2", priors.get("tau2"))
     nu, beta = _smoothness(priors.get("nu"), kernel), _beta(priors.get("beta"), terms)
     return Priors(sigma2, phi, tau2, nu, elongation, beta)
+
+
+def _paired(sigma2: Any, phi: Any) -> list[Any]:
+    """The two priors, with any labelled components in the same order."""
+    labels = [labels_of(prior) if np.ndim(prior) == 1 else None for prior in (sigma2, phi)]
+    return [
+        prior if own is None else list(np.asarray(prior)[order])
+        for prior, own, order in zip((sigma2, phi), labels, component_orders(*labels), strict=True)
+    ]
 
 
 def _for_each(name: str, prior: Any, components: int) -> tuple[Any, ...]:
@@ -123,12 +134,15 @@ def _beta(prior: Any, terms: list[str]) -> Coefficients | list[Any]:
     if isinstance(prior, _MULTIVARIATE_NORMAL):
         _check_length(prior.dim, terms)
         return Coefficients(prior.mean, np.linalg.inv(np.linalg.cholesky(prior.cov)))
+    prior = _by_term(prior, terms)
     if hasattr(prior, "dist") and np.ndim(prior.median()) == 1:
+        args = [_by_term(value, terms) for value in prior.args]
+        kwds = {key: _by_term(value, terms) for key, value in prior.kwds.items()}
         _check_length(len(prior.median()), terms)
         each = [
             prior.dist(
-                *(np.broadcast_to(value, count)[i] for value in prior.args),
-                **{key: np.broadcast_to(value, count)[i] for key, value in prior.kwds.items()},
+                *(np.broadcast_to(value, count)[i] for value in args),
+                **{key: np.broadcast_to(value, count)[i] for key, value in kwds.items()},
             )
             for i in range(count)
         ]
@@ -142,6 +156,16 @@ def _beta(prior: Any, terms: list[str]) -> Coefficients | list[Any]:
         mean, sd = np.array([(one.mean(), one.std()) for one in each]).T
         return Coefficients(mean, np.diag(1 / sd))
     return each
+
+
+def _by_term(values: Any, terms: list[str]) -> Any:
+    """Labelled values as a list in the order of the terms; any others as they are."""
+    if (labels := labels_of(values)) is None:
+        return values
+    each = list(values.values() if isinstance(values, Mapping) else np.asarray(values))
+    counted = counts_terms(labels, terms)
+    order = term_order(labels, terms, "the prior of beta") if counted is None else counted
+    return [each[i] for i in order]
 
 
 def _check_length(length: int, terms: list[str]) -> None:

@@ -1,6 +1,7 @@
 """A posterior from another sampler's draws."""
 
 import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache, partial
 from numbers import Real
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.fitting import latent_mean
+from xwomble.analysis.fitting.latent_sites import at_sites
 from xwomble.analysis.fitting.other_samplers import CONVENTIONS, Draws
 from xwomble.analysis.fitting.prepare import Setup, check_design, check_duplicates, set_up
 from xwomble.analysis.fitting.shared_kernel import conditional_beta
@@ -44,12 +47,14 @@ def with_draws(
         Draws of the variance, the range and the noise, and of ``nu`` for ``kernel="matern"``;
         drop the warm-up first. Coefficients that are absent are drawn here, under a flat prior.
         If the latent field at the observations is present, each surface passes through its own.
+        Labelled coefficients, components and sites are matched by label, and others in order.
     variable, covariates, trend, kernel, solver, metric, seed
         As for `fit`, and as the sampler had them.
     convention : {"xwomble", "nimblewomble", "spWombling", "spBayes", "pymc"}
         Whose parameters these are. nimblewomble's are xwomble's. spWombling's Gaussian is
         ``exp(-phi r**2)``. spBayes's Matérn has the argument ``phi r``. PyMC has a length scale
-        ``ls``, and standard deviations ``eta`` of the field and ``sigma`` of the noise.
+        ``ls``, and standard deviations ``eta`` of the field and ``sigma`` of the noise. A
+        latent field from spWombling or PyMC may hold the mean, which is then counted once.
     names : dict, optional
         The sampler's name for any of ``sigma2``, ``phi``, ``tau2``, ``nu``, ``beta``,
         ``latent``, ``eta``, ``ls`` and ``sigma``, where it is not the usual one.
@@ -65,7 +70,7 @@ def with_draws(
     matches = [name for name in CONVENTIONS if name.lower() == str(convention).lower()]
     if not matches:
         raise ValueError(f"convention={convention!r} is not one of {', '.join(CONVENTIONS)}")
-    convention = matches[0]
+    convention, given = matches[0], Draws.of(draws, names)
     setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed, Response())
     if setup.slice_count > 1:
         raise ValueError("another sampler's draws are of one slice; choose it with ds.isel")
@@ -83,16 +88,20 @@ def with_draws(
         distance_unit = 1.0 if convention == "xwomble" else setup.layout.length_unit()[1]
     if not isinstance(distance_unit, Real) or not 0 < distance_unit < math.inf:
         raise ValueError(f"distance_unit must be a positive length, not {distance_unit!r}")
-    given = Draws.of(draws, names)
     kernels, tau2 = given.kernels(kernel, convention, distance_unit)
-    if given.latent(setup.terms) is not None and not setup.solver.holds_latent_field:
+    field = given.latent(setup.terms)
+    if field is not None and not setup.solver.holds_latent_field:
         raise ValueError("a latent field needs solver='exact'; pass that, or leave the field out")
-    beta, latent, prior = given.beta(setup.terms), _latent(given.latent(setup.terms), setup), None
+    unused = set(ds.data_vars) - {setup.settings.variable, *setup.terms}
+    beta, prior = given.beta(setup.terms, unused), None
+    latent = None if field is None else at_sites(field, ds, setup)
     if beta is not None and trend != "constant" and (convention != "xwomble" or distance_unit != 1):
         raise ValueError(
             "xwomble's trend is about the centre of the data, so another sampler's coefficients "
             "do not fit it; leave beta out, and it is drawn here"
         )
+    if latent is not None and beta is not None:
+        latent = _process_alone(latent, beta, kernels, tau2, setup, convention)
     if latent is None and not tau2.all():
         check_duplicates(setup)
     if beta is None:
@@ -107,20 +116,22 @@ def with_draws(
     return setup.posterior(Sample(kernels, tau2, beta), given.chain, at_observations, settings)
 
 
-def _latent(latent: Array | None, setup: Setup) -> Array | None:
-    """The latent field for each stored point or cell."""
-    observed = setup.stored["observed"].to_numpy().ravel()
-    if latent is None or latent.shape[1] == observed.size:
-        return latent
-    present = ~np.isnan(observed)
-    if latent.shape[1] != present.sum():
-        raise ValueError(
-            f"the latent field has {latent.shape[1]} entries, but there are {present.sum()} "
-            "observations; give the rows that the sampler had, in its order, or leave the field out"
+def _process_alone(
+    latent: Array, beta: Array, kernels: list[Kernel], tau2: Array, setup: Setup, convention: str
+) -> Array | None:
+    """The latent field without what the coefficients already give; None if it is of no use."""
+    rows, data = setup.points.rows()[0], setup.data
+    noise = latent_mean.noise_scale(tau2, np.array([kernel.variance for kernel in kernels]))
+    if latent_mean.holds_the_noise(latent[:, rows], beta, data, noise, convention):
+        warnings.warn(
+            "with covariates, nimblewomble's z is the residual, noise and all, so it is left out "
+            "and the field is drawn here",
+            stacklevel=4,
         )
-    out = np.full((len(latent), observed.size), np.nan)
-    out[:, present] = latent
-    return out
+        return None
+    latent[:, rows] -= latent_mean.mean_within(latent[:, rows], beta, data, noise, convention)
+    latent_mean.warn_if_far(latent[:, rows], beta, data, noise)
+    return latent
 
 
 def _drawn_beta(

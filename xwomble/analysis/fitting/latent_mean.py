@@ -1,0 +1,60 @@
+"""What another sampler's latent field holds besides the process, so that nothing counts twice."""
+
+import warnings
+
+import numpy as np
+
+from xwomble.gp.likelihood.gaussian import Data
+from xwomble.gp.numerics.jit import Array
+
+_ROUNDING = 1e-3  # of the field's size or spread; draws may have been written with few digits
+_PLAUSIBLE_MISFIT = 5.0  # standard deviations of the noise
+_LEAST_NOISE = 0.01  # of the field's standard deviation, for models that have none
+
+
+def mean_within(latent: Array, beta: Array, data: Data, noise: Array, convention: str) -> Array:
+    """The part of the coefficients' effect that the field (draws, observations) already holds.
+
+    `noise` is each draw's standard deviation, from `noise_scale`.
+    """
+    intercept, nothing = np.broadcast_to(beta[:, :1], latent.shape), np.zeros(latent.shape)
+    if convention == "spWombling":
+        # Its present sampler has no intercept, and reports the field's mean as one. The earlier
+        # one centred the field.
+        away = np.abs(latent.mean(axis=1) - beta[:, 0])
+        size = np.maximum(np.abs(beta[:, 0]), latent.std(axis=1))
+        return intercept if (away <= _ROUNDING * size).all() else nothing
+    if convention == "pymc":
+        # gp.Latent's field includes its mean function, but a model may add terms outside that.
+        # Only the right reading leaves the observations within the noise.
+        readings = nothing, intercept, beta @ data.design
+        misfits = [misfit(latent - mean, beta, data, noise) for mean in readings]
+        return readings[np.argmin(misfits)] if min(misfits) <= _PLAUSIBLE_MISFIT else nothing
+    return nothing
+
+
+def noise_scale(tau2: Array, sigma2: Array) -> Array:
+    return np.sqrt(np.maximum(tau2, _LEAST_NOISE**2 * sigma2))
+
+
+def misfit(latent: Array, beta: Array, data: Data, noise: Array) -> float:
+    """How far the draws are from the observations, in standard deviations of the noise."""
+    residuals = (data.values - beta @ data.design - latent) / noise[:, None]
+    return float(np.sqrt(np.mean(residuals**2)))
+
+
+def holds_the_noise(latent: Array, beta: Array, data: Data, noise: Array, convention: str) -> bool:
+    """With covariates, nimblewomble's ``z`` is the whole residual, and no smooth field."""
+    has_covariates = len(data.design) > data.trend_terms
+    is_residual = misfit(latent, beta, data, noise) < 10 * _ROUNDING
+    return convention == "nimblewomble" and has_covariates and is_residual
+
+
+def warn_if_far(latent: Array, beta: Array, data: Data, noise: Array) -> None:
+    if (far := misfit(latent, beta, data, noise)) > _PLAUSIBLE_MISFIT:
+        warnings.warn(
+            f"the latent field and the coefficients miss the observations by {far:.3g} times the "
+            "noise's sd; check convention=, the order of the sites, and that the field does not "
+            "also hold the mean",
+            stacklevel=5,
+        )
