@@ -54,6 +54,7 @@ def runs(
     last = sign if by == "sign" else _round_rings(line, signs, ends, part)[layer, segment]
     keys = np.stack([curve, layer, last])
     _, example, run = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    run = run.ravel()  # NumPy 2.0.0 gives it an extra axis
     order = np.argsort(run, kind="stable")
     layer, segment, sign, run, example = (
         *(a[order] for a in (layer, segment, sign, run)),
