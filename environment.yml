@@ -5,19 +5,20 @@ channels:
 dependencies:
   - python>=3.11
   - click>=8.2
-  - contourpy>=1.2
+  - contourpy>=1.2.1
   - dask>=2025.1
   - distributed>=2025.1
   - geopandas>=1.0
   - libgdal-netcdf
   - llvmlite>=0.44
   - matplotlib-base>=3.10
-  - netcdf4>=1.7
+  - netcdf4>=1.7.1
   - numba>=0.61
   - numpy>=2.0
   - openpyxl>=3.1
-  - pandas>=2.2
-  - pyarrow>=15
+  - pandas>=2.2.2
+  - pint>=0.24.4
+  - pyarrow>=16
   - pyproj>=3.6
   - rasterio>=1.4
   - rioxarray>=0.18
@@ -25,8 +26,8 @@ dependencies:
   - shapely>=2.0.6
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - xarray>=2025.1
-  - zarr>=3.0
+  - xarray>=2025.1.1
+  - zarr>=3.0.8
   - pip
   - pip:
       - -e .[dev]
