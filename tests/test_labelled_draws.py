@@ -134,6 +134,7 @@ def test_a_categorys_coefficient_in_each_formulas_spelling(label):
         (dataset(beta=on("k", ["elev"], [EFFECT])), [], "'elev' is not a term"),
         (dataset(beta=on("k", ["elev", "elev"], SWAPPED)), ["elev"], "for 'intercept'"),
         (KERNEL | {"elev": ONES, "(Intercept)": ONES}, [], "coefficient for 'elev'"),
+        (KERNEL | {"b_elev": ONES, "b_Intercept": ONES}, [], "coefficient for 'elev'"),
         (KERNEL | {"beta0": ONES, "beta": BOTH[:, 1:]}, [], "2 coefficient"),
         (KERNEL | {"intercept": ONES, "beta": ONES}, [], "2 coefficient"),
         (dataset(z=on("site", NAMES, FIELD)), [], "no variable of the data names"),
@@ -169,7 +170,7 @@ NUMBERS = 100 + 7 * np.arange(SITES)
         (PLAIN.assign_coords(point=NUMBERS), on("point", NUMBERS, FIELD)[:, SHUFFLED]),
         (PLAIN.assign_coords(point=SHUFFLED), on("point", SHUFFLED, FIELD).sortby("point")),
         (PLAIN.assign_coords(point=SHUFFLED), on("z_dim_0", range(SITES), FIELD)),
-        (PLAIN, on("site", range(SITES), FIELD)[:, SHUFFLED]),
+        (PLAIN.assign(kind=("point", NUMBERS % 3)), on("site", range(SITES), FIELD)[:, SHUFFLED]),
         (PLAIN, PLAIN["z"].copy(data=FIELD).expand_dims(draw=DRAWS)[:, SHUFFLED]),
     ],
 )

@@ -125,6 +125,8 @@ def _of_entries(key: str, entries: Mapping[Hashable, Any]) -> Parameter:
 def _of_array(value: Any, draws_in_columns: bool) -> Parameter:
     if isinstance(value, xr.DataArray) and value.ndim:
         dims = [dim for dim in _DRAW_DIMS if dim in value.dims]
+        if dims == ["chain"]:  # the draws' dimension has some other name
+            dims += [str(dim) for dim in value.dims if dim != "chain"][:1]
         return _of_variable(value, dims or [value.dims[-1 if draws_in_columns else 0]])
     lazy = hasattr(value, "dask")
     values = value if lazy and hasattr(value, "reshape") else np.asarray(value)

@@ -75,11 +75,14 @@ def _by_label(
     if text.is_unique and not by_default and not setup.layout.is_grid:
         layout = layout_of(ds)
         x, y = layout.x.to_numpy(), layout.y.to_numpy()
+        distinct_sites = np.unique((setup.points.x + 1j * setup.points.y)[present]).size
         by_row = counted is None or text.size > present.size
         for names in _site_names(ds, layout, dims, by_row):
             entry = text.get_indexer(names)
             named = np.flatnonzero(entry >= 0)
-            if (rows := _nearest(x[named], y[named], setup, present)) is not None:
+            rows = _nearest(x[named], y[named], setup, present)
+            # A column of classes may hold only such labels, and yet name no site.
+            if rows is not None and np.unique(entry[named][rows]).size >= distinct_sites:
                 readings.append(entry[named][rows])
     if readings and all(np.array_equal(readings[0], other) for other in readings):
         return readings[0]

@@ -140,10 +140,12 @@ class Draws:
 
     def _check_unused(self, unused: Collection[Hashable]) -> None:
         """Other coefficients are wrong without one that the sampler had and the model lacks."""
+        variables = [str(name) for name in unused]
         for key in self.parameters:
-            if key in unused and self._is_column(key) and not self._is_known(key):
+            is_candidate = self._is_column(key) and not self._is_known(key)
+            if is_candidate and (name := term_named(key, variables)) in variables:
                 raise ValueError(
-                    f"the draws have a coefficient for {key!r}, but the model has no such term; "
+                    f"the draws have a coefficient for {name!r}, but the model has no such term; "
                     "add it with covariates=, or drop that column"
                 )
 
