@@ -12,7 +12,7 @@ dependencies:
   - libgdal-netcdf
   - llvmlite>=0.44
   - matplotlib-base>=3.10
-  - netcdf4>=1.7.1
+  - netcdf4>=1.7.2
   - numba>=0.61
   - numpy>=2.0
   - openpyxl>=3.1

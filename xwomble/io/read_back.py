@@ -22,9 +22,6 @@ def first_slice_of(path: Path, result: xr.DataArray) -> xr.DataArray:
         chosen = xr.Variable(("quantity", "statistic"), bands)
         layers = cells.isel(band=chosen).drop_vars(["band", "units"], errors="ignore")
     labels = {name: result[name].variable for name in ("quantity", "statistic", "units")}
-    return (
-        layers.assign_coords(labels)
-        .rename(result.name)
-        .drop_attrs(deep=False)
-        .assign_attrs(result.attrs)
-    )
+    layers = layers.assign_coords(labels).rename(result.name)
+    layers.attrs = dict(result.attrs)
+    return layers
