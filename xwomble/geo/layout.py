@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyproj
@@ -75,6 +75,10 @@ class Layout:
             return bool(self.crs.is_geographic)
         return looks_geographic(self.x, self.y)
 
+    def or_in(self, crs: pyproj.CRS | None) -> "Layout":
+        """This layout, taken to be in that CRS if it has none of its own."""
+        return self if self.crs is not None else _in_unit_of_crs(replace(self, crs=crs))
+
     def length_unit(self) -> tuple[str, float]:
         """The unit of planar distances, and how many of it one step of a coordinate makes."""
         if self.in_degrees:
@@ -144,7 +148,7 @@ def layout_of(obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None) 
         transform = None  # it contradicts the axes
     pair, crs = _pair_and_crs(obj, variable, pairs, transform)
     x, y = (as_numbers(c) for c in _without_repeats(*(coordinate(obj, name) for name in pair)))
-    return in_unit_of_crs(Layout(x, y, _true_crs(x, y, crs), transform))
+    return _in_unit_of_crs(Layout(x, y, _true_crs(x, y, crs), transform))
 
 
 def coordinate(obj: xr.Dataset | xr.DataArray, name: Hashable) -> xr.DataArray:
@@ -264,7 +268,7 @@ def _true_crs(x: xr.DataArray, y: xr.DataArray, crs: pyproj.CRS | None) -> pypro
     )
 
 
-def in_unit_of_crs(layout: Layout) -> Layout:
+def _in_unit_of_crs(layout: Layout) -> Layout:
     """With coordinates that state another unit, such as km or radians, converted."""
     crs = layout.crs
     if crs is None or (factors := factors_into(crs, layout.x, layout.y)) == (1, 1):

@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice
-from xwomble.analysis.curves.along import as_text, segment_ends, summed, with_own_segments
+from xwomble.analysis.curves.along import segment_ends, summed, with_own_segments
+from xwomble.analysis.curves.prepared import as_text
 from xwomble.analysis.summaries.pointwise import summary
 from xwomble.geo.crs import with_crs
 from xwomble.geo.curves import collected, joined
@@ -54,6 +55,7 @@ def runs(
     last = sign if by == "sign" else _round_rings(line, signs, ends, part)[layer, segment]
     keys = np.stack([curve, layer, last])
     _, example, run = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    run = run.ravel()  # NumPy 2.0.0 gives it an extra axis
     order = np.argsort(run, kind="stable")
     layer, segment, sign, run, example = (
         *(a[order] for a in (layer, segment, sign, run)),

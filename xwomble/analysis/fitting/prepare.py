@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice, chosen_seed
+from xwomble.analysis.fitting.sizes import check_shape
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.gather import gather
 from xwomble.analysis.observations.stored_points import StoredPoints, term_names
@@ -93,6 +94,7 @@ def set_up(
     check_choice("solver", solver, SOLVERS)
     check_choice("metric", metric, METRICS)
     seed = chosen_seed(seed)
+    check_shape(ds, variable, solver, response.is_counted)
     stored, counts = gather(ds, variable, covariates, response)
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:

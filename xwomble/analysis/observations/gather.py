@@ -59,11 +59,6 @@ def gather(
     slices = _slice_dims(response, layout)
     rectilinear = layout.is_grid and not layout.is_mesh
     lazy = rectilinear and not kind.is_counted
-    if kind.is_counted and response.size > MAX_LOADED:
-        raise ValueError(
-            f"counts are held in memory, up to {MAX_LOADED:,} cells, and {variable!r} has "
-            f"{response.size:,}; add them up in larger cells, as with ds.coarsen(...).sum()"
-        )
     values = measured(response if lazy else response.compute())
     columns = {name: _covariate(ds, name, response, layout, lazy) for name in covariates}
     if len(columns) < len(covariates):
