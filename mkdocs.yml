@@ -27,6 +27,7 @@ nav:
       - maps.md
       - conventions.md
       - coordinates.md
+      - values.md
       - models.md
       - counts.md
       - curves.md

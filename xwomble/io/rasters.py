@@ -45,6 +45,8 @@ def read_raster(path: Path, chunks: Any, group: str | None = None) -> xr.Dataset
         array = array.assign_coords(band=list(descriptions))
     if not isinstance(descriptions, str):
         array.attrs["long_name"] = path.stem
+    elif "GRIB_COMMENT" in array.attrs and "band" not in array.dims:  # GDAL describes the level
+        array.attrs["long_name"] = str(array.attrs["GRIB_COMMENT"]).partition(" [")[0]
     return array.to_dataset(name=f"{name}_" if name in array.coords else name)
 
 

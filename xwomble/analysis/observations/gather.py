@@ -22,7 +22,6 @@ from xwomble.geo.values import RANGE_KEYS, as_series, decoded, description, unit
 from xwomble.gp.numerics.jit import Array
 
 MAX_SLICES = 10_000
-MAX_LOADED = 50_000_000  # cells, observed or not
 _RESERVED = (
     "draw",
     "chain",

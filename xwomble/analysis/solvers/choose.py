@@ -1,7 +1,6 @@
 """The solver for some data, and the one that a posterior records."""
 
 from xwomble.analysis.common.arguments import check_choice
-from xwomble.analysis.observations.gather import MAX_LOADED
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.solvers.exact import ExactSolver
 from xwomble.analysis.solvers.interface import Solver
@@ -12,6 +11,7 @@ _EXACT, _LOCAL = ExactSolver(), LocalSolver()
 _BY_NAME = {solver.name: solver for solver in (_EXACT, _LOCAL)}
 SOLVERS = ("auto", *_BY_NAME)
 MAX_EXACT = 10_000
+MAX_LOADED = 50_000_000  # cells, observed or not
 
 
 def choose_solver(asked: str, most: int, cells: int) -> Solver:
