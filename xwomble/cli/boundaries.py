@@ -20,7 +20,7 @@ from xwomble.cli.options import (
 )
 from xwomble.cli.steps import posterior_of, read_input, say
 from xwomble.geo.grids import checked_resolution
-from xwomble.io.vector import write_geopackage
+from xwomble.io.table_files import write_geopackage
 
 _UNITS = (
     "the data's units per metre (per unit of the coordinates if there is no CRS, or with "

@@ -47,7 +47,7 @@ from xwomble.gp.process.kernels import KERNELS, Family
 from xwomble.gp.statistics.intervals import INTERVALS
 from xwomble.io.geotiff import check_transform
 from xwomble.io.read_back import first_slice_of
-from xwomble.io.vector import write_csv, write_geopackage
+from xwomble.io.table_files import write_csv, write_geopackage
 
 _PLOTTED = ("value", "dx", "dy", "gradient_magnitude", "aspect", "laplacian")
 #: Flags of `surfaces`, and those that each rules out.

@@ -28,7 +28,7 @@ from xwomble.cli.options import (
 from xwomble.cli.steps import read_input, say
 from xwomble.geo.layout import data_names, layout_of
 from xwomble.gp.functional.bases import BASES
-from xwomble.io.vector import write_csv, write_geopackage
+from xwomble.io.table_files import write_csv, write_geopackage
 
 _OWN = {
     "blup": ("terms", "permutations", "separable"),

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import warnings
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,16 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 import xarray as xr
+from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from xwomble.geo.grids import Grid, grid_of
-from xwomble.geo.layout import Layout, layout_of
+from xwomble.geo.layout import Layout, data_names, layout_of
+from xwomble.gp.numerics.jit import Array
+from xwomble.io.compare import is_same
 from xwomble.io.labels import layer_dims, layers, stack_quantities
-from xwomble.io.staging import check_room, spool, staged
+from xwomble.io.spool import spool
+from xwomble.io.staging import check_room, check_written, staged, write_faults
 
 MAX_BANDS = 65_535  # the format's own limit
 _BLOCK = 256
@@ -34,7 +40,7 @@ def to_geotiff(
 
     Bands run by quantity, then by any other dimension, then by statistic. Each has its units
     and a description such as ``laplacian:median``. Missing cells are NaN. An earlier file of the
-    same name stays whole until the new one is complete.
+    same name stays whole until the new one is complete and has been read back.
 
     Parameters
     ----------
@@ -48,6 +54,7 @@ def to_geotiff(
     -------
     pathlib.Path
     """
+    _check_bands(result)
     array = stack_quantities(result)
     layout = layout_of(array)
     check_transform(layout)
@@ -63,11 +70,6 @@ def to_geotiff(
     others = layer_dims(array, grid.dims)
     array = array.transpose(*others, *grid.dims)
     count = math.prod(array.shape[:-2])
-    if not 0 < count <= MAX_BANDS:
-        raise ValueError(
-            f"this result has {count:,} bands, and a GeoTIFF holds 1 to {MAX_BANDS:,}; write "
-            "maps() or a summary(), select some of it, or use NetCDF"
-        )
     dtype = np.result_type(array.dtype, np.float32)
     compression = {"compress": "deflate", "num_threads": "all_cpus", "bigtiff": "if_safer"}
     profile = {
@@ -93,7 +95,7 @@ def to_geotiff(
         cells = spool([array.data], scratch.parent)[0] if array.chunks else array.to_numpy()
         plain = scratch.with_name("plain.tif") if cog else scratch
         # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
-        with rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
+        with rasterio.Env(GDAL_CACHEMAX=64 * 2**20), write_faults():
             with rasterio.open(plain, "w", driver="GTiff", **profile, **first_pass) as file:
                 for band, (label, units) in enumerate(layers(array, others), start=1):
                     file.set_band_description(band, label)
@@ -101,11 +103,31 @@ def to_geotiff(
                 file.update_tags(
                     **{key: str(array.attrs[key]) for key in _TAGS if key in array.attrs}
                 )
-                _copy(cells, file)
+                for bands, window, block in _blocks(cells, dtype):
+                    file.write(block, indexes=bands, window=window)
+                header = _header(file)
             if cog:  # averaging would corrupt angles and significance
                 options = {"resampling": "nearest", "predictor": "yes", "level": _LEVEL}
                 rasterio.shutil.copy(plain, scratch, driver="COG", **options, **compression)
+            _check_file(scratch, cells, header)
     return Path(path)
+
+
+def _check_bands(result: xr.Dataset | xr.DataArray) -> None:
+    """From the sizes alone, since even arranging a huge lazy result takes time and memory."""
+    layout = layout_of(result)
+    if not layout.is_grid:
+        check_transform(layout)
+    if isinstance(result, xr.Dataset):
+        arrays = [result[name] for name in data_names(result, layout)]
+    else:
+        arrays = [result]
+    count = sum(math.prod(n for d, n in a.sizes.items() if d not in layout.dims) for a in arrays)
+    if arrays and not 0 < count <= MAX_BANDS:
+        raise ValueError(
+            f"this result has {count:,} bands, and a GeoTIFF holds 1 to {MAX_BANDS:,}; write "
+            "maps() or a summary(), select some of it, or use NetCDF"
+        )
 
 
 def check_transform(layout: Layout) -> None:
@@ -116,20 +138,58 @@ def check_transform(layout: Layout) -> None:
         )
 
 
-def _copy(cells: Any, file: Any) -> None:
-    """Write whole blocks only, since a compressed block cannot be amended in place."""
+def _blocks(cells: Any, dtype: Any) -> Iterator[tuple[list[int], Window, Array]]:
+    """Bands, a window and its cells: whole blocks, since a compressed one cannot be amended."""
     *leading, height, width = cells.shape
     steps: list[int] = []
     room = _BANDS_AT_ONCE
     for size in reversed(leading):
         steps.insert(0, min(size, max(room, 1)))
         room //= steps[0]
-    bands = np.arange(1, file.count + 1).reshape(leading)
+    bands = np.arange(1, math.prod(leading) + 1).reshape(leading)
     starts = [range(0, size, step) for size, step in zip(leading, steps, strict=True)]
     for top, left in itertools.product(range(0, height, _BLOCK), range(0, width, _BLOCK)):
         for corner in itertools.product(*starts):
             group = tuple(slice(start, start + n) for start, n in zip(corner, steps, strict=True))
             block = cells[(*group, slice(top, top + _BLOCK), slice(left, left + _BLOCK))]
-            block = block.reshape(-1, *block.shape[-2:]).astype(file.dtypes[0], copy=False)
+            block = block.reshape(-1, *block.shape[-2:]).astype(dtype, copy=False)
             window = Window(left, top, block.shape[2], block.shape[1])
-            file.write(block, indexes=np.ravel(bands[group]).tolist(), window=window)
+            yield np.ravel(bands[group]).tolist(), window, block
+
+
+def _header(file: Any) -> tuple[Any, ...]:
+    """What must survive beside the cells. GDAL may respell a CRS or a label."""
+    labelled = [bool((text or "").strip()) for text in (*file.descriptions, *file.units)]
+    return file.shape, file.transform, bool(file.crs), labelled
+
+
+def _check_file(path: Path, cells: Any, header: tuple[Any, ...]) -> None:
+    """Libtiff only prints its errors, and GDAL reads a block that was never written as nodata."""
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.open(path, num_threads="all_cpus") as file,
+    ):
+        check_written(_header(file) == header, "the header")
+        for bands, window, block in _blocks(cells, file.dtypes[0]):
+            check_written(is_same(file.read(bands, window=window), block), "the cells")
+        for level in range(len(file.overviews(1))):
+            with rasterio.open(path, overview_level=level) as overview:
+                _check_overview(overview, file)
+
+
+def _check_overview(overview: Any, file: Any) -> None:
+    """A block that was lost on its way has one value throughout, which the cells below lack."""
+    down, across = file.height / overview.height, file.width / overview.width
+    for _, window in overview.block_windows(1):
+        (top, bottom), (left, right) = window.toranges()
+        rows = range(int(top * down), min(math.ceil(bottom * down), file.height), _BLOCK)
+        columns = range(int(left * across), min(math.ceil(right * across), file.width), _BLOCK)
+        for band in file.indexes:
+            block = overview.read(band, window=window)
+            if (block == 0).all() or np.isnan(block).all():
+                below = (
+                    file.read(band, window=Window(column, row, _BLOCK, _BLOCK))
+                    for row, column in itertools.product(rows, columns)
+                )
+                is_blank = np.isnan if np.isnan(block.flat[0]) else np.logical_not
+                check_written(any(is_blank(part).any() for part in below), "an overview")

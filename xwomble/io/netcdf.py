@@ -6,18 +6,25 @@ from typing import Any
 
 import dask
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.crs import GRID_MAPPING
 from xwomble.geo.layout import layout_of
+from xwomble.io import checksums
 from xwomble.io.cf import as_cf
-from xwomble.io.staging import file_chunks, spooled, staged
+from xwomble.io.compare import RAW, check_dataset
+from xwomble.io.spool import file_chunks, spooled
+from xwomble.io.staging import staged, write_faults
+from xwomble.io.storable import CHARACTERS
 
 
 def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> Path:
     """Write a result or a posterior as compressed CF NetCDF, a chunk at a time.
 
     Each quantity becomes a variable with its own units. Values are never packed. An earlier
-    file of the same name stays whole until the new one is complete.
+    file of the same name stays whole until the new one is complete and has been read back. A
+    posterior gets a checksum, which `read` checks.
 
     Parameters
     ----------
@@ -36,19 +43,52 @@ def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> P
             del ds[GRID_MAPPING].attrs["GeoTransform"]
         for name, variable in ds.variables.items():
             variable.encoding.update(_encoding(variable, name in ds.coords))
+        _spell_out_labels(ds)
         # Only the copy from the spool is left, and the file has one writer.
-        with dask.config.set(scheduler="synchronous"):
-            ds.to_netcdf(scratch, engine="netcdf4")
+        with dask.config.set(scheduler="synchronous"), write_faults():
+            _write(ds, scratch)
     return Path(path)
+
+
+def _write(ds: xr.Dataset, path: Path) -> None:
+    if is_posterior(ds):
+        with NETCDF4_PYTHON_LOCK:
+            checksums.begin_netcdf(path)
+    ds.to_netcdf(path, mode="a" if is_posterior(ds) else "w", engine="netcdf4")
+    with xr.open_dataset(path, engine="netcdf4", **RAW) as stored:
+        check_dataset(stored, ds, ds.variables)
+    if is_posterior(ds):
+        checksums.add_to_netcdf(path)
+
+
+def _spell_out_labels(ds: xr.Dataset) -> None:
+    """Store text that labels a dimension as rows of characters.
+
+    In CF a variable whose only dimension has its own name must hold numbers.
+    """
+    rasters = [array for array in ds.data_vars.values() if array.ndim > 1]
+    is_raster = _is_grid(ds) and not is_posterior(ds)
+    for dim in ds.dims:
+        if dim in ds.coords and ds.sizes[dim] and isinstance(ds[dim].to_numpy().flat[0], str):
+            labels = ds.variables[dim]
+            labels.encoding.update(dtype="S1", char_dim_name=f"{dim}{CHARACTERS}")
+            if is_raster:  # GDAL shows attributes, but cannot label bands by characters
+                labels.attrs["labels_as_written"] = ", ".join(labels.to_numpy().flat)
+            if is_raster and len(rasters) == 1:  # else GDAL takes them for a second raster
+                listed = rasters[0].encoding.get("coordinates", "")
+                rasters[0].encoding["coordinates"] = f"{listed} {dim}".lstrip()
+
+
+def _is_grid(ds: xr.Dataset) -> bool:
+    try:
+        return layout_of(ds).is_grid
+    except ValueError:  # a result reduced over space
+        return False
 
 
 def _runs_north(ds: xr.Dataset) -> bool:
     """Whether the rows run north, on a grid whose coordinates alone give its transform."""
-    try:
-        layout = layout_of(ds)
-    except ValueError:  # a result reduced over space
-        return False
-    if layout.transform is None or not layout.is_grid or layout.is_mesh:
+    if not _is_grid(ds) or (layout := layout_of(ds)).transform is None or layout.is_mesh:
         return False
     return layout.transform[5] > 0 and min(layout.x.size, layout.y.size) > 1
 

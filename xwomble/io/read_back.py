@@ -14,7 +14,7 @@ def first_slice_of(path: Path, result: xr.DataArray) -> xr.DataArray:
     first = dict.fromkeys(result.dims[2:-2], 0)
     stored = read(path)
     if "band" not in stored.dims or "statistic" in stored.dims:
-        layers = stack_quantities(stored.isel(first))
+        layers = stack_quantities(stored.isel(first)).sel(quantity=result["quantity"].to_numpy())
     else:  # a GeoTIFF's bands run by quantity, then by slice, then by statistic
         statistics, quantities = result.shape[:2]
         bands = np.arange(stored.sizes["band"]).reshape(quantities, -1, statistics)[:, 0]

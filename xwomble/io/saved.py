@@ -2,18 +2,106 @@
 
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
+import zarr
+
+from xwomble.analysis.posterior.settings import FORMAT, FORMAT_KEY, Settings
+from xwomble.geo.layout import Layout, layout_of
+from xwomble.io.checksums import GROUP
+from xwomble.io.damage import damaged
 
 _LARGE = 2**20
+_CELLS = ("observed", "covariates")
+_POSITIVE = ("sigma2", "phi", "nu", "anisotropy_ratio")
 
 
 def saved_posterior(ds: xr.Dataset, path: Path) -> xr.Dataset:
-    """The posterior that was opened lazily from `path`: in memory, but for a large raster."""
-    if ds["observed"].size < _LARGE or "halo" not in ds.attrs:
-        with ds:
-            return ds.load()
-    cells = ("observed", "covariates")
-    for name, variable in ds.variables.items():
-        if name not in cells:
-            variable.load()
+    """The posterior that was opened lazily from `path`: in memory, but for a large raster.
+
+    Any checksum was checked before the file was opened. Here are the signs of damage that show
+    without one.
+    """
+    if "observed" not in ds:
+        ds.close()
+        raise damaged(path, "it has lost its observations")
+    stays_on_disk = ds["observed"].size >= _LARGE and "halo" in ds.attrs
+    try:
+        for name, variable in ds.variables.items():
+            if not (stays_on_disk and name in _CELLS):
+                variable.load()
+        sign = _sign_of_damage(ds, path)
+    except (OSError, RuntimeError, ValueError, TypeError) as error:  # as each library has it
+        sign = str(error)
+    if sign or not stays_on_disk:
+        ds.close()
+    if sign:
+        raise damaged(path, sign)
     return ds
+
+
+def _sign_of_damage(ds: xr.Dataset, path: Path) -> str | None:
+    """Only what no selection from a posterior could give."""
+    if ds.attrs[FORMAT_KEY] > FORMAT:  # its first use says to upgrade
+        return None
+    settings = Settings.from_attrs(ds.attrs)
+    for name in (*settings.parameters, "draw"):
+        if name not in ds.variables:
+            return f"it has lost {name!r}"
+    for name in (*_POSITIVE, "tau2", "anisotropy_angle"):
+        if name in ds and (ds[name].isnull() | (ds[name] <= 0) & (name in _POSITIVE)).any():
+            return f"{name} has missing or impossible values"
+    if ds["beta"].ndim <= 2 and "slice_number" not in ds.coords and ds["beta"].isnull().any():
+        return "beta has missing values"
+    if not ds["draw"].any() and "draw" in ds["phi"].dims and ds["phi"].diff("draw").any():
+        return "its draws have lost their numbers"
+    if "term" in ds.coords and (ds["term"] == "").any():
+        return "its coefficients have lost their names"
+    try:
+        layout = layout_of(ds)
+    except ValueError:  # one point or row was selected
+        return None
+    return _sign_in_places(ds, layout, settings) or _sign_in_cells(ds, layout, settings, path)
+
+
+def _sign_in_places(ds: xr.Dataset, layout: Layout, settings: Settings) -> str | None:
+    if layout.is_mesh:  # its cells may lack a position
+        return None
+    for coordinate, middle in zip((layout.x, layout.y), settings.origin, strict=True):
+        values = coordinate.to_numpy()
+        if not np.isfinite(values).all():
+            return f"{coordinate.name} has missing values"
+        zeros = int(np.count_nonzero(values == 0))
+        if layout.is_grid:
+            is_zeroed = zeros > 1
+        else:  # the fit recorded the middle of its points, which zeros would have moved
+            is_zeroed = (
+                zeros > 0
+                and not layout.in_degrees
+                and ds["observed"].size == settings.observations == np.unique(_sites(layout)).size
+                and not np.isclose((values.min() + values.max()) / 2, middle)
+            )
+        if is_zeroed:
+            return f"part of {coordinate.name} is zeroed"
+    return None
+
+
+def _sites(layout: Layout) -> np.ndarray:
+    return layout.x.to_numpy() + 1j * layout.y.to_numpy()
+
+
+def _sign_in_cells(ds: xr.Dataset, layout: Layout, settings: Settings, path: Path) -> str | None:
+    """Zarr leaves out a chunk that is all gaps, so only a count can tell that one was lost."""
+    if not path.is_dir() or (path / GROUP).exists() or "slice_number" in ds.coords:
+        return None
+    observed = ds["observed"]
+    for name in [name for name in (*_CELLS, "trials", "exposure") if name in ds]:
+        stored = zarr.open_array(path / name, mode="r")
+        if stored.nchunks_initialized == stored.nchunks:
+            continue
+        shape = tuple(observed.sizes[dim] for dim in layout.dims)
+        is_whole = not layout.is_grid or shape == settings.raster_shape
+        least = min(settings.observations, observed.size) if is_whole else 1
+        if (ds[name].count(layout.dims) < least).any():
+            return f"a chunk of {name!r} is missing"
+    return None

@@ -1,32 +1,25 @@
-"""Writing lazily computed arrays safely: staged beside the target, then moved into place.
+"""Writing a file safely: built beside its target, checked, and only then moved into place."""
 
-A GeoTIFF or NetCDF file takes one writer, and its handle cannot travel to other processes. So
-each task drops its chunk as a raw file, under any scheduler, and the caller's process then
-copies those into the real format a window at a time.
-"""
-
-import itertools
-import math
+import errno
+import os
 import shutil
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
-import dask
-import dask.array as da
-import numpy as np
-import xarray as xr
+from xwomble.io.scratch import scratch_for
+from xwomble.io.side_files import side_files
 
-from xwomble.gp.numerics.jit import Array
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
-_BLOCK = 512
+
+class WriteFault(OSError):
+    """A file could not be written, or did not read back as it was written."""
 
 
 def is_store(path: Path) -> bool:
-    return any((path / mark).is_file() for mark in (".zgroup", "zarr.json"))
+    return any((path / mark).is_file() for mark in (".zgroup", ".zmetadata", "zarr.json"))
 
 
 def check_target(path: str | PathLike[str], store: bool = False) -> Path:
@@ -51,48 +44,52 @@ def check_target(path: str | PathLike[str], store: bool = False) -> Path:
 def staged(path: str | PathLike[str], store: bool = False) -> Iterator[Path]:
     """A path to write in a scratch folder. It replaces `path` only if the block succeeds."""
     target = check_target(path, store)
-    with tempfile.TemporaryDirectory(
-        prefix=".xwomble-", dir=target.parent, ignore_cleanup_errors=True
-    ) as folder:
-        scratch = Path(folder) / f"staged{target.suffix}"
-        yield scratch
-        if not (store and target.exists()):
-            scratch.replace(target)
-        else:  # a folder cannot be replaced in one step
-            earlier = target.replace(Path(folder) / "earlier")
-            try:
-                scratch.replace(target)
-            except BaseException:
-                earlier.replace(target)
-                raise
-        # GDAL's side files describe the old contents, unless they were just written.
-        for extension in (".aux.xml", ".ovr"):
-            new, old = (p.with_name(p.name + extension) for p in (scratch, target))
-            if new.exists():
-                new.replace(old)
-            else:
-                old.unlink(missing_ok=True)
+    try:
+        with scratch_for(target) as scratch:
+            yield scratch.new
+            _flush(scratch.new)
+            # GDAL looks for side files beside a link, and not beside what it leads to.
+            given = Path(path).expanduser()
+            names = {target, given.parent.resolve() / given.name}
+            scratch.commit({side for name in names for side in side_files(name)})
+    except OSError as error:
+        if not isinstance(error, WriteFault) and error.errno not in _DISK_FAULTS:
+            raise
+        failure = OSError(
+            f"could not write {path} ({error.strerror or error}); any earlier file is unchanged. "
+            "Check the free space on that disk, your quota and the limit on file size (ulimit -f)"
+        )
+        failure.errno = error.errno
+        raise failure from error
+    with suppress(OSError):  # not every system can flush a folder
+        _sync(target.parent, os.O_RDONLY)
 
 
-class Spool:
-    """A Dask array as files in `folder`, read back by slices once `saving` has been computed."""
+@contextmanager
+def write_faults() -> Iterator[None]:
+    """For calls that write a file or read it back: each library has its own word for failure."""
+    try:
+        yield
+    except (WriteFault, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _DISK_FAULTS:
+            raise
+        # HDF5 says "Permission denied" of any file that it cannot begin.
+        cause = "it could not be created" if isinstance(error, PermissionError) else error
+        raise WriteFault(str(cause)) from error
 
-    def __init__(self, array: da.Array, folder: Path) -> None:
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-        self._edges = [np.cumsum((0, *sizes)) for sizes in array.chunks]
-        self._folder = Path(tempfile.mkdtemp(dir=folder))
-        done = tuple((1,) * count for count in array.numblocks)
-        meta = np.empty((0,) * array.ndim, bool)
-        self.saving = array.map_blocks(_save, str(self._folder), chunks=done, dtype=bool, meta=meta)
 
-    def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        ranges = [range(*part.indices(size)) for part, size in zip(key, self.shape, strict=True)]
-        out = np.empty([len(r) for r in ranges], self.dtype)
-        overlaps = [list(_overlaps(r, edges)) for r, edges in zip(ranges, self._edges, strict=True)]
-        for combination in itertools.product(*overlaps):
-            block, source, target = zip(*combination, strict=True)
-            out[target] = np.load(_file(self._folder, block), mmap_mode="r")[source]
-        return out
+def check_written(is_same: object, part: str) -> None:
+    if not is_same:
+        raise WriteFault(f"{part} did not read back as written")
+
+
+def write_bytes(content: bytes, path: str | PathLike[str]) -> None:
+    """Write a file that was made in memory."""
+    with staged(path) as scratch:
+        scratch.write_bytes(content)
+        check_written(scratch.read_bytes() == content, "the file")
 
 
 def check_room(size: int, folder: Path) -> None:
@@ -103,70 +100,19 @@ def check_room(size: int, folder: Path) -> None:
         )
 
 
-def shared(chunk: Array, folder: str) -> Array:
-    """The chunk, once it is sure that this worker sees the scratch folder."""
-    if not Path(folder).is_dir():
-        raise OSError(
-            f"a Dask worker cannot see {folder}; write to a folder that the workers share"
-        )
-    return chunk
+def _flush(new: Path) -> None:
+    """Network disks report a full quota only now, and a power cut must not leave an empty file."""
+    for file in new.rglob("*") if new.is_dir() else [new]:
+        if file.is_file():
+            _sync(file, os.O_RDWR)
 
 
-def spool(arrays: Sequence[da.Array], folder: Path) -> list[Spool]:
-    """Compute the arrays in one pass, so that work they share is done once."""
-    check_room(sum(int(array.nbytes) for array in arrays), folder)
-    spools = [Spool(array, folder) for array in arrays]
-    dask.compute(*(one.saving for one in spools))
-    return spools
-
-
-def spooled(result: Any, folder: Path) -> Any:
-    """An xarray object with its lazy variables computed together, and read back from the spool."""
-    arrays = dict(result.items()) if isinstance(result, xr.Dataset) else {None: result}
-    lazy = {name: array for name, array in arrays.items() if array.chunks}
-    spools = spool([array.data for array in lazy.values()], folder)
-    back = {name: _reread(lazy[name], one) for name, one in zip(lazy, spools, strict=True)}
-    return result.assign(back) if isinstance(result, xr.Dataset) else back.get(None, result)
-
-
-def _reread(array: xr.DataArray, source: Spool) -> Any:
-    layer = tuple(1 if dim == "quantity" else size for dim, size in array.sizes.items())
-    meta = np.empty((0,) * array.ndim, array.dtype)
-    chunks = tuple(file_chunks(layer))
-    data = da.from_array(source, chunks, name=False, fancy=False, meta=meta, getitem=_take)
-    return array.copy(deep=False, data=data)
-
-
-def _take(source: Spool, key: tuple[slice, ...], *_: Any, **__: Any) -> Any:
-    return source[key]
-
-
-def file_chunks(shape: tuple[int, ...]) -> list[int]:
-    """Blocks of about `_BLOCK` squared numbers, filled from the last dimension backwards."""
-    chunks: list[int] = []
-    room = _BLOCK**2
-    for size in reversed(shape):
-        most = max(1, min(size, room, _BLOCK if len(chunks) < 2 else room))
-        # A file pads its last block to full size, and compresses the padding too.
-        chunks.insert(0, math.ceil(size / math.ceil(size / most)) if size else 1)
-        room //= chunks[0]
-    return chunks
-
-
-def _overlaps(wanted: range, edges: Array) -> Iterator[tuple[int, slice, slice]]:
-    """Each block that a range touches, with their overlap as a slice of the one and the other."""
-    for block in range(np.searchsorted(edges, wanted.start, "right") - 1, len(edges) - 1):
-        low, high = max(wanted.start, edges[block]), min(wanted.stop, edges[block + 1])
-        if edges[block] >= wanted.stop:
-            return
-        inside = slice(low - edges[block], high - edges[block])
-        yield block, inside, slice(low - wanted.start, high - wanted.start)
-
-
-def _file(folder: Path, block: tuple[int, ...]) -> Path:
-    return folder / f"{'_'.join(map(str, block))}.npy"
-
-
-def _save(chunk: Array, folder: str, block_id: Any = None) -> Array:
-    np.save(_file(Path(folder), block_id), shared(chunk, folder))
-    return np.ones((1,) * chunk.ndim, bool)
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno in _DISK_FAULTS:  # any other means that this disk has no such call
+            raise
+    finally:
+        os.close(descriptor)

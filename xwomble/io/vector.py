@@ -1,8 +1,8 @@
-"""Curves from files; and results as tables with geometry, in memory and in files."""
+"""Curves from files; and results as tables with geometry."""
 
 import math
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from xwomble.geo.layout import layout_of
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.io.labels import layer_dims, layers, stack_quantities
 from xwomble.io.read import existing_file, is_table, read_vector
-from xwomble.io.staging import staged
+from xwomble.io.storable import restored
 from xwomble.io.tables.read import read_table, refuse_table_options
 
 _GROUPS = {"curve", "line", "id", "name", "group", "part"}
@@ -141,6 +141,8 @@ def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> g
     """
     if isinstance(result, xr.Dataset) and is_posterior(result):
         raise ValueError("a posterior has no geometry; use the result of at() or along()")
+    if isinstance(result, xr.Dataset):  # plain xarray may have opened it
+        result = restored(result)
     if is_functional(result):
         return _of_functional(by_curve(result), per)
     if per is not None:
@@ -154,6 +156,11 @@ def to_geopandas(result: xr.Dataset | xr.DataArray, per: str | None = None) -> g
         return _of_curves(with_own_segments(ds), per)
     if per is not None:
         raise ValueError("per applies only to the result of along(); leave it out")
+    # Counted from the sizes alone, before anything as large as the grid is made.
+    if (cells := math.prod(result.sizes[dim] for dim in layout_of(result).dims)) > _MAX_CELLS:
+        raise ValueError(
+            f"{cells:,} cells are too many for a table; use to_geotiff, or select some"
+        )
     return _of_points(stack_quantities(result))
 
 
@@ -241,10 +248,6 @@ def _short(name: Any, dim: str) -> str:
 def _of_points(array: xr.DataArray) -> gpd.GeoDataFrame:
     layout = layout_of(array)
     x, y = (c.transpose(*layout.dims).to_numpy().ravel() for c in xr.broadcast(layout.x, layout.y))
-    if x.size > _MAX_CELLS:
-        raise ValueError(
-            f"{x.size:,} cells are too many for a table; use to_geotiff, or select some"
-        )
     array = summary(array) if "draw" in array.dims else array
     others = layer_dims(array, layout.dims)
     values = array.transpose(*others, *layout.dims).to_numpy().reshape(-1, x.size)
@@ -254,31 +257,3 @@ def _of_points(array: xr.DataArray) -> gpd.GeoDataFrame:
     )
     frame = gpd.GeoDataFrame(table, geometry=shapely.points(x, y), crs=layout.crs)
     return frame[~np.isnan(values).all(axis=0)] if layout.is_grid else frame
-
-
-def write_geopackage(tables: Mapping[str, gpd.GeoDataFrame], path: Path) -> None:
-    """Write each table as a layer."""
-    with staged(path) as scratch:
-        for name, table in tables.items():
-            # Names are not told apart by case there, and fid and geom are the format's own.
-            seen, columns = {"fid", "geom"}, []
-            for column in map(str, table.columns):
-                while column.lower() in seen or (
-                    column != "geometry" and column.lower() == "geometry"
-                ):
-                    column += "_"
-                seen.add(column.lower())
-                columns.append(column)
-            table.set_axis(columns, axis=1).to_file(scratch, layer=name, driver="GPKG", index=False)
-
-
-def write_csv(table: gpd.GeoDataFrame, path: Path) -> None:
-    """Write a table without its geometry, which can overrun a spreadsheet's cell."""
-    plain = pd.DataFrame(table.drop(columns="geometry")).map(_as_text).rename(columns=_as_text)
-    with staged(path) as scratch:
-        plain.to_csv(scratch, index=False)
-
-
-def _as_text(cell: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell

@@ -9,7 +9,7 @@ import xarray as xr
 from xwomble.analysis.functional.result import is_functional
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.io.labels import stack_quantities
-from xwomble.io.staging import staged
+from xwomble.io.storable import restored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,19 +52,21 @@ def plot(
     """
     from xwomble.plot.chains import draw_chains
     from xwomble.plot.curves import draw_curves
+    from xwomble.plot.figures import save
     from xwomble.plot.functional import draw_functional
     from xwomble.plot.maps import draw_maps
 
     shown = path is None
+    if isinstance(result, xr.Dataset):  # plain xarray may have opened it
+        result = restored(result)
     if isinstance(result, xr.Dataset) and is_posterior(result):
         figure = draw_chains(result, shown)
     elif is_functional(result):
-        figure = draw_functional(result, quantities, surface, shown)
+        figure = draw_functional(result.compute(), quantities, surface, shown)
     elif "measure" in result.coords:
         figure = draw_curves(result, surface, shown)
     else:
         figure = draw_maps(stack_quantities(result), quantities, statistic, observations, shown)
     if path is not None:
-        with staged(path) as scratch:
-            figure.savefig(scratch, dpi=130, format=scratch.suffix[1:] or "png")
+        save(figure, path)
     return figure

@@ -10,9 +10,8 @@ from matplotlib.collections import LineCollection
 
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import layout_of
-from xwomble.io.staging import staged
 from xwomble.plot.curves import background_of, draw_background
-from xwomble.plot.figures import panels, plain
+from xwomble.plot.figures import panels, plain, save
 from xwomble.plot.maps import dress_map, map_aspect
 
 _GAPS = "#cfe0ee"  # white would pass for the lowest values
@@ -44,5 +43,4 @@ def save_boundaries(lines: gpd.GeoDataFrame, post: xr.Dataset, title: str, path:
     dress_map(ax, aspect)
     ax.set(xlim=(west, east), ylim=(south, north))
     ax.set_title(plain(title), fontsize=10)
-    with staged(path) as scratch:
-        figure.savefig(scratch, dpi=130, bbox_inches="tight")
+    save(figure, path, bbox_inches="tight")

@@ -1,9 +1,16 @@
 """Figures with a grid of panels."""
 
+import io
 import math
+from os import PathLike
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from xwomble.io.staging import check_target, write_bytes
+
+_DOTS_PER_INCH = 130
 
 
 def panels(count: int, size: tuple[float, float], shown: bool) -> tuple[Figure, list[Axes]]:
@@ -18,6 +25,13 @@ def panels(count: int, size: tuple[float, float], shown: bool) -> tuple[Figure, 
     else:
         figure = Figure(figsize=figsize, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def save(figure: Figure, path: str | PathLike[str], **options: Any) -> None:
+    """Write a picture in the format that its name ends with, or else as PNG."""
+    kind, picture = check_target(path).suffix[1:] or "png", io.BytesIO()
+    figure.savefig(picture, dpi=_DOTS_PER_INCH, format=kind, **options)
+    write_bytes(picture.getvalue(), path)
 
 
 def plain(text: object) -> str:

@@ -105,7 +105,7 @@ def _sites(array: xr.DataArray, observations: Any) -> tuple[Array, Array] | None
         layout = layout_of(observations)
         return None if layout.is_grid else layout.coordinates()
     if observations and "sites_x" in array.attrs:
-        return array.attrs["sites_x"], array.attrs["sites_y"]
+        return np.ravel(array.attrs["sites_x"]), np.ravel(array.attrs["sites_y"])
     return None
 
 

@@ -125,11 +125,11 @@ def along(
         **{ENDS[i][j]: ("segment", segments.ends[i, j]) for i, j in np.ndindex(2, 2)},
         **curve_coords,
     }
-    for name, column in frame.drop(columns=frame.geometry.name).items():
-        name = str(name).replace("/", "_")
+    for label, column in frame.drop(columns=frame.geometry.name).items():
+        name = str(label).replace("/", "_")
         while name in (*_RESERVED, *variables, *coords, *posterior.slices, "spatial_ref", "x", "y"):
             name += "_"
-        coords[name] = "curve", _storable(column)
+        coords[name] = "curve", _storable(column), {"long_name": str(label)}
     return with_crs(
         xr.Dataset(variables, coords, source_attrs(posterior, values=True, scale=on)), crs
     )

@@ -44,7 +44,7 @@ def labelled(
         name = str(column).replace("/", "_")
         while name in (*RESERVED, *coords, "x", "y"):
             name += "_"
-        coords[name] = "curve", _storable(cells)
+        coords[name] = "curve", _storable(cells), {"long_name": str(column)}
     result = result.assign(length=("curve", lengths, {"units": length})).assign_coords(coords)
     result["measure"].attrs = {
         "long_name": "average gradient across the curve",

@@ -1,0 +1,188 @@
+"""Files that are cut short or altered, which their libraries would read as zeros or as gaps."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import rasterio
+from rasterio.windows import Window
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from xwomble.analysis.posterior.settings import FORMAT_KEY
+from xwomble.io import checksums, classic_netcdf
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+#: How TIFF, BigTIFF, Erdas Imagine, JPEG 2000 and PNG begin. GDAL opens any whole one.
+_RASTERS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"EHFA_HEADER", b"\0\0\0\x0cjP", b"\x89PNG")
+_GRIB_HEADER = 16  # bytes
+#: For each version of HDF5's superblock, the bytes that hold the size of an address, and the first
+#: address. The file's length is the third.
+_SUPERBLOCKS = {0: (13, 24), 1: (13, 28), 2: (9, 12), 3: (9, 12)}
+_MOST_BLOCKS = 20_000  # of a TIFF that are looked up; of more, the last ones and an even sample
+#: Drivers for which a look at the corners would mean decoding everything.
+_READ_IN_ORDER = ("XYZ", "AAIGrid", "GRASSASCIIGrid", "GSAG", "PNG", "JPEG", "GIF", "VRT")
+_CHANGED = (
+    "; if it was changed on purpose, open it with xarray and save it again with .womble.to_netcdf"
+)
+
+
+def check_whole(path: Path) -> None:
+    """Raise a ValueError if a NetCDF file, a Zarr store or a raster is seen to be damaged.
+
+    Only headers and a few cells are read; but a posterior that has a checksum is read through
+    once. A file of any other kind passes.
+    """
+    if path.is_dir():
+        _check_store(path)
+        return
+    with path.open("rb") as file:
+        head = file.read(checksums.HEAD)
+    if head.startswith(classic_netcdf.SIGNATURES):
+        _check_classic(path)
+    elif (matches := checksums.netcdf_matches(path, head)) is not None:
+        if not matches:
+            raise damaged(path, f"it does not match its checksum{_CHANGED}")
+    elif head.startswith(_HDF5):
+        _check_hdf5(path, head)
+    elif _HDF5.startswith(head) or any(s.startswith(head) for s in classic_netcdf.SIGNATURES):
+        raise damaged(path, "it ends within its header")
+    elif head.startswith(b"GRIB"):
+        _check_grib(path)
+    else:
+        _check_raster(path, head.startswith(_RASTERS))
+
+
+def damaged(path: Path, sign: str) -> ValueError:
+    return ValueError(f"{path.name} is damaged: {sign}. Copy or download it again, or make it anew")
+
+
+def _check_length(path: Path, promised: int) -> None:
+    if (length := path.stat().st_size) < promised:
+        raise damaged(path, f"it ends after {length:,} bytes, and should have {promised:,}")
+
+
+def _check_classic(path: Path) -> None:
+    try:
+        with path.open("rb") as file:
+            promised = classic_netcdf.promised_length(file)
+    except EOFError:
+        raise damaged(path, "its header is cut short or garbled") from None
+    _check_length(path, promised)
+
+
+def _check_hdf5(path: Path, head: bytes) -> None:
+    _check_length(path, max(first for _, first in _SUPERBLOCKS.values()))
+    if (version := head[len(_HDF5)]) in _SUPERBLOCKS:
+        size_at, first = _SUPERBLOCKS[version]
+        start, stop = (first + n * head[size_at] for n in (2, 3))
+        _check_length(path, max(stop, int.from_bytes(head[start:stop], "little")))
+    if FORMAT_KEY.encode() in head or checksums.GROUP.encode() in head:
+        try:
+            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+                file.ncattrs()
+                for variable in file.variables.values():
+                    variable.ncattrs()
+                is_lost = checksums.has_lost_checksum(file)
+        except (OSError, RuntimeError, AttributeError, IndexError, ValueError):
+            raise damaged(path, "its header is garbled, or it is still being written") from None
+        if is_lost:
+            raise damaged(path, "its checksum is garbled")
+
+
+def _check_grib(path: Path) -> None:
+    """Step from message to message, since GDAL passes over one that is cut short."""
+    with path.open("rb") as file:
+        while (start := file.read(_GRIB_HEADER)).startswith(b"GRIB"):
+            is_second_edition = start[7:8] == b"\x02"
+            length = int.from_bytes(start[8:] if is_second_edition else start[4:7], "big")
+            if not is_second_edition and length >= 2**23:  # centres differ on what that means
+                return
+            end = file.tell() - len(start) + max(length, _GRIB_HEADER)
+            _check_length(path, end)
+            file.seek(end)
+
+
+def _check_store(store: Path) -> None:
+    if (name := checksums.changed_file(store)) is not None:
+        raise damaged(store, f"its file {name} is missing or does not match its checksum{_CHANGED}")
+    if not (store / ".zmetadata").is_file():
+        return
+    # Zarr version 2 keeps a second copy of the metadata there.
+    copies = _metadata(store, ".zmetadata").get("metadata", {})
+    is_posterior = FORMAT_KEY in copies.get(".zattrs", {})
+    for name, copy in copies.items():
+        # Deleting its folder is a common way to drop a variable from other data.
+        if copy and (is_posterior or (store / name).parent.is_dir()):
+            found = _metadata(store, name)
+            if is_posterior and not name.endswith(".zgroup") and _differ(found, copy):
+                raise damaged(store, f"its file {name} differs from the copy in .zmetadata")
+
+
+def _metadata(store: Path, name: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads((store / name).read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        raise damaged(store, f"its file {name} is missing or garbled") from None
+
+
+def _differ(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """As text, in which NaN equals NaN."""
+    return json.dumps(one, sort_keys=True) != json.dumps(other, sort_keys=True)
+
+
+def _check_raster(path: Path, must_open: bool) -> None:
+    # Without the first option GDAL reads a short raw file in one piece, and fills it with zeros.
+    with (
+        rasterio.Env(GDAL_ONE_BIG_READ="NO", RAW_CHECK_FILE_SIZE="NO"),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        try:
+            raster = rasterio.open(path)
+        except rasterio.RasterioIOError as error:
+            if must_open:
+                raise damaged(path, f"its header cannot be read ({error})") from None
+            return
+        with raster:
+            if raster.driver == "GTiff":
+                _check_length(path, _tiff_length(raster))
+            elif raster.driver == "ENVI":  # GDAL takes a short one to be sparse
+                _check_envi(path, raster)
+            if raster.count and raster.driver not in _READ_IN_ORDER:
+                _read_corners(path, raster)
+
+
+def _tiff_length(raster: Any) -> int:
+    """The end of the last block of cells in an open GeoTIFF."""
+    height, width = raster.block_shapes[0]
+    bands = raster.count if raster.profile.get("interleave") == "band" else 1
+    shape = bands, -(-raster.height // height), -(-raster.width // width)
+    count, end = int(np.prod(shape)), 0
+    sample = range(0, count, -(-count // _MOST_BLOCKS))
+    for block in {*sample, *range(max(0, count - _MOST_BLOCKS), count)}:
+        band, row, column = map(int, np.unravel_index(block, shape))
+        start, size = (
+            int(raster.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", bidx=band + 1) or 0)
+            for item in ("OFFSET", "SIZE")
+        )
+        end = max(end, start + size)
+    return end
+
+
+def _check_envi(path: Path, raster: Any) -> None:
+    header = {key.lower(): value for key, value in raster.tags(ns="ENVI").items()}
+    if header.get("file_compression", "0") == "0":
+        size = raster.count * raster.height * raster.width * np.dtype(raster.dtypes[0]).itemsize
+        _check_length(path, int(header.get("header_offset", 0)) + size)
+
+
+def _read_corners(path: Path, raster: Any) -> None:
+    """Formats run down or up the rows, so one of these cells is the last in the file."""
+    try:
+        for row in (0, raster.height - 1):
+            for band in {1, raster.count}:
+                raster.read(band, window=Window(raster.width - 1, row, 1, 1))
+    except rasterio.RasterioIOError as error:
+        raise damaged(path, f"its last cells cannot be read ({error.__cause__ or error})") from None
