@@ -18,9 +18,11 @@ from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.crs import crs_of, grid_mapping, is_grid_mapping, parse_crs, with_crs
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
+from xwomble.io.damage import check_whole
 from xwomble.io.geotiff_chunks import uncached
 from xwomble.io.saved import saved_posterior
 from xwomble.io.staging import is_store
+from xwomble.io.storable import restored
 from xwomble.io.tables.read import read_table, refuse_table_options
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
@@ -77,7 +79,9 @@ def read(
     refuse_table_options(path, decimal=decimal, sheet=sheet, encoding=encoding)
     if kind == "vector":
         return from_dataframe(read_vector(path), x=x, y=y, crs=crs)
+    check_whole(path)
     ds = _read_raster(path, chunks) if kind == "raster" else _read_dataset(path, kind, chunks)
+    ds = restored(ds)
     if is_posterior(ds):
         if any(argument is not None for argument in (x, y, crs)):
             raise ValueError(f"{path.name} is a posterior, whose x, y and crs are already fixed")
