@@ -109,6 +109,8 @@ def test_damage_that_shows_without_a_checksum(points, tmp_path):
         start = whole.index(xw.read(FILES / f"format1_{kind}.nc")["y"].to_numpy().tobytes())
         (tmp_path / f"{kind}.nc").write_bytes(zeroed(whole, start + 8, 80))
         refused(tmp_path / f"{kind}.nc")
+    (tmp_path / "heap.nc").write_bytes(zeroed(whole, whole.index(b"GCOL") + 16))
+    refused(tmp_path / "heap.nc")
 
 
 @pytest.mark.parametrize("records", [0, 1, 2])

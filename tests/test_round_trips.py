@@ -84,14 +84,14 @@ def test_any_object_in_labels_or_attributes_is_kept(write):
     post = xw.read(FILES / "format1_exact.nc").isel(point=slice(len(OBJECTS)))
     scalar = np.empty((), object)
     scalar[()] = {10, 20}
-    attrs = {f"a{i}": value for i, value in enumerate(OBJECTS)}
+    attrs = {f"a{i}": value for i, value in enumerate(OBJECTS)} | {"units": None}
     labels = {"mixed": ("point", np.fromiter(OBJECTS, object), attrs), "gsd": scalar, "no": False}
     back = xw.read(write(post.assign_coords(labels).assign_attrs(attrs)))
     assert back["mixed"].to_numpy().tolist() == OBJECTS
     assert back["gsd"].item() == {10, 20} and back["no"].item() is False
     for found in (back.attrs, back["mixed"].attrs):
         assert list(found["a0"]) == OBJECTS[0]
-        assert [found[name] for name in attrs][1:] == OBJECTS[1:]
+        assert [found[name] for name in attrs][1:] == [*OBJECTS[1:], None]
 
 
 def test_objects_do_not_hinder_a_geotiff(tmp_path):

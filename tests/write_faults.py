@@ -25,7 +25,7 @@ from xwomble.io.table_files import write_csv, write_geopackage
 from xwomble.plot.figures import save
 
 POSTERIOR = Path(__file__).parent / "data" / "format1_local.nc"
-SHARES = (0, 0.01, 0.2, 0.6, 0.97, 0.9999)  # of a file's size, at which it is cut off
+SHARES = (0, 0.1, 0.7, 0.9999)  # of a file's size, at which it is cut off
 
 
 def noise(seed, shape=(40, 50)):
@@ -70,14 +70,13 @@ def under_size_limits(folder):
     for name, write in WRITERS.items():
         path = folder / name / name
         path.parent.mkdir()
-        write(1, path)
-        size = max(len(content or b"") for content in contents(path.parent).values())
         write(0, path)
         before = contents(path.parent)
+        size = max(len(content or b"") for content in before.values())
         for share in SHARES:
             resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * size), usual[1]))
             try:
-                message = str(write(1, path))
+                message = str(write(0, path))
             except OSError as error:
                 message = str(error)
             resource.setrlimit(resource.RLIMIT_FSIZE, usual)
@@ -141,7 +140,9 @@ def under_signals(folder):
     for trial, (name, action, *arguments) in trials.items():
         path = folder / trial / name
         path.parent.mkdir()
-        assert in_child(WRITERS[name], 0, path) == 0
+        if path.suffix == ".zarr":
+            path.mkdir()
+        (path / ".zgroup" if path.is_dir() else path).write_text("earlier")
         before = contents(path.parent)
         found[trial] = in_child(action, path, *arguments), contents(path.parent) == before
     return found

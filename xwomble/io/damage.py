@@ -1,6 +1,8 @@
 """Files that are cut short or altered, which their libraries would read as zeros or as gaps."""
 
 import json
+import re
+import struct
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,8 @@ from xwomble.io import checksums, classic_netcdf
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: How TIFF, BigTIFF, Erdas Imagine, JPEG 2000 and PNG begin. GDAL opens any whole one.
 _RASTERS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"EHFA_HEADER", b"\0\0\0\x0cjP", b"\x89PNG")
+_HEAP = b"GCOL\x01\0\0\0"  # begins a global heap, in which HDF5 keeps text
+_HEAP_HEADER = 16  # bytes, of the heap and of each entry
 _GRIB_HEADER = 16  # bytes
 #: For each version of HDF5's superblock, the bytes that hold the size of an address, and the first
 #: address. The file's length is the third.
@@ -80,6 +84,8 @@ def _check_hdf5(path: Path, head: bytes) -> None:
         start, stop = (first + n * head[size_at] for n in (2, 3))
         _check_length(path, max(stop, int.from_bytes(head[start:stop], "little")))
     if FORMAT_KEY.encode() in head or checksums.GROUP.encode() in head:
+        if _has_endless_heap(head):
+            raise damaged(path, "part of its header is zeroed")
         try:
             with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
                 file.ncattrs()
@@ -90,6 +96,20 @@ def _check_hdf5(path: Path, head: bytes) -> None:
             raise damaged(path, "its header is garbled, or it is still being written") from None
         if is_lost:
             raise damaged(path, "its checksum is garbled")
+
+
+def _has_endless_heap(head: bytes) -> bool:
+    """HDF5 steps through a heap by its entries' sizes, and never gets past one that is zeroed."""
+    for heap in re.finditer(_HEAP, head):
+        at = heap.start() + _HEAP_HEADER
+        end = min(len(head), heap.start() + int.from_bytes(head[heap.end() : at], "little"))
+        while at + _HEAP_HEADER <= end:
+            number, size = struct.unpack_from("<H6xQ", head, at)
+            if number == size == 0:
+                return True
+            # Entry 0 is the free space, whose size counts its own header.
+            at += _HEAP_HEADER + size + -size % 8 if number else size
+    return False
 
 
 def _check_grib(path: Path) -> None:

@@ -30,6 +30,8 @@ def saved_posterior(ds: xr.Dataset, path: Path) -> xr.Dataset:
         for name, variable in ds.variables.items():
             if not (stays_on_disk and name in _CELLS):
                 variable.load()
+            for codecs in ("compressors", "filters"):  # else xarray's own to_zarr refuses them
+                variable.encoding.pop(codecs, None)
         sign = _sign_of_damage(ds, path)
     except (OSError, RuntimeError, ValueError, TypeError) as error:  # as each library has it
         sign = str(error)
@@ -92,7 +94,10 @@ def _sites(layout: Layout) -> np.ndarray:
 
 def _sign_in_cells(ds: xr.Dataset, layout: Layout, settings: Settings, path: Path) -> str | None:
     """Zarr leaves out a chunk that is all gaps, so only a count can tell that one was lost."""
-    if not path.is_dir() or (path / GROUP).exists() or "slice_number" in ds.coords:
+    # The fit counted the observations of all its slices together.
+    terms = ds.sizes.get("term", 1)
+    had_slices = "slice_number" in ds.coords or len(settings.central_beta or ()) > terms
+    if not path.is_dir() or (path / GROUP).exists() or had_slices:
         return None
     observed = ds["observed"]
     for name in [name for name in (*_CELLS, "trials", "exposure") if name in ds]:
@@ -101,7 +106,9 @@ def _sign_in_cells(ds: xr.Dataset, layout: Layout, settings: Settings, path: Pat
             continue
         shape = tuple(observed.sizes[dim] for dim in layout.dims)
         is_whole = not layout.is_grid or shape == settings.raster_shape
-        least = min(settings.observations, observed.size) if is_whole else 1
+        # A small part of a raster may lie wholly in a gap.
+        some = int(observed.size >= settings.observations)
+        least = min(settings.observations, observed.size) if is_whole else some
         if (ds[name].count(layout.dims) < least).any():
             return f"a chunk of {name!r} is missing"
     return None

@@ -10,6 +10,7 @@ import math
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import dask
@@ -22,7 +23,7 @@ from xwomble.io.scratch import visiting
 from xwomble.io.staging import check_room, write_faults
 
 #: The kinds of dtype that files hold as they are.
-NUMBERS = "fiuc"
+NUMBERS = "fiucb"
 _BLOCK = 512
 
 
@@ -122,6 +123,7 @@ def _file(folder: Path, block: tuple[int, ...]) -> Path:
 
 def _save(chunk: Array, scratch: Path, folder: Path, block_id: Any = ()) -> Array:
     with visiting(scratch), write_faults():
-        np.save(_file(folder, block_id), chunk)
-        np.load(_file(folder, block_id), mmap_mode="r")  # NumPy misses a fault in its last bytes
+        # NumPy's own writing to a file misses a fault in the last bytes; Python's does not.
+        with _file(folder, block_id).open("wb") as file:
+            np.lib.format.write_array(SimpleNamespace(write=file.write), np.asarray(chunk))
     return np.ones((1,) * np.ndim(chunk), bool)

@@ -67,17 +67,21 @@ def staged(path: str | PathLike[str], store: bool = False) -> Iterator[Path]:
 
 @contextmanager
 def write_faults() -> Iterator[None]:
-    """For calls that write a file or read it back: each library has its own word for failure."""
+    """For calls that write a file or read it back: each library has its own word for failure.
+
+    A TypeError or ValueError is about the data and not the disk, so it passes as it is.
+    """
     try:
         yield
-    except (WriteFault, MemoryError, Warning):
+    except (WriteFault, MemoryError, Warning, TypeError, ValueError):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _DISK_FAULTS:
             raise
         # HDF5 says "Permission denied" of any file that it cannot begin.
-        cause = "it could not be created" if isinstance(error, PermissionError) else error
-        raise WriteFault(str(cause)) from error
+        if isinstance(error, PermissionError):
+            raise WriteFault("it could not be created") from error
+        raise WriteFault(str(error.__cause__ or error)) from error
 
 
 def check_written(is_same: object, part: str) -> None:
@@ -94,9 +98,11 @@ def write_bytes(content: bytes, path: str | PathLike[str]) -> None:
 
 def check_room(size: int, folder: Path) -> None:
     if size > (free := shutil.disk_usage(folder).free):
+        unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB") if size >= 1e6 else (1e3, "kB")
         raise OSError(
-            f"the result is {size / 1e9:,.1f} GB before compression, and only {free / 1e9:,.1f} GB "
-            "are free there; check the resolution, or ask for fewer quantities or for maps()"
+            f"the result is {size / unit:,.1f} {name} before compression, and only "
+            f"{free / unit:,.1f} {name} are free there; free some space, check the resolution, or "
+            "ask for fewer quantities or for maps()"
         )
 
 

@@ -3,10 +3,11 @@
 Whatever a format can hold is left as it is, so that other programs see it unchanged.
 """
 
+import itertools
 import json
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import xarray as xr
 
 from xwomble.gp.numerics.jit import Array
 from xwomble.io.json_text import from_json, to_json
-from xwomble.io.spool import is_lazy_numbers
+from xwomble.io.spool import NUMBERS
 
 # The attributes that record what was changed.
 _NAMES = "xwomble_original_names"
@@ -41,11 +42,7 @@ def storable(ds: xr.Dataset, zarr: bool = False) -> xr.Dataset:
     """A Dataset that NetCDF, or else Zarr, can hold, and from which `restored` gives this one."""
     stacked = [dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)]
     ds = ds.reset_index(stacked) if stacked else ds
-    # CF lists coordinates with blanks between them, so their names can have none.
-    names = _safe_names(
-        dict.fromkeys([*ds.dims, *ds.data_vars, *ds.coords]),
-        lambda name: _is_legal(name) and not (name in ds.coords and re.search(r"\s", name)),
-    )
+    names = _safe_names(ds)
     variables = {}
     for name, variable in ds.variables.items():
         variable = _with_storable_values(variable)
@@ -105,42 +102,44 @@ def _is_legal(name: Any) -> bool:
     )
 
 
-def _safe_names(
-    names: Iterable[Any], is_kept: Callable[[Any], object], fold: Callable[[str], str] = str.lower
-) -> dict[Any, str]:
-    """A name in CF's own alphabet for each that is not kept, or that differs only by case.
-
-    Each variable of a store is a folder, and many disks ignore case.
-    """
+def _safe_names(ds: xr.Dataset) -> dict[Hashable, str]:
+    """A new name for each variable or dimension that needs one."""
     taken, unsafe = set(), []
-    for name in names:
-        if is_kept(name) and fold(name) not in taken:
-            taken.add(fold(name))
+    for name in dict.fromkeys([*ds.dims, *ds.data_vars, *ds.coords]):
+        # CF lists coordinates with blanks between them, so their names can have none.
+        is_listable = name not in ds.coords or not re.search(r"\s", str(name))
+        # Each variable of a store is a folder, and many disks ignore case.
+        if _is_legal(name) and is_listable and str(name).lower() not in taken:
+            taken.add(str(name).lower())
         else:
             unsafe.append(name)
     safe = {}
     for name in unsafe:
-        letters = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
-        stem = "_".join(re.findall("[A-Za-z0-9]+", letters))[:_LONGEST]
-        new = stem = stem if stem[:1].isalpha() else f"name_{stem}".rstrip("_")
-        number = 1
-        while fold(new) in taken or not is_kept(new):
-            number += 1
-            new = f"{stem[: _LONGEST // 2]}_{number}"
-        taken.add(fold(new))
-        safe[name] = new
+        safe[name] = _new_name(str(name), taken)
+        taken.add(safe[name].lower())
     return safe
 
 
+def _new_name(name: str, taken: set[str]) -> str:
+    """The like of a name in CF's own alphabet, which in lower case is not yet taken."""
+    letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    stem = "_".join(re.findall("[A-Za-z0-9]+", letters))[: _LONGEST // 2]
+    stem = stem if stem[:1].isalpha() else f"name_{stem}".rstrip("_")
+    choices = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+    return next(new for new in choices if new.lower() not in taken and _is_legal(new))
+
+
 def _storable_attrs(attrs: Mapping[Any, Any], zarr: bool) -> dict[Any, Any]:
-    names = _safe_names(attrs, lambda n: _is_legal(n) and not _RESERVED_ATTRS.fullmatch(n), str)
+    """The others become JSON under a new name, lest a program take "null" for units or a CRS."""
     stored, changed = {}, {}
     for name, value in attrs.items():
-        if name not in names and (_fits_netcdf(value) or (zarr and _fits_json(value))):
+        is_named_well = _is_legal(name) and not _RESERVED_ATTRS.fullmatch(name)
+        if is_named_well and (_fits_netcdf(value) or (zarr and _fits_json(value))):
             is_listed = zarr and isinstance(value, list | tuple) and not _fits_json(value)
             stored[name] = np.asarray(value).tolist() if is_listed else value
         else:
-            stored[names.get(name, name)], changed[names.get(name, name)] = to_json(value), name
+            new = _new_name(f"{name} json", {str(one).lower() for one in (*attrs, *stored)})
+            stored[new], changed[new] = to_json(value), name
     return stored | ({_ATTRS: to_json(changed)} if changed else {})
 
 
@@ -177,7 +176,9 @@ def _with_storable_values(variable: xr.Variable) -> xr.Variable:
     """A copy. Labels are loaded, so that writing and checking them does not compute them twice."""
     variable = variable.to_base_variable()
     if isinstance(variable.dtype, np.dtype):
-        if is_lazy_numbers(variable) or (variable.dtype.kind in "fiuc" and variable.size):
+        if variable.dtype == np.float16:
+            variable = variable.copy(data=variable.data.astype(np.float32))
+        if variable.dtype.kind in NUMBERS and variable.size:
             return variable
         if variable.dtype.kind not in "OUT":
             return variable.compute()
