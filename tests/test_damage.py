@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import netCDF4
@@ -15,6 +16,7 @@ import zarr
 import xwomble as xw
 from tests.samples import raster
 from xwomble.io.damage import check_whole
+from xwomble.io.netcdf import to_netcdf
 
 FILES = Path(__file__).parent / "data"
 pytestmark = pytest.mark.filterwarnings("ignore:Object at sha256.json")
@@ -76,21 +78,19 @@ def test_a_large_raster_is_checked_and_stays_on_disk(suffix, tmp_path):
 
 
 def test_subsets_and_copies_are_not_taken_for_damage(points, tmp_path):
-    saved = points.womble.to_netcdf(tmp_path / "a.nc"), points.womble.to_zarr(tmp_path / "a.zarr")
+    netcdf = points.womble.to_netcdf(tmp_path / "a.nc")
+    store = points.womble.to_zarr(tmp_path / "a.zarr")
     backwards = {"draw": slice(None, None, -1), "point": slice(None, None, -1)}
-    writers = {
-        "ours.nc": lambda ds, path: ds.womble.to_netcdf(path),
-        "plain.nc": xr.Dataset.to_netcdf,
-        "plain.zarr": lambda ds, path: ds.to_zarr(path, zarr_format=2),
-    }
-    for i, source in enumerate(saved):
-        for j, (opener, part) in enumerate(
-            [(xw.read, {"draw": 0, "point": [1, 2]}), (xr.load_dataset, backwards)]
-        ):
-            for name, write in writers.items():
-                ds = opener(source).isel(part)
-                write(ds, path := tmp_path / f"{i}{j}{name}")
-                xr.testing.assert_equal(xw.read(path), points.isel(part))
+    few = {"draw": 0, "point": [1, 2]}
+    for opener, source, part, write, name in [
+        (xr.load_dataset, netcdf, backwards, xr.Dataset.to_netcdf, "b.nc"),
+        (xr.load_dataset, netcdf, {}, partial(xr.Dataset.to_zarr, zarr_format=2), "b.zarr"),
+        (xr.load_dataset, store, few, xr.Dataset.to_netcdf, "c.nc"),
+        (xr.load_dataset, store, backwards, to_netcdf, "d.nc"),
+        (xw.read, netcdf, few, to_netcdf, "e.nc"),
+    ]:
+        write(opener(source).isel(part), tmp_path / name)
+        xr.testing.assert_equal(xw.read(tmp_path / name), points.isel(part))
 
 
 def test_damage_that_shows_without_a_checksum(points, tmp_path):

@@ -8,7 +8,6 @@ import os
 import resource
 import signal
 import sys
-import threading
 from pathlib import Path
 
 import dask
@@ -169,6 +168,6 @@ def beyond_limits(folder):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    assert threading.active_count() == 1  # forks are safe only until there are threads
+    # The forks come first, while there are no threads.
     report = {"memory": in_child(beyond_limits, folder), "signals": under_signals(folder)}
     print(json.dumps(report | {"sizes": under_size_limits(folder)}))

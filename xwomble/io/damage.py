@@ -28,6 +28,8 @@ _SUPERBLOCKS = {0: (13, 24), 1: (13, 28), 2: (9, 12), 3: (9, 12)}
 _MOST_BLOCKS = 20_000  # of a TIFF that are looked up; of more, the last ones and an even sample
 #: Drivers for which a look at the corners would mean decoding everything.
 _READ_IN_ORDER = ("XYZ", "AAIGrid", "GRASSASCIIGrid", "GSAG", "PNG", "JPEG", "GIF", "VRT")
+#: Names in the header of a posterior; several, since any one may be the part that is damaged.
+_OF_POSTERIORS = (FORMAT_KEY, checksums.GROUP, "variance of the field")
 _CHANGED = (
     "; if it was changed on purpose, open it with xarray and save it again with .womble.to_netcdf"
 )
@@ -83,7 +85,7 @@ def _check_hdf5(path: Path, head: bytes) -> None:
         size_at, first = _SUPERBLOCKS[version]
         start, stop = (first + n * head[size_at] for n in (2, 3))
         _check_length(path, max(stop, int.from_bytes(head[start:stop], "little")))
-    if FORMAT_KEY.encode() in head or checksums.GROUP.encode() in head:
+    if any(name.encode() in head for name in _OF_POSTERIORS):
         if _has_endless_heap(head):
             raise damaged(path, "part of its header is zeroed")
         try:

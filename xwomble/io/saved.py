@@ -55,8 +55,11 @@ def _sign_of_damage(ds: xr.Dataset, path: Path) -> str | None:
             return f"{name} has missing or impossible values"
     if ds["beta"].ndim <= 2 and "slice_number" not in ds.coords and ds["beta"].isnull().any():
         return "beta has missing values"
-    if not ds["draw"].any() and "draw" in ds["phi"].dims and ds["phi"].diff("draw").any():
-        return "its draws have lost their numbers"
+    if "draw" in ds["beta"].dims:
+        is_zero = ds["draw"].to_numpy() == 0
+        steps = np.diff(ds["beta"].transpose("draw", ...).fillna(0), axis=0)
+        if steps[is_zero[1:] & is_zero[:-1]].any():  # different draws, side by side, both number 0
+            return "its draws have lost their numbers"
     if "term" in ds.coords and (ds["term"] == "").any():
         return "its coefficients have lost their names"
     try:

@@ -122,8 +122,7 @@ def _file(folder: Path, block: tuple[int, ...]) -> Path:
 
 
 def _save(chunk: Array, scratch: Path, folder: Path, block_id: Any = ()) -> Array:
-    with visiting(scratch), write_faults():
+    with visiting(scratch), write_faults(), _file(folder, block_id).open("wb") as file:
         # NumPy's own writing to a file misses a fault in the last bytes; Python's does not.
-        with _file(folder, block_id).open("wb") as file:
-            np.lib.format.write_array(SimpleNamespace(write=file.write), np.asarray(chunk))
+        np.lib.format.write_array(SimpleNamespace(write=file.write), np.asarray(chunk))
     return np.ones((1,) * np.ndim(chunk), bool)
