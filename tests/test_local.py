@@ -191,7 +191,7 @@ def test_the_far_side_of_a_wide_gap_is_seen():
 
 def test_a_saved_posterior_stays_lazy_and_gives_the_same_draws(cloudy, tmp_path, monkeypatch):
     _, post, whole = cloudy
-    monkeypatch.setattr("xwomble.io.read._LARGE", 1000)
+    monkeypatch.setattr("xwomble.io.saved._LARGE", 1000)
     for path in (
         post.womble.to_netcdf(tmp_path / "a.nc"),
         post.womble.to_zarr(tmp_path / "a.zarr"),
