@@ -26,7 +26,7 @@ import xarray as xr
 import xwomble as xw
 from tests.samples import UTM
 from xwomble.cli import main
-from xwomble.geo.crs import crs_of
+from xwomble.geo.grid_mappings import crs_of
 from xwomble.io import compressed
 from xwomble.io.compressed import unpacked
 

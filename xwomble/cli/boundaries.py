@@ -21,8 +21,8 @@ from xwomble.cli.options import (
 from xwomble.cli.steps import planned_grid, posterior_of, read_input, say
 from xwomble.geo.grids import checked_resolution
 from xwomble.geo.length_text import length_text
+from xwomble.io.table_files import write_geopackage
 from xwomble.io.temporary_folder import ensure_temporary_folder
-from xwomble.io.vector import write_geopackage
 
 _UNITS = (
     "the data's units per metre (per unit of the coordinates if there is no CRS, or with "

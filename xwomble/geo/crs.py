@@ -1,5 +1,6 @@
 """Coordinate reference systems, and how they are written on xarray objects."""
 
+import math
 from typing import Any, TypeVar
 
 import pyproj
@@ -9,6 +10,15 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 GRID_MAPPING = "spatial_ref"
 WGS84 = pyproj.CRS.from_epsg(4326)
+_WEB_MERCATOR = "EPSG:3857"
+_WEB_MERCATOR_PARAMETERS = {
+    "grid_mapping_name": "mercator",
+    "earth_radius": 6_378_137.0,
+    "longitude_of_projection_origin": 0.0,
+    "standard_parallel": 0.0,
+    "false_easting": 0.0,
+    "false_northing": 0.0,
+}
 
 
 def parse_crs(value: Any) -> pyproj.CRS | None:
@@ -47,7 +57,7 @@ def with_crs(
     obj: Labelled, crs: pyproj.CRS | None, transform: tuple[float, ...] | None = None
 ) -> Labelled:
     """A shallow copy whose grid mapping holds the CRS and the GDAL geotransform, if any."""
-    attrs = {} if crs is None else {**crs.to_cf(), "spatial_ref": crs.to_wkt()}
+    attrs = {} if crs is None else {**_cf_parameters(crs), "spatial_ref": crs.to_wkt()}
     if transform is not None:
         attrs["GeoTransform"] = " ".join(repr(float(value)) for value in transform)
     if not attrs:
@@ -57,6 +67,20 @@ def with_crs(
         array.attrs.pop("grid_mapping", None)
         array.encoding["grid_mapping"] = GRID_MAPPING
     return out
+
+
+def _cf_parameters(crs: pyproj.CRS) -> dict[str, Any]:
+    """Those that pyproj gives, mended where CF asks for more or for less."""
+    attrs = crs.to_cf()
+    projection = attrs.get("grid_mapping_name")
+    if projection == "polar_stereographic" and "standard_parallel" in attrs:
+        pole = math.copysign(90.0, attrs["standard_parallel"])
+        attrs.setdefault("latitude_of_projection_origin", pole)
+    elif projection == "mercator" and "scale_factor_at_projection_origin" in attrs:
+        attrs.pop("standard_parallel", None)
+    elif projection is None and crs.equals(_WEB_MERCATOR):
+        attrs |= _WEB_MERCATOR_PARAMETERS
+    return attrs
 
 
 def axis_attrs(crs: pyproj.CRS | None, axis: str) -> dict[str, str]:

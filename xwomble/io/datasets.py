@@ -56,6 +56,11 @@ def _undecoded(path: Path, is_zarr: bool, group: str | None) -> xr.Dataset:
         raise ValueError(
             f"{path.name} cannot be read as NetCDF or Zarr: {error.strerror or error}"
         ) from None
+    except KeyError:  # xarray's word for an array without names of dimensions
+        raise ValueError(
+            f"{path.name} is damaged, or its arrays do not name their dimensions; open it with "
+            "zarr, and give them to xarray with their coordinates"
+        ) from None
     ds = chosen_group(groups, group, path.name)
     ds.set_close(_Closer(list(groups.values())))
     return ds

@@ -19,10 +19,12 @@ from xwomble.geo.layout import coordinate, looks_geographic
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
 from xwomble.io.compressed import unpacked
+from xwomble.io.damage import check_whole
 from xwomble.io.datasets import read_dataset
 from xwomble.io.rasters import holds_raster, read_raster
 from xwomble.io.saved import saved_posterior
 from xwomble.io.staging import is_store
+from xwomble.io.storable import restored
 from xwomble.io.tables.read import read_table, refuse_table_options
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
@@ -85,7 +87,8 @@ def read(
     refuse_table_options(path, decimal=decimal, sheet=sheet, encoding=encoding)
     if kind == "vector":
         return from_dataframe(read_vector(path), x=x, y=y, crs=crs)
-    ds = _gridded(path, kind, chunks, group)
+    check_whole(path)
+    ds = restored(_gridded(path, kind, chunks, group))
     if is_posterior(ds):
         if any(argument is not None for argument in (x, y, crs)):
             raise ValueError(f"{path.name} is a posterior, whose x, y and crs are already fixed")

@@ -92,7 +92,7 @@ class Curves:
             name = str(column).replace("/", "_")
             while name in (*taken, *coords, "spatial_ref", "x", "y"):
                 name += "_"
-            coords[name] = "curve", _storable(cells)
+            coords[name] = "curve", _storable(cells), {"long_name": str(column)}
         return coords
 
 
