@@ -135,6 +135,12 @@ def test_lonlat_axes_beside_a_projection_are_true_ones(tmp_path):
         xw.read(tmp_path / "a.nc", crs=UTM)
 
 
+def test_a_mesh_of_lonlat_may_be_given_the_projection_that_it_follows(tmp_path):
+    curvilinear().to_netcdf(tmp_path / "a.nc")
+    found = gradient(fitted(xw.read(tmp_path / "a.nc", crs=UTM)))
+    np.testing.assert_allclose(found, gradient(fitted(curvilinear())), rtol=1e-6)
+
+
 @pytest.mark.parametrize("along", ["time", "x"])
 def test_joined_files_keep_their_crs(along, tmp_path):
     feet = plane(2263).expand_dims(time=[0, 1]).reset_coords("spatial_ref")
@@ -177,10 +183,11 @@ def test_rasters_that_no_grid_places(tmp_path):
         path = write_tiff(tmp_path / "a.tif", heights(), transform=None, **placing)
         with pytest.raises(ValueError, match=f"{message}.*gdalwarp"):
             xw.read(path)
+    # rasterio says so too, whenever it opens such a file to write it or to read a window.
     with pytest.warns(rasterio.errors.NotGeoreferencedWarning):
         path = write_tiff(tmp_path / "b.tif", heights(), transform=None)
-    with pytest.warns(UserWarning, match="distances are in cells"):
-        fitted(xw.read(path))
+        with pytest.warns(UserWarning, match="distances are in cells"):
+            fitted(xw.read(path))
 
 
 @pytest.mark.parametrize("version", ["ZARR_V2", "ZARR_V3"])

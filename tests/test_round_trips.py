@@ -1,18 +1,21 @@
 """Whatever a result holds is saved, reads back the same, and follows the CF conventions."""
 
 import datetime
+import warnings
 from pathlib import Path
 
 import geopandas as gpd
 import netCDF4
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import rasterio
 import shapely
 import xarray as xr
 
 import xwomble as xw
+from tests.planes import fitted, gradient, lonlat, plane
 from tests.samples import EAST, NORTH, UTM, raster
 
 FILES = Path(__file__).parent / "data"
@@ -125,14 +128,34 @@ def test_gdal_opens_a_lone_quantity_as_bands(results, tmp_path):
         assert file.tags()["statistic#labels_as_written"] == "mean, sd"
 
 
-@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
-def test_netcdf_passes_a_cf_checker(results, tmp_path):
+def cf_faults(file):
     suite = pytest.importorskip("compliance_checker.suite").CheckSuite()
-    suite.load_all_available_checkers()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The ioos_sos checker")
+        suite.load_all_available_checkers()
+    checks, crashes = suite.run_all(file, ["cf:1.10"], skip_checks=[])["cf:1.10"]
+    return [*crashes, *(check.msgs for check in checks if check.value[0] < check.value[1])]
+
+
+def test_netcdf_passes_a_cf_checker(results, tmp_path):
     for kind, result in (results | {"posterior": xw.read(FILES / "format1_slices.nc")}).items():
         with netCDF4.Dataset(result.womble.to_netcdf(tmp_path / f"{kind}.nc")) as file:
             assert file.Conventions == "CF-1.10" and file.title and "/" not in file.history
             assert all(variable.long_name for variable in file.variables.values())
-            checks, crashes = suite.run_all(file, ["cf:1.10"], skip_checks=[])["cf:1.10"]
-        assert not crashes, kind
-        assert not [check.msgs for check in checks if check.value[0] < check.value[1]], kind
+            assert not cf_faults(file), kind
+
+
+@pytest.mark.parametrize("code", [3413, 3031, 3857, 3395])
+def test_cf_parameters_alone_place_polar_and_mercator_grids(code, tmp_path):
+    result = gradient(fitted(plane(code), metric="planar"))
+    with netCDF4.Dataset(result.womble.to_netcdf(tmp_path / "a.nc")) as file:
+        mapping = {k: v for k, v in vars(file["spatial_ref"]).items() if "[" not in str(v)}
+        # The checker takes each letter of Mercator's one required parameter for a parameter.
+        assert mapping["grid_mapping_name"] == "mercator" or not cf_faults(file)
+    np.testing.assert_allclose(lonlat(crs=pyproj.CRS.from_cf(mapping)), lonlat(crs=code), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_projection_that_cf_cannot_describe_is_kept_whole(write):
+    swiss = gradient(fitted(plane(2056), metric="planar"))
+    assert pyproj.CRS(xw.read(write(swiss))["spatial_ref"].attrs["crs_wkt"]).to_epsg() == 2056

@@ -1,6 +1,7 @@
 """Coordinate reference systems, and how they are written on xarray objects."""
 
 import math
+import warnings
 from typing import Any, TypeVar
 
 import pyproj
@@ -71,7 +72,9 @@ def with_crs(
 
 def _cf_parameters(crs: pyproj.CRS) -> dict[str, Any]:
     """Those that pyproj gives, mended where CF asks for more or for less."""
-    attrs = crs.to_cf()
+    with warnings.catch_warnings():  # the WKT beside them keeps what CF has no name for
+        warnings.filterwarnings("ignore", ".*lost in conversion to CF")
+        attrs = crs.to_cf()
     projection = attrs.get("grid_mapping_name")
     if projection == "polar_stereographic" and "standard_parallel" in attrs:
         pole = math.copysign(90.0, attrs["standard_parallel"])

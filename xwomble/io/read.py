@@ -193,11 +193,11 @@ def _relabelled(ds: xr.Dataset, crs: Any) -> xr.Dataset:
         own = crs_of(ds)
     except ValueError:  # an unreadable grid mapping is one reason to pass a CRS
         own = None
-    axes, planes = coordinate_pairs(ds)
-    pair = axes or planes
-    if crs.is_projected and pair and looks_geographic(*(coordinate(ds, name) for name in pair)):
+    # A mesh's longitudes and latitudes may well follow a projection, but a grid's axes cannot.
+    axes = coordinate_pairs(ds).axes
+    if crs.is_projected and axes and looks_geographic(*(coordinate(ds, name) for name in axes)):
         raise ValueError(
-            f"{pair[0]} and {pair[1]} look like degrees, but {crs.name} is projected; crs labels "
+            f"{axes[0]} and {axes[1]} look like degrees, but {crs.name} is projected; crs labels "
             "the coordinates and does not move them, so leave it out"
         )
     transform = geotransform(grid_mapping(ds))
