@@ -174,10 +174,10 @@ def test_well_formed_datasets_are_placed_rightly():
 
 
 def test_arbitrary_datasets_meet_only_our_errors():
-    for seed in range(300):
+    for seed in (*range(300), 5045):
         check_arbitrary(seed)
 
 
 def test_arbitrary_files_meet_only_our_errors(tmp_path):
-    for seed in range(80):
+    for seed in (*range(80), 1433):
         check_saved(seed, tmp_path / f"{seed}.nc")

@@ -184,11 +184,14 @@ def test_a_latent_field_is_matched_to_its_sites(ds, latent):
         np.testing.assert_array_equal(found, each_draw(np.delete(FIELD, 2)))
 
 
-def test_a_latent_raster_may_be_flipped_and_transposed():
+def test_a_latent_raster_may_be_flipped_transposed_or_in_km():
     ds = raster(lambda x, y: np.where(x + y > 10, x + 3 * y, np.nan) / 100, (3, 4))
     latent = ds["z"].expand_dims(draw=DRAWS)
     bare = latent.drop_vars(["x", "y"]).transpose("x", "draw", "y")
-    for given in (latent.sortby("y").transpose("x", "draw", "y"), bare):
+    in_km = latent.drop_vars("spatial_ref").assign_coords(
+        {name: (name, latent[name].to_numpy() / 1000, {"units": "km"}) for name in "xy"}
+    )
+    for given in (latent.sortby("y").transpose("x", "draw", "y"), bare, in_km):
         post = posterior(ds, dataset(z=given, beta=("draw", 0 * ONES)))
         np.testing.assert_array_equal(post["latent"], latent)
 

@@ -64,7 +64,7 @@ def satellite_height(crs: pyproj.CRS | None) -> float | None:
 
 def factors_into(crs: pyproj.CRS, x: xr.DataArray, y: xr.DataArray) -> tuple[float, float]:
     """What x and y must be multiplied by to be in the unit of the CRS."""
-    factors = _factor(crs, x), _factor(crs, y)
+    factors = (_factor(crs, x), _factor(crs, y)) if x.size and y.size else (1.0, 1.0)
     if factors == (1, 1):
         return factors
     if not (unit_of(x) and unit_of(y)):

@@ -82,6 +82,8 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
         unusable = [k for k in (*_REFERENCES, "coordinates") if not _is_followed(raw, variable, k)]
         if not _has_readable_times(variable):
             unusable.append("units")
+        if not isinstance(variable.attrs.get("_Unsigned", ""), str):
+            unusable.append("_Unsigned")
         if not _has_plain_packing(variable):  # `Storage` is more forgiving
             unusable += variable.attrs.keys() & set(_PACKING)
         hidden[name] = {key: variable.attrs.pop(key) for key in set(unusable)}

@@ -22,6 +22,7 @@ def at_sites(latent: Parameter, ds: xr.Dataset, setup: Setup) -> Array:
     present = setup.stored["observed"].notnull().to_numpy().ravel()
     values, entries = latent.values, latent.entries
     if entries is not None and (layout := _own_layout(entries)) is not None:
+        layout = layout.or_in(setup.layout.crs)
         x, y = (c.broadcast_like(entries).transpose(*entries.dims) for c in (layout.x, layout.y))
         columns = _nearest(x.to_numpy().ravel(), y.to_numpy().ravel(), setup, present)
         if columns is None:
