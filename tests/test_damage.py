@@ -156,6 +156,14 @@ def test_a_raster_cut_short(name, driver, options, tmp_path):
         refused(path)
 
 
+def test_damage_that_only_a_reading_shows_names_the_file(tmp_path):
+    source = raster(lambda x, y: np.sin(x * y)).womble.to_geotiff(tmp_path / "in.tif")
+    rasterio.shutil.copy(source, path := tmp_path / "a.asc", "AAIGrid")
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(OSError, match=r"a\.asc is damaged"):
+        xw.read(path).load()
+
+
 def test_a_store_without_one_variable_is_whole(tmp_path):
     ds = raster(lambda x, y: x + y)
     store = ds.assign(other=ds["z"]).womble.to_zarr(tmp_path / "a.zarr")

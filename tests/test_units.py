@@ -33,6 +33,7 @@ WRITTEN = [
     ("0.1 K", "0.1 K m-1", "0.01 K2"),
     ("%", "% m-1", "percent2"),
     ("dimensionless", "m-1", "1"),
+    ("unspecified", "m-1", "1"),
 ]
 
 

@@ -36,6 +36,7 @@ _TEMPERATURE = re.compile(
     re.IGNORECASE,
 )
 _NO_UNIT = {"none", "unitless", "dimensionless", "-"}
+_UNKNOWN = {"unknown", "unspecified", "n/a"}
 _DEGREES = re.compile(r"°|deg(rees?)?[\s_]?(e|n|east|north)?|decimal[\s_]degrees?", re.IGNORECASE)
 _SYMBOL_LENGTH = 3  # a longer word may be prose
 
@@ -100,6 +101,8 @@ def respelled(unit: str) -> str:
     unit = unit.strip()
     if unit.lower() in _NO_UNIT:
         return "1"
+    if unit.lower() in _UNKNOWN:
+        return ""
     return _TEMPERATURE.sub(lambda match: f"deg{match[1][0].upper()}".replace("degK", "K"), unit)
 
 

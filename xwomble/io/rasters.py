@@ -94,7 +94,7 @@ def _bands(raster: rasterio.DatasetReader, source: str) -> xr.DataArray:
     # GDAL applies an alpha band only to one or three bands of small whole numbers.
     alpha = None if stored is None else stored.variable[is_alpha.index(True)]
     closers = [a._close for a in (opened, stored) if a is not None and raster.driver == "GTiff"]
-    cells = _Cells(opened.variable[kept], alpha, closers)
+    cells = _Cells(opened.variable[kept], alpha, closers, Path(source).name)
 
     array = opened.isel({opened.dims[0]: kept})
     variable = windowed(cells, array.dims, array.shape, array.dtype)
@@ -139,6 +139,7 @@ class _Cells:
     #: GDAL keeps the blocks of an open file, up to a twentieth of the machine's memory in each
     #: process. Closing a GeoTIFF after each window frees them, and leaves GDAL's settings alone.
     closers: Sequence[Any]
+    file_name: str
 
     def __call__(self, key: tuple[Any, ...]) -> Array:
         try:
@@ -147,6 +148,11 @@ class _Cells:
                 return cells
             is_seen = self.alpha[key[1:]].to_numpy() > 0
             return np.where(is_seen, cells, cells.dtype.type(np.nan))
+        except rasterio.RasterioIOError as error:  # its own words are only "Read failed"
+            raise rasterio.RasterioIOError(
+                f"{self.file_name} is damaged or gone: some cells cannot be read "
+                f"({error.__cause__ or error}). Copy or download it again, or make it anew"
+            ) from None
         finally:
             for close in self.closers:
                 close()
