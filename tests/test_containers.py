@@ -55,6 +55,22 @@ def test_positions_above_or_below_the_data(tmp_path):
         assert_is_plane(xw.read(write_groups(tmp_path / f"{number}.nc", groups)))
 
 
+@pytest.mark.parametrize("named", [{}, {"coordinates": "/product/longitude /product/latitude"}])
+def test_groups_below_axes_that_only_number_the_pixels(named, tmp_path):
+    data, positions = parts()
+    numbers = {
+        dim: (dim, np.arange(14), {"axis": axis}) for dim, axis in (("line", "Y"), ("pixel", "X"))
+    }
+    below = data.rename(z="w")
+    below["w"].attrs |= named
+    if named:  # the track of the satellite
+        below = below.assign({f"satellite_{n}": positions[n].isel(pixel=7) for n in positions})
+    groups = {"product": data.merge(positions).assign_coords(numbers), "product/details": below}
+    path = write_groups(tmp_path / "a.nc", groups)
+    for group in (None, "product/details"):
+        assert_is_plane(xw.read(path, group=group), "w")
+
+
 def test_group_settles_a_doubt(tmp_path):
     data, positions = parts()
     steeper = data.assign(z=data["z"].copy(data=2 * heights()))

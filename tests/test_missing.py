@@ -52,6 +52,10 @@ MARKED = {
             "_FillValue": i1(-1),
         },
     ),
+    "unsigned mark": (
+        holed(254, np.uint8).view(i1),
+        {"_Unsigned": "true", "missing_value": i1(-2), "_FillValue": i1(-1)},
+    ),
     "unsigned fill": (
         holed(65535, np.uint16, 0.0025).view(i2),
         {"_Unsigned": "true", "scale_factor": 0.0025, "_FillValue": i2(-1)},
@@ -123,6 +127,72 @@ def test_a_range_on_an_array_that_may_have_been_changed():
     assert_is_plane(z.copy(data=z - 273.15))
 
 
+def test_a_range_does_not_silently_take_values_that_were_changed_in_place(tmp_path):
+    path = write_netcdf(tmp_path / "a.nc", *MARKED["range"])
+    ours, theirs = xw.read(path).load(), xr.load_dataset(path)
+    for ds in (ours, theirs):
+        ds["z"] -= 120
+    assert (fitted(ours)["observed"].isnull() == HOLE).all()
+    with pytest.warns(UserWarning, match="of 196 values .* if you have changed"):
+        fitted(theirs)
+
+
+def test_a_packed_range_whose_packing_is_lost_takes_nothing_and_says_so(tmp_path):
+    front = np.where(plane()["x"] < plane()["x"].mean(), 10, 60) * np.ones((14, 1))
+    attrs = {"scale_factor": 0.15, "add_offset": -3.0, "valid_range": i2([1, 254])}
+    ds = xr.load_dataset(write_netcdf(tmp_path / "a.nc", front.astype(i2), attrs))
+    ds["z"] = ds["z"].where(ds["z"] < 50).assign_attrs(ds["z"].attrs)
+    ds.to_netcdf(tmp_path / "b.nc")
+    for data in (ds, xw.read(tmp_path / "b.nc")):
+        with pytest.warns(UserWarning, match="has lost the packing"):
+            np.testing.assert_allclose(fitted(data)["observed"], front * 0.15 - 3)
+
+
+def test_joined_files_that_are_packed_differently_lose_no_value(tmp_path):
+    paths, step = [], 21 / 32_000
+    for time, shift in enumerate((0, 10)):
+        attrs = {"scale_factor": step, "add_offset": 121.0 + shift}
+        attrs |= {"valid_range": i2([-32_700, 32_767]), "_FillValue": i2(-32_767)}
+        paths.append(write_netcdf(tmp_path / f"{time}.nc", holed(-32_767, i2, step, 121), attrs))
+    for opened in (xw.read, lambda path: xr.load_dataset(path, decode_coords="all")):
+        joined = xr.concat([opened(path)["z"] for path in paths], "time")
+        assert (fitted(joined)["observed"].isnull() == HOLE).all()
+
+
+def test_packing_through_rioxarray_and_of_floats(tmp_path):
+    truth = np.where(HOLE, np.nan, heights())
+    ranged = holed(0, i2, 0.1), {"scale_factor": 0.1, "valid_range": i2([500, 2000])}
+    floats = holed(-999, f4, 0.3), {"scale_factor": 0.3, "_FillValue": f4(-999)}
+    for name, form in (("a.nc", ranged), ("b.nc", floats)):
+        path = write_netcdf(tmp_path / name, *form)
+        with netCDF4.Dataset(path, "a") as file:
+            file["x"].axis, file["y"].axis = "XY"
+        opened = [rioxarray.open_rasterio(path, mask_and_scale=how) for how in (False, True)]
+        for data in (*opened, xr.load_dataset(path, decode_cf=False)):
+            np.testing.assert_allclose(fitted(data)["observed"].squeeze(), truth, rtol=1e-6)
+
+
+def test_a_scale_that_cf_does_not_know_is_named():
+    z = plane()["z"].copy(data=holed(12_000, i2, 0.01)).assign_attrs(ScaleFactor=0.01)
+    with pytest.warns(UserWarning, match="ScaleFactor of 0.01.*not applied"):
+        fitted(z)
+
+
+@pytest.mark.parametrize("opened", ["xarray", "undecoded"])
+def test_writers_give_the_values_of_the_users_own_array(opened, tmp_path):
+    ds = OPENERS[opened](write_netcdf(tmp_path / "a.nc", *MARKED["packed range"]))
+    z, truth = ds.set_coords("crs")["z"], np.where(HOLE, np.nan, heights())
+    for method, name in (("to_netcdf", "b.nc"), ("to_zarr", "b.zarr"), ("to_geotiff", "b.tif")):
+        back = xw.read(getattr(z.womble, method)(tmp_path / name))
+        np.testing.assert_allclose(back["z"], truth, rtol=1e-6, err_msg=method)
+    np.testing.assert_allclose(z.womble.to_geopandas()["z"], truth[~HOLE], rtol=1e-6)
+
+
+def test_writers_leave_out_a_range_that_arithmetic_has_made_untrue(tmp_path):
+    z = (plane()["z"] - 120).assign_attrs(valid_range=[0.0, 200.0])
+    np.testing.assert_array_equal(xw.read(z.womble.to_netcdf(tmp_path / "a.nc"))["z"], z)
+
+
 @pytest.mark.parametrize(
     ("code", "dtype"),
     [
@@ -133,6 +203,7 @@ def test_a_range_on_an_array_that_may_have_been_changed():
         (np.finfo(f8).min, f8),
         (65535, np.uint16),
         (1e20, f4),
+        (-1e10, f4),
         (-999.9, f4),
     ],
 )
@@ -152,7 +223,8 @@ def test_codes_in_a_packed_raster_and_beside_a_tag(tmp_path):
     cells = holed(-9999)
     cells[0, :2] = -32768, -1
     tagged = write_tiff(tmp_path / "b.tif", cells, nodata=-1)
-    for path, count in ((packed, 9), (tagged, 10)):
+    both = write_tiff(tmp_path / "c.tif", holed(-9999, i2, 0.01), pack, nodata=0)
+    for path, count in ((packed, 9), (tagged, 10), (both, 9)):
         with pytest.warns(UserWarning, match=f"took {count} value"):
             assert_is_plane(xw.read(path), units="m-1")
 
@@ -184,6 +256,13 @@ def test_codes_in_points_covariates_and_sampled_rasters():
             assert xw.sample(source, beside).to_numpy() == pytest.approx(121.5)
 
 
+def test_a_lazy_sample_keeps_a_real_value_that_looks_like_a_code():
+    depths = plane()["z"].copy(data=22.5 - heights())
+    row, column = np.argwhere(depths.to_numpy() == -99)[0]
+    site = depths.isel(y=xr.Variable("point", [row]), x=xr.Variable("point", [column]))
+    assert xw.sample(depths.chunk(5), site, method="nearest").to_numpy() == -99
+
+
 @pytest.mark.parametrize(("dtype", "bands"), [(f4, 1), (np.uint16, 1), (f4, 2), (np.uint16, 3)])
 def test_an_alpha_band_is_the_mask(dtype, bands, tmp_path):
     def label(file):
@@ -193,9 +272,11 @@ def test_an_alpha_band_is_the_mask(dtype, bands, tmp_path):
 
     cells = [holed(0, dtype, 0.5)] * bands + [np.where(HOLE, 0, 255).astype(dtype)]
     path = write_tiff(tmp_path / "a.tif", cells, label, photometric="minisblack")
+    opened = rioxarray.open_rasterio(path)
     with pytest.warns(UserWarning, match="alpha"):
-        theirs = fitted(rioxarray.open_rasterio(path))
-    for post in (theirs, fitted(xw.read(path)), fitted(xw.read(path, chunks=None))):
+        theirs = [fitted(opened), fitted(opened.astype(float))]
+        assert (xw.sample(opened, plane(), method="nearest").isnull() == HOLE).all()
+    for post in (*theirs, fitted(xw.read(path)), fitted(xw.read(path, chunks=None))):
         assert post["observed"].size == bands * HOLE.size
         assert (post["observed"].isnull() == HOLE).all()
 
@@ -204,4 +285,12 @@ def test_a_mask_band_and_a_real_band_of_0_and_255(tmp_path):
     path = write_tiff(tmp_path / "a.tif", holed(0), lambda file: file.write_mask(~HOLE))
     assert (xw.read(path)["band_data"].isnull() == HOLE).all()
     path = write_tiff(tmp_path / "b.tif", [heights(), 255.0 * HOLE])
-    assert fitted(xw.read(path))["observed"].shape[0] == 2
+    for opened in (xw.read, rioxarray.open_rasterio):
+        assert fitted(opened(path))["observed"].shape[0] == 2
+
+
+def test_a_mask_band_beside_a_nodata_value(tmp_path):
+    cells, hidden = holed(0), HOLE.copy()
+    cells[0, 0], hidden[0, 0] = -1, True
+    path = write_tiff(tmp_path / "a.tif", cells, lambda file: file.write_mask(~HOLE), nodata=-1)
+    assert (xw.read(path)["band_data"].isnull() == hidden).all()

@@ -100,6 +100,104 @@ def test_a_false_origin_in_km_or_in_metres(false_easting):
     np.testing.assert_allclose(lonlat(crs=found.crs), lonlat(), atol=1e-9)
 
 
+def test_what_lost_its_grid_mapping_is_still_in_km(tmp_path):
+    km = in_unit(plane(), "km", 1000)
+    bare = km["z"].drop_vars("spatial_ref")
+    assert_is_plane(km, covariates=[np.sin(bare**2).rename("rough")])
+    sites = bare.isel(x=xr.Variable("site", [2]), y=xr.Variable("site", [3]))
+    post = fitted(km)
+    np.testing.assert_allclose(post.womble.at(sites, quantities="value"), heights()[3, 2], 1e-4)
+    with pytest.warns(UserWarning, match="far from the data.*metre"):
+        post.womble.at(np.divide(MIDDLE, 1000), quantities="value")
+    with rasterio.open(km["z"].womble.to_netcdf(tmp_path / "a.nc")) as file:
+        np.testing.assert_allclose(file.bounds, BOUNDS)
+
+
+CONE = {"standard_parallel": 25.0, "latitude_of_projection_origin": 40.0}
+ON_CONE = "+lat_1=25 +lat_2=25 +lat_0=40 +lon_0=10"
+MERIDIAN, ORIGIN = "longitude_of_central_meridian", "longitude_of_projection_origin"
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "meant"),
+    [
+        ("lambert_conformal_conic", {**CONE, MERIDIAN: 10.0}, f"lcc {ON_CONE}"),
+        ("lambert_conformal_conic", {**CONE, ORIGIN: "10"}, f"lcc {ON_CONE}"),
+        ("albers_conical_equal_area", {**CONE, MERIDIAN: 10.0}, f"aea {ON_CONE}"),
+        (
+            "polar_stereographic",
+            {"standard_parallel": 71, "latitude_of_projection_origin": -90, ORIGIN: 0},
+            "stere +lat_0=-90 +lat_ts=-71",
+        ),
+        (
+            "transverse_mercator",
+            {ORIGIN: -2.0, "scale_factor_at_projection_origin": 0.9996},
+            "tmerc +lon_0=-2 +k=0.9996",
+        ),
+        ("sinusoidal", {MERIDIAN: 100.0}, "sinu +lon_0=100"),
+        (
+            "geostationary",
+            {"perspective_point_height": 35_785.8, ORIGIN: 140.7, "sweep_angle_axis": "y"},
+            "geos +h=35785800 +lon_0=140.7",
+        ),
+    ],
+)
+def test_parameters_as_producers_write_them(name, parameters, meant):
+    ds = plane()
+    in_km = {"semi_major_axis": 6378.137, "inverse_flattening": 298.257223563}
+    ds["spatial_ref"].attrs = {"grid_mapping_name": name, **parameters, **in_km}
+    truth = lonlat(crs=f"+proj={meant} +ellps=WGS84")
+    np.testing.assert_allclose(lonlat(crs=layout_of(ds).crs), truth, atol=1e-7)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_degrees_west_with_or_without_a_sign(sign):
+    ds = xw.grid((-120, 0, -119.99, 0.01), 0.001, crs=4326)
+    ds = ds.assign(z=ds["x"] * 11_132 + ds["y"] * 22_115)
+    west = ds.assign_coords(x=("x", sign * ds["x"].data, {"units": "degrees_west"}))
+    np.testing.assert_allclose(assert_is_plane(west, units="m-1")["x"], ds["x"])
+
+
+def test_lonlat_beside_the_attributes_of_a_projected_source():
+    ds = xw.grid((10, 0, 10.01, 0.01), 0.001)
+    z = (ds["x"] * 11_132 + ds["y"] * 22_115).data.T
+    coords = {"lat": ds["y"].data, "lon": ds["x"].data}
+    regridded = xr.DataArray(z, coords, attrs={"pyproj_srs": "+proj=utm +zone=33"})
+    assert_is_plane(regridded, units="m-1")
+
+
+def test_what_rioxarray_leaves_unsaid(tmp_path):
+    ds = xw.grid((10, 0, 10.01, 0.01), 0.001, crs=4326).drop_vars("spatial_ref")
+    ds = ds.assign(z=ds["y"] * 22_115 + ds["x"] * 11_132).rename(x="lon", y="lat").drop_encoding()
+    ds["z"].attrs = {}
+    ds.to_netcdf(tmp_path / "a.nc")
+    assert_is_plane(rioxarray.open_rasterio(tmp_path / "a.nc").squeeze(), units="m-1")
+    with pytest.warns(rasterio.errors.NotGeoreferencedWarning):
+        unplaced = rioxarray.open_rasterio(
+            write_tiff(tmp_path / "a.tif", heights(), transform=None)
+        )
+        with pytest.warns(UserWarning, match="no geotransform"):
+            fitted(unplaced.load())
+    # It works the axes out itself, and leaves their packing on them.
+    ds = plane()
+    ds["x"].attrs |= {"scale_factor": 5.6e-5, "add_offset": -0.1}
+    assert_is_plane(ds)
+
+
+def test_a_stack_from_stackstac():
+    z = plane()["z"].drop_vars("spatial_ref").drop_encoding().assign_coords(epsg=UTM)
+    assert_is_plane(z.assign_attrs(transform=TRANSFORM))
+    corners = z.assign_coords(x=z["x"] - 5, y=z["y"] + 5).assign_attrs(transform=TRANSFORM)
+    with pytest.warns(UserWarning, match="corners of its cells"):
+        assert_is_plane(corners)
+
+
+def test_two_grids_on_the_same_dimensions_need_a_choice():
+    tracer, velocity = (curvilinear(names=(f"{at}LONG", f"{at}LAT")) for at in "TU")
+    with pytest.raises(ValueError, match="TLONG or at ULONG"):
+        fitted(tracer.assign_coords(velocity.coords))
+
+
 def test_scan_angles_and_radians():
     height = 35_786_023.0
     view = f"+proj=geos +h={height} +lon_0=-75 +sweep=x"
@@ -116,6 +214,11 @@ def test_units_of_axes_that_cannot_be_right():
     stale["x"].attrs["units"] = stale["y"].attrs["units"] = "km"
     with pytest.warns(UserWarning, match="off the Earth"):
         assert_is_plane(stale)
+    radar = plane().assign_coords(
+        {c: (c, 4000.0 * np.arange(-7, 7), {"units": "km"}) for c in "xy"}
+    )
+    with pytest.warns(UserWarning, match="off the Earth"):
+        np.testing.assert_array_equal(layout_of(radar).x, radar["x"])
     stale["x"].attrs["units"] = stale["y"].attrs["units"] = "steps"
     with pytest.warns(UserWarning, match="no length"):
         assert_is_plane(stale)

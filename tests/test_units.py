@@ -46,7 +46,7 @@ def test_derived_units_read_well_and_mean_the_same_to_udunits(unit, per_metre, s
         assert udunits(written).convert(1.0, meant) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("unit", ["parts per million", "W/m2 K", "log10(mg m-3)"])
+@pytest.mark.parametrize("unit", ["parts per million", "W/m2 K", "log10(mg m-3)", "per mil"])
 def test_prose_and_doubtful_units_are_kept_whole(unit):
     assert product((unit, 2)) == f"({unit})2"
     assert unit in product((unit, 1), ("m", -1))
@@ -56,6 +56,8 @@ def test_lengths_agree_with_udunits():
     udunits = pytest.importorskip("cf_units").Unit
     lengths = "m km Mm hm dam dm cm mm um nm kilometer ft feet yd yard in inch mi mile nmile"
     for unit in [*lengths.split(), "US_survey_foot", "international_foot", "1000 m", "1e3.m"]:
+        assert metres_per(unit) == pytest.approx(udunits(unit).convert(1.0, "m"), rel=1e-9), unit
+    for unit in ("10^3 m", "10**-2 m", "m*1000", "km/10"):
         assert metres_per(unit) == pytest.approx(udunits(unit).convert(1.0, "m"), rel=1e-9), unit
     for unit in ("", "1", "unit", "cell", "K", "m2", "m s-1", "degrees_east", "rad", "9**9**9"):
         assert metres_per(unit) is None, unit
@@ -97,6 +99,19 @@ def test_grib_has_its_unit_in_a_tag(tmp_path):
     for data in (xw.read(path), rioxarray.open_rasterio(path)):
         post = assert_is_plane(data, units="degC m-1")
         np.testing.assert_allclose(post["observed"].squeeze(), heights() - 123.15, atol=0.01)
+
+
+def test_writers_keep_the_units_of_pint_and_of_bands(tmp_path):
+    pytest.importorskip("pint_xarray")
+    bands = plane()["z"].expand_dims(band=[1, 2]).assign_attrs(units=("K", "K"))
+    in_km = plane().assign_coords({c: (c, plane()[c].data / 1000, {"units": "km"}) for c in "xy"})
+    for z in (bands, in_km["z"].pint.quantify()):
+        for back in (
+            z.womble.to_geotiff(tmp_path / "a.tif"),
+            z.womble.to_netcdf(tmp_path / "a.nc"),
+        ):
+            with xw.read(back) as ds:
+                assert [array.attrs["units"] for array in ds.data_vars.values()] == ["K"]
 
 
 def test_pint_quantities():

@@ -1,6 +1,7 @@
 """Coordinates as plain numbers in the unit of their CRS."""
 
 import math
+import re
 import warnings
 
 import numpy as np
@@ -9,13 +10,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xwomble.geo.coordinate_names import says_degrees
-from xwomble.geo.grid_mappings import OFF_THE_MAP
 from xwomble.geo.missing import is_coded
+from xwomble.geo.projection_parameters import OFF_THE_MAP
 from xwomble.geo.units import metres_per, radians_per
 from xwomble.geo.values import Storage, decoded
 
 #: Units that differ by less are taken to be the same, so that "ft" can mean the US survey foot.
 _SAME_UNIT = 1e-4
+_WIDEST_MAP = 4.1e7  # metres, a little more than the equator
+_BACKWARDS = re.compile(r"deg(rees?)?([\s_]?(w|west|south)|[\s_]s)", re.IGNORECASE)
 _UNSTATED = ("", "1", "unit", "unknown", "none")
 #: Codes for "no position" that no longitude or latitude can be.
 _NO_ANGLES = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768, -32767, 9999, 32767, 1e20)
@@ -28,7 +31,8 @@ def as_numbers(coordinate: xr.DataArray) -> xr.DataArray:
     storage = Storage.of(coordinate)
     # An axis has no missing values, and its valid range is often left behind by a shift of 360.
     is_axis = coordinate.dims == (coordinate.name,)
-    if is_axis and not (storage.is_raw and storage.is_packed):
+    # rioxarray works out an axis from the geotransform, and leaves the file's packing on it.
+    if is_axis and not (storage.is_packed and coordinate.dtype.kind != "f"):
         return coordinate
     coordinate = coordinate.compute()
     values = decoded(coordinate).to_numpy()
@@ -73,19 +77,32 @@ def factors_into(crs: pyproj.CRS, x: xr.DataArray, y: xr.DataArray) -> tuple[flo
             f"{stated.name} is in {unit_of(stated)}, but {other.name} has no units attribute; give "
             "it one"
         )
-    reach = max(f * float(abs(c).max()) for f, c in zip(factors, (x, y), strict=True))
-    most = 4 * math.pi if crs.is_geographic else OFF_THE_MAP
-    if reach * crs.axis_info[0].unit_conversion_factor > most and min(factors) > 1:
+    size = crs.axis_info[0].unit_conversion_factor
+    converted = [size * f * c.to_numpy() for f, c in zip(factors, (x, y), strict=True)]
+    if min(factors) > 1 and any(_is_off_the_earth(c, crs) for c in converted):
         # Arithmetic keeps attributes, so axes that were converted by hand still carry the old unit.
         _warn_of_unit(crs, x, "but would then lie off the Earth")
         return 1.0, 1.0
     return factors
 
 
+def _is_off_the_earth(values: NDArray, crs: pyproj.CRS) -> bool:
+    """Of a coordinate in metres, or in radians if the CRS is geographic."""
+    known = values[np.isfinite(values)]
+    if not known.size:
+        return False
+    if crs.is_geographic:
+        return bool(np.abs(known).max() > 4 * math.pi)
+    return bool(np.abs(known).max() > OFF_THE_MAP or np.ptp(known) > _WIDEST_MAP)
+
+
 def _factor(crs: pyproj.CRS, coordinate: xr.DataArray) -> float:
     unit = unit_of(coordinate)
     if not unit:
         return 1.0
+    if crs.is_geographic and _BACKWARDS.fullmatch(unit):
+        # Some producers name the hemisphere, and give the numbers their usual sign all the same.
+        return -1.0 if float(coordinate.max()) > 0 else 1.0
     if crs.is_geographic:
         size = radians_per(unit)
         # xarray objects call the axes of any geographic CRS degrees, also those in grads.

@@ -98,7 +98,9 @@ def _pairs(
         if v.ndim > 1:
             by_dims.setdefault(frozenset(v.dims), {})[name] = v
     axes = best({name: v for name, v in own.items() if v.ndim == 1})
-    groups = [by_dims[dims] for dims in sorted(by_dims, key=len)]
+    # A swath may also have the track of its satellite, on fewer dimensions.
+    order = sorted(by_dims, key=lambda dims: (len(by_dims[dims].keys() & listed) < 2, len(dims)))
+    groups = [by_dims[dims] for dims in order]
     if axes is None:  # joined files can have lon on (time, x) and lat on (time, y)
         groups.append({name: v for name, v in own.items() if v.ndim > 1})
     return Pairs(axes, next(filter(None, map(best, groups)), None))

@@ -8,7 +8,9 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from xwomble.geo.coordinate_names import degree_axis
 from xwomble.geo.crs import GRID_MAPPING, parse_crs
+from xwomble.geo.projection_parameters import crs_from_parameters
 from xwomble.geo.units import metres_per
 from xwomble.geo.values import plain_variable
 
@@ -19,15 +21,13 @@ _WKT_KEYS = ("crs_wkt", "spatial_ref")
 _OTHER_KEYS = (
     *("_CRS", "proj:wkt2", "proj:projjson", "proj:code", "proj:epsg", "esri_pe_string"),
     *("epsg_code", "epsg", "EPSG", "proj4", "proj4text", "proj4string", "proj4_params"),
-    "pyproj_srs",
+    *("EPSG_code", "proj4_string", "pyproj_srs"),
 )
 #: Those in which a variable may state its own CRS too.
 _OWN_KEYS = ("crs", "crs_wkt", "grid_mapping")
 _MARKS = (*_WKT_KEYS, "grid_mapping_name", "GeoTransform")
-_FALSE_ORIGIN = ("false_easting", "false_northing")
-#: Metres that no projected coordinate reaches.
-OFF_THE_MAP = 1e8
-_EARTH_RADIUS_IN_KM = 6300, 6400
+#: Coordinates of one value in which stackstac keeps the CRS.
+_STAC_COORDINATES = ("epsg", "proj:epsg", "proj:code")
 
 
 def variables_of(obj: xr.Dataset | xr.DataArray) -> Mapping[Hashable, xr.Variable]:
@@ -100,7 +100,8 @@ def crs_of(
                 raise
     if "grid_mapping_name" in mapping:
         try:
-            return _from_parameters(mapping, _metres_per_step(obj, axes))
+            parameters = {key: value for key, value in mapping.items() if key not in _WKT_KEYS}
+            return crs_from_parameters(parameters, _metres_per_step(obj, axes))
         except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError, IndexError) as error:
             if crs := next(_in_other_keys(mapping), None):
                 return crs
@@ -109,9 +110,12 @@ def crs_of(
             ) from None
     if crs := next(_in_other_keys(mapping), None) or parse_crs(obj.attrs.get("crs")):
         return crs
-    for attrs in (*(user.attrs for user in _users(obj, variable)), obj.attrs):
-        if crs := next(_in_other_keys(attrs, *_OWN_KEYS), None):
-            return crs
+    scalars = {n: obj[n].item() for n in _STAC_COORDINATES if n in obj.coords and not obj[n].ndim}
+    for attrs in (*(user.attrs for user in _users(obj, variable)), obj.attrs, scalars):
+        for crs in _in_other_keys(attrs, *_OWN_KEYS):
+            # Data that were regridded to lon/lat keep the attributes of their source.
+            if not (crs.is_projected and axes and all(map(degree_axis, axes))):
+                return crs
     return None
 
 
@@ -157,16 +161,3 @@ def _in_other_keys(attrs: Mapping[Any, Any], *more: str) -> Iterator[pyproj.CRS]
 def _metres_per_step(obj: xr.Dataset | xr.DataArray, axes: Sequence[Hashable]) -> float:
     attrs = plain_variable(variables_of(obj)[axes[0]]).attrs if axes else {}
     return metres_per(str(attrs.get("units", ""))) or 1.0
-
-
-def _from_parameters(mapping: dict[str, Any], metres_per_step: float) -> pyproj.CRS | None:
-    """A CRS in metres from CF's parameters, whose false origin is in the unit of the axes."""
-    parameters = {key: value for key, value in mapping.items() if key not in _WKT_KEYS}
-    origin = {key: metres_per_step * float(mapping[key]) for key in _FALSE_ORIGIN if key in mapping}
-    # Many files with axes in km give it in metres all the same, and then it is off the map.
-    if max(map(abs, origin.values()), default=0) < OFF_THE_MAP:
-        parameters |= origin
-    radius = float(mapping.get("earth_radius", 0))
-    if _EARTH_RADIUS_IN_KM[0] < radius < _EARTH_RADIUS_IN_KM[1]:
-        parameters["earth_radius"] = 1000 * radius
-    return parse_crs(pyproj.CRS.from_cf(parameters))

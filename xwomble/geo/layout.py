@@ -85,7 +85,7 @@ class Layout:
             return "degree", 1.0
         if self.crs is not None:
             return "m", self.crs.axis_info[0].unit_conversion_factor
-        stated = [str(c.attrs.get("units", "")) for c in (self.x, self.y)]
+        stated = [unit_of(c) for c in (self.x, self.y)]
         factors = [metres_per(units) for units in stated]
         if None not in factors and factors[0] != factors[1]:
             raise ValueError(
@@ -137,7 +137,7 @@ def layout_of(obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None) 
     pairs = coordinate_pairs(obj, variable)
     mapping = grid_mapping(obj, variable, pairs.axes or ())
     transform = geotransform(mapping)
-    if "gcps" in mapping and not pairs.planes and not _measures(obj, pairs.axes):
+    if "gcps" in mapping and not pairs.planes and not axes_measure(obj, pairs.axes):
         raise ValueError(
             "the raster is placed by control points, and its cells have no coordinates; open it "
             "with xw.read, or warp it onto a grid with rio.reproject"
@@ -198,7 +198,7 @@ def _axes_suffice(
     if other.ndim > 2 and _is_true_lonlat(obj, axes):
         return True
     is_data = other.name not in obj.coords and not says_degrees(other.name, other.attrs)
-    return (is_mapped or is_data) and _measures(obj, axes)
+    return (is_mapped or is_data) and axes_measure(obj, axes)
 
 
 def _is_true_lonlat(obj: xr.Dataset | xr.DataArray, pair: Pair) -> bool:
@@ -210,7 +210,7 @@ def _is_about_a_pole(x: xr.DataArray) -> bool:
     return str(x.attrs.get("standard_name", x.name)) in ("grid_longitude", "rlon")
 
 
-def _measures(obj: xr.Dataset | xr.DataArray, axes: Pair | None) -> bool:
+def axes_measure(obj: xr.Dataset | xr.DataArray, axes: Pair | None) -> bool:
     """Whether there are axes that do more than number the rows and columns."""
     for axis in (coordinate(obj, name) for name in axes or ()):
         if holds_numbers(axis) and axis.size:
@@ -290,7 +290,7 @@ def _is_rotated(obj: xr.Dataset | xr.DataArray, pairs: Pairs, t: Transform) -> b
         return False
     if "xc" in variables_of(obj) and variables_of(obj)["xc"].ndim == 2:
         return True
-    if pairs.planes or not pairs.axes or not _measures(obj, pairs.axes):
+    if pairs.planes or not pairs.axes or not axes_measure(obj, pairs.axes):
         return not pairs.planes
     # Some readers give a rotated raster the axes of its first row and column.
     steps = [np.diff(coordinate(obj, name).to_numpy()[:2]) for name in pairs.axes]

@@ -15,13 +15,20 @@ from xwomble.gp.numerics.jit import Array
 CODES = (
     *(-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99),
     *(-99999, -999999, -9999999, 9999, 99999, 999999, 1e20, -1e20, 1e21, -1e21),
-    *(-32768, -32767, 32767, 65535, -(2**31), -(2**31) + 1, 2**31 - 1, 2**32 - 1),
+    *(-8888, -88888, -1e9, 1e10, -1e10, 1e15, -1e15),
+    *(-32768, -32767, -32766, 32767, 65535, -(2**31), -(2**31) + 1, 2**31 - 1, 2**32 - 1),
 )
+#: Those that no packing gives to a least value, as it does the ends of its type.
+_UNPACKED_CODES = (-9999, -99999, -999999)
 #: Nothing on Earth measures this much, and the ends of the float types lie beyond it.
 _HUGE = 1e30
 #: A code counts as one if all other values stop short of it by this share of its size. Small
 #: codes need the wider margin, since real values hit them more often.
 _MARGIN, _WIDE_MARGIN, _SMALL_CODE = 0.1, 0.5, 1000
+#: The share of the values that a valid range may take without a word.
+_FEW_OUTSIDE = 0.1
+#: Scales in HDF files. Some apply their offset before the scale and some after, so none is applied.
+_OTHER_SCALES = ("ScaleFactor", "SCALE_FACTOR", "Scale", "Slope", "SCALE FACTOR")
 
 
 def measured(array: xr.DataArray) -> xr.Variable:
@@ -31,8 +38,11 @@ def measured(array: xr.DataArray) -> xr.Variable:
     if not holds_numbers(array) or not values.size:
         return values
     storage, cells = Storage.of(array), values.data
-    if storage.is_limited and not storage.is_as_read:
+    if storage.applies_limits and not storage.is_raw:
+        _warn_if_many_are_outside(array, storage)
+    elif storage.is_limited and storage.limits_are in ("doubtful", "lost"):
         cells = _within_limits(cells, storage, array.name)
+    _warn_of_other_packing(array)
     return values.copy(deep=False, data=without_codes(cells, storage, array.name))
 
 
@@ -62,9 +72,10 @@ def coded_cells(values: Array) -> Array:
 def _stray_codes(cells: Any, storage: Storage) -> tuple[float, ...] | None:
     """The codes that lie well beyond all other values; None if no cell holds one, or is huge."""
     # Packing spreads values over a whole type, so its ends are as likely as any other number.
-    codes: tuple[float, ...] = () if storage.is_packed and storage.is_marked else CODES
+    codes: tuple[float, ...] = _UNPACKED_CODES if storage.is_packed and storage.is_marked else CODES
     codes += () if storage.doubtful_mark is None else (storage.doubtful_mark,)
-    if np.isfinite(storage.limits).all():  # the file vouches for whatever its range holds
+    # The file vouches for whatever its range holds.
+    if np.isfinite(storage.limits).all() and storage.limits_are != "lost":
         codes = tuple(code for code in codes if storage.is_outside(_value(code, storage)))
     extremes = np.array(_extremes(cells), cells.dtype)
     if not is_coded(extremes, storage, codes).any():
@@ -102,12 +113,50 @@ def _extremes(cells: Any) -> tuple[float, float]:
     )
 
 
+def _stated_range(storage: Storage) -> str:
+    return f"its valid range of {storage.limits[0]:g} to {storage.limits[1]:g}"
+
+
+def _warn_if_many_are_outside(array: xr.DataArray, storage: Storage) -> None:
+    """An array that is changed in place, as by ``-=``, still seems as its file had it."""
+    is_outside = each_block(storage.is_outside, array.data, bool)
+    count, total = dask.compute(is_outside.sum(), np.isfinite(array.data).sum())
+    if count > _FEW_OUTSIDE * total:
+        warnings.warn(
+            f"took {int(count):,} of {int(total):,} values of {array.name!r} as missing, since "
+            f"they are outside {_stated_range(storage)}; if you have changed the values after "
+            "reading them, delete its valid_range, valid_min and valid_max attributes",
+            stacklevel=7,
+        )
+
+
+def _warn_of_other_packing(array: xr.DataArray) -> None:
+    is_whole = np.dtype(array.encoding.get("dtype", array.dtype)).kind in "iu"
+    for key in _OTHER_SCALES:
+        scale = np.ravel(array.attrs.get(key, 1))
+        if is_whole and scale.dtype.kind == "f" and (scale != 1).any():
+            warnings.warn(
+                f"{array.name!r} has a {key} of {scale[0]:g}, which is not a CF attribute and is "
+                "not applied; unpack it as its product guide says",
+                stacklevel=7,
+            )
+
+
 def _within_limits(cells: Any, storage: Storage, name: Any) -> Any:
     """Apply a valid range to an array that may have been changed since the range was true.
 
     Flagged cells stand apart from the valid ones. After a logarithm or a change of unit the
     values run on across a limit instead, or all lie beyond it.
     """
+    stated = _stated_range(storage)
+    if storage.limits_are == "lost" and (cells % 1 > 0).any():
+        warnings.warn(
+            f"{name!r} has {stated} in packed numbers, but arithmetic or ds.where has lost the "
+            "packing, so invalid values are kept; open the file with xw.read, which blanks them, "
+            "or delete its valid_range, valid_min and valid_max attributes",
+            stacklevel=7,
+        )
+        return cells
     is_outside = each_block(storage.is_outside, cells, bool)
     low, high = _extremes(np.where(is_outside, np.nan, cells))
     if np.isinf(low):
@@ -116,7 +165,6 @@ def _within_limits(cells: Any, storage: Storage, name: Any) -> Any:
     count, nearest = dask.compute(is_outside.sum(), gaps.min())
     if not count:
         return cells
-    stated = f"its valid range of {storage.limits[0]:g} to {storage.limits[1]:g}"
     if nearest > (high - low) / 2:
         warnings.warn(
             f"took {int(count):,} value(s) of {name!r} as missing, since they are outside {stated}",

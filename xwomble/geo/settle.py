@@ -7,10 +7,9 @@ which units, with no regard to the other grids or the habits of the file.
 import warnings
 from collections.abc import Hashable
 
-import numpy as np
 import xarray as xr
 
-from xwomble.geo.coordinate_names import usual_pair
+from xwomble.geo.coordinate_names import cf_axis, usual_pair
 from xwomble.geo.cross_check import warn_if_positions_disagree
 from xwomble.geo.find_coordinates import coordinate_pairs, pairs_by_variable
 from xwomble.geo.grid_mappings import (
@@ -23,10 +22,10 @@ from xwomble.geo.grid_mappings import (
 )
 from xwomble.geo.layout import cell_centres, coordinate, layout_of, repeated_dims
 from xwomble.geo.moving_grid import on_one_grid
-from xwomble.geo.values import has_pint, plain_variable
+from xwomble.geo.raster_readers import as_in_file
+from xwomble.geo.values import without_pint
 
 _CELL_NUMBERS = (-0.5, 1, 0, -0.5, 0, 1)  # a geotransform that counts from 0
-_OPAQUE = (255, 65535)
 
 
 def surface_names(ds: xr.Dataset) -> list[Hashable]:
@@ -42,14 +41,13 @@ def settled(ds: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
 
     Without a `variable` it keeps the grid that most variables are on.
     """
-    if any(map(has_pint, ds.variables.values())):
-        ds = _without_pint(ds)
+    ds = without_pint(ds)
     if variable not in ds.data_vars:
         common, each = coordinate_pairs(ds), pairs_by_variable(ds)
         variable = next((name for name in surface_names(ds) if each[name] == common), None)
     if variable is None:
         return ds
-    ds = _with_own_grid(_without_alpha(ds, variable), variable)
+    ds = _with_own_grid(as_in_file(ds, variable), variable)
     pairs = coordinate_pairs(ds, variable)
     if not pairs.names:
         return _with_cell_coordinates(ds, variable)
@@ -65,11 +63,6 @@ def settled(ds: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
     if pairs.axes and pairs.planes and layout.x.name == pairs.axes[0]:
         warn_if_positions_disagree(layout, *(coordinate(ds, name) for name in pairs.planes))
     return ds
-
-
-def _without_pint(ds: xr.Dataset) -> xr.Dataset:
-    plain = {name: plain_variable(variable) for name, variable in ds.variables.items()}
-    return xr.Dataset(plain, attrs=ds.attrs).set_coords(list(ds.coords))
 
 
 def _with_own_grid(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
@@ -103,6 +96,11 @@ def _with_cell_coordinates(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
     is_rotated = transform is not None and (transform[2] or transform[4])
     if across in ds.variables or down in ds.variables or is_rotated or "gcps" in mapping:
         return ds
+    if transform is None and len(rivals := _longitudes(array)) > 1:
+        raise ValueError(
+            f"{variable!r} could lie at {' or at '.join(rivals)}; drop the other grid's positions "
+            "with ds.drop_vars"
+        )
     if transform is None:
         warnings.warn(
             f"the raster has no coordinates, so distances are in cells: x counts along {across!r} "
@@ -124,23 +122,5 @@ def _with_cell_coordinates(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
     )
 
 
-def _without_alpha(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
-    """rioxarray does not say which band is alpha, but it is the last, and all or nothing."""
-    array = ds[variable]
-    if "rasterio_dtype" not in array.encoding or array.sizes.get("band", 1) < 2:
-        return ds
-    alpha = array.isel(band=-1, drop=True).fillna(0)
-    opaque = float(alpha.max())
-    if opaque not in _OPAQUE or not ((alpha == 0) | (alpha == opaque)).all():
-        return ds
-    if array.isel(band=0).fillna(0).isin([0, opaque]).all():  # a stack of masks
-        return ds
-    warnings.warn(
-        f"the last band of {variable!r} holds only 0 and {opaque:g}, so it is taken as an alpha "
-        "band, which masks the others; xw.read asks the file instead",
-        stacklevel=6,
-    )
-    ds = ds.isel(band=slice(-1))
-    masked = ds[variable].where(alpha != 0, np.nan)
-    masked.attrs, masked.encoding = array.attrs, array.encoding
-    return ds.assign({variable: masked})
+def _longitudes(array: xr.DataArray) -> list[str]:
+    return [str(n) for n, c in array.coords.items() if c.ndim > 1 and cf_axis(c.attrs) == "X"]

@@ -36,6 +36,7 @@ _TEMPERATURE = re.compile(
     re.IGNORECASE,
 )
 _NO_UNIT = {"none", "unitless", "dimensionless", "-"}
+_SHARES = {"per cent", "per mil", "per mille"}  # in which "per" divides nothing
 _UNKNOWN = {"unknown", "unspecified", "n/a"}
 _DEGREES = re.compile(r"°|deg(rees?)?[\s_]?(e|n|east|north)?|decimal[\s_]degrees?", re.IGNORECASE)
 _SYMBOL_LENGTH = 3  # a longer word may be prose
@@ -60,7 +61,7 @@ def is_multiple(unit: str) -> bool:
 
 @cache
 def _size(unit: str, base: str) -> float | None:
-    match = _MULTIPLE.fullmatch(unit.strip())
+    match = _MULTIPLE.fullmatch(_with_number_first(unit.strip()))
     if not match or _DEGREES.fullmatch(match[2]) or match[2] in ("unit", "cell"):
         return None
     multiple, word = float(match[1] or 1), re.sub(r"[\s-]+", "_", match[2])
@@ -68,6 +69,15 @@ def _size(unit: str, base: str) -> float | None:
         return multiple * _COMMON_LENGTHS[word.lower()] if base == "metre" else None
     size = _surveyed(base).get(word.lower()) or _by_pint(_SYNONYMS.get(word.lower(), word), base)
     return multiple * size if size and multiple else None
+
+
+def _with_number_first(unit: str) -> str:
+    """``1000 m`` for the other ways in which UDUNITS writes it: ``10^3 m`` and ``m*1000``."""
+    unit = re.sub(r"\b10(?:\^|\*\*)([-+]?\d+)", r"1e\1", unit)
+    if match := re.fullmatch(rf"({_WORD})\s*([*/ ])\s*({_NUMBER})", unit):
+        number = float(match[3])
+        return f"{1 / number if match[2] == '/' and number else number!r} {match[1]}"
+    return unit
 
 
 @cache
@@ -139,6 +149,8 @@ def _raised(unit: str, power: int) -> str:
 def _factors(unit: str) -> Factors | None:
     """Each word or number of a unit with its power; None for prose, or another notation."""
     unit = unit.translate(_SUPERSCRIPTS)
+    if unit.lower() in _SHARES:
+        return None
     if divided := re.fullmatch(r"([^()]*)/\s*\(([^()]*)\)", unit):
         above, below = _factors(divided[1].strip()), _factors(divided[2].strip())
         return [*above, *((word, -power) for word, power in below)] if above and below else None

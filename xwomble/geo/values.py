@@ -6,7 +6,7 @@ has decoded, which then keeps the attributes in its ``encoding``, and for one th
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -15,10 +15,15 @@ import xarray as xr
 
 from xwomble.geo import units
 from xwomble.geo.coordinate_columns import numbers
+from xwomble.geo.crs import Labelled
 from xwomble.gp.numerics.jit import Array
 
 RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
 _MARK_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+STORAGE_KEYS = (
+    *(*RANGE_KEYS, *_MARK_KEYS, "_Unsigned"),
+    *("scale_factor", "add_offset", "scales", "offsets"),
+)
 _UNIT_KEYS = ("units", "unit", "Units", "UNITS")
 #: What NetCDF puts where nothing was written, by type, unless a variable names its own mark.
 _DEFAULT_FILLS = {
@@ -57,8 +62,12 @@ class Storage:
     doubtful_mark: float | None
     #: The least and greatest valid value.
     limits: tuple[float, float]
-    #: Whether the array is as its file had it. Arithmetic keeps attributes that it makes untrue.
-    is_as_read: bool
+    #: What to make of the `limits`. Arithmetic keeps attributes that it makes untrue, so they are
+    #: to apply only on an array that seems as its file had it, and else to be doubted. They are
+    #: lost if they are in stored numbers whose packing is gone, and done if `read` applied them.
+    limits_are: Literal["to apply", "doubtful", "lost", "done"]
+    #: Whether the stored numbers may have fractions.
+    is_stored_as_floats: bool
 
     @classmethod
     def of(cls, array: xr.DataArray) -> "Storage":
@@ -79,6 +88,8 @@ class Storage:
         if stored.kind == "f":  # xarray misses a mark that is more precise than its variable
             with np.errstate(over="ignore"):
                 marks += [mark for mark in applied if float(stored.type(mark)) != mark]
+        elif stored != signed:  # or a missing_value that is written with a sign
+            marks += applied
         is_marked = not np.isnan(marks + applied).all()
         doubtful = None
         in_netcdf = is_as_read and not _OTHER_FORMATS & encoding.keys()
@@ -100,7 +111,9 @@ class Storage:
             is_marked=is_marked,
             doubtful_mark=doubtful,
             limits=_limits({**encoding, **attrs}, signed, stored, scale, offset),
-            is_as_read=is_as_read or not narrow,
+            limits_are=_standing(array, (scale, offset) != (1, 0), is_as_read or not narrow),
+            is_stored_as_floats=np.dtype(encoding.get("rasterio_dtype", in_file)).kind == "f"
+            and (is_as_read or "rasterio_dtype" in encoding),
         )
 
     @property
@@ -112,8 +125,12 @@ class Storage:
         return self.limits != _UNLIMITED
 
     @property
+    def applies_limits(self) -> bool:
+        return self.is_limited and self.limits_are == "to apply"
+
+    @property
     def changes_values(self) -> bool:
-        return bool(self.is_raw or self.marks or (self.is_limited and self.is_as_read))
+        return bool(self.is_raw or self.marks or self.applies_limits)
 
     def decode(self, cells: Array) -> Array:
         """The values of some of the array's cells, and NaN for those that are missing."""
@@ -121,7 +138,9 @@ class Storage:
             cells = cells.astype(self.stored)
         values = cells.astype(self.dtype)
         if self.is_raw and self.is_packed:
-            is_fractional = cells.dtype.kind == "f" and cells % 1 > 0
+            is_fractional = (
+                cells.dtype.kind == "f" and not self.is_stored_as_floats and cells % 1 > 0
+            )
             values = np.asarray(values * self.scale + self.offset)
         else:
             is_fractional = False
@@ -134,7 +153,7 @@ class Storage:
                 "numbers; if they are unpacked already, delete those attributes, and if not, use "
                 "xr.decode_cf"
             )
-        if self.is_limited and self.is_as_read:
+        if self.applies_limits:
             values[self.is_outside(values)] = np.nan
         return values
 
@@ -152,7 +171,13 @@ class Storage:
     def is_outside(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
             low, high = np.array(self.limits).astype(values.dtype)
-        return (values < low) | (values > high)
+        is_outside = (values < low) | (values > high)
+        if self.is_packed and self.stored.kind in "iu":
+            # Joined files keep the first one's packing. What it cannot hold came from another.
+            whole = np.iinfo(self.stored)
+            ends = np.array([whole.min - 1.0, whole.max + 1.0]) * self.scale + self.offset
+            is_outside &= (values > ends.min()) & (values < ends.max())
+        return is_outside
 
 
 def decoded(array: xr.DataArray) -> xr.Variable:
@@ -196,7 +221,13 @@ def plain_variable(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
 
 
-def without_pint(array: xr.DataArray) -> xr.DataArray:
+def without_pint(array: Labelled) -> Labelled:
+    """With the unit of each Pint quantity moved into its attributes."""
+    if isinstance(array, xr.Dataset):
+        if not any(map(has_pint, array.variables.values())):
+            return array
+        variables = {name: plain_variable(v) for name, v in array.variables.items()}
+        return xr.Dataset(variables, attrs=array.attrs).set_coords(list(array.coords))
     if not any(map(has_pint, (array.variable, *array.coords.variables.values()))):
         return array
     coords = {name: plain_variable(v) for name, v in array.coords.variables.items()}
@@ -275,6 +306,20 @@ def _packing(array: xr.DataArray, attrs: Mapping[Hashable, Any]) -> tuple[float,
     return packing[0], packing[1]
 
 
+def _standing(
+    array: xr.DataArray, is_packed: bool, is_as_read: bool
+) -> Literal["to apply", "doubtful", "lost", "done"]:
+    """What to make of an array's valid range."""
+    types = [np.asarray(array.attrs[key]).dtype for key in RANGE_KEYS if key in array.attrs]
+    if not types:
+        return "done"
+    in_file = np.dtype(array.encoding.get("dtype", array.dtype))
+    is_narrow = all(dtype.kind in "iu" and dtype.itemsize <= 2 for dtype in types)
+    if is_narrow and in_file.kind == "f" and not is_packed:
+        return "lost"
+    return "to apply" if is_as_read else "doubtful"
+
+
 def _with_sign(dtype: np.dtype, unsigned: Any) -> np.dtype:
     """Classic NetCDF has no unsigned types, and says with ``_Unsigned`` that it means one."""
     if unsigned is None or dtype.kind not in "iu":
@@ -319,6 +364,8 @@ def _are_unpacked(
     """CF wants limits as stored numbers. Some producers give values, and so write floats."""
     if not any(np.asarray(attrs[key]).dtype.kind == "f" for key in RANGE_KEYS if key in attrs):
         return False
+    if "rasterio_dtype" in attrs and not (limits % 1).any():
+        return False  # GDAL hands on attributes as text, so their type says nothing
     reach = 1.1 * (np.iinfo(stored).max - np.iinfo(stored).min) / 2
     middle = (np.iinfo(stored).max + np.iinfo(stored).min) / 2
     could_be_values = (np.abs((limits - offset) / scale - middle) <= reach).all()

@@ -5,6 +5,7 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
+from xwomble.geo.axis_units import unit_of
 from xwomble.geo.crs import GRID_MAPPING, with_crs
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import Layout, layout_of
@@ -13,6 +14,7 @@ from xwomble.gp.measures.gradient_ratios import COMPARISONS
 from xwomble.gp.measures.quantities import QUANTITIES
 from xwomble.io.labels import UNITLESS, with_loaded_labels
 from xwomble.io.long_names import long_name_of, title_of
+from xwomble.io.plain_values import with_plain_values
 from xwomble.io.storable import restored, storable
 
 CONVENTIONS = "CF-1.10"
@@ -20,6 +22,7 @@ CONVENTIONS = "CF-1.10"
 
 def as_cf(result: xr.Dataset | xr.DataArray, zarr: bool = False) -> xr.Dataset:
     """As NetCDF, or else Zarr, will hold it: without the packing or encoding of the source."""
+    result = with_plain_values(result, keep_whole_numbers=True)
     ds = _by_quantity(with_loaded_labels(result)) if isinstance(result, xr.DataArray) else result
     # A file that plain xarray opened still has its stored names.
     ds = _georeferenced(restored(ds).drop_encoding())
@@ -62,7 +65,10 @@ def _georeferenced(ds: xr.Dataset) -> xr.Dataset:
     except ValueError:  # a result reduced over space has no georeferencing
         return ds.copy()
     transform = grid_of(layout).transform if layout.is_grid else None
-    ds = ds.copy()
+    # The layout has axes in km or radians in the unit of their CRS, which is what GDAL assumes.
+    axes = [c for c in (layout.x, layout.y) if c.name in ds.coords]
+    converted = {c.name: c.variable for c in axes if unit_of(c) != unit_of(ds[c.name])}
+    ds = ds.assign_coords(converted).copy()
     # An uneven grid gets no new transform, and the old one may be under any name.
     for variable in ds.variables.values():
         variable.attrs.pop("GeoTransform", None)

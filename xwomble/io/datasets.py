@@ -150,13 +150,14 @@ def _masked(array: xr.DataArray) -> xr.Variable:
     # Whole numbers stay so if they can, since flags and classes have no use as floats.
     is_flags = {"flag_values", "flag_masks", "flag_meanings"} & array.attrs.keys()
     is_whole = array.dtype.kind != "f" and not storage.is_packed
-    if (is_whole and (is_flags or not storage.is_limited)) or not storage.changes_values:
+    if (is_whole and (is_flags or not storage.applies_limits)) or not storage.changes_values:
         return array.variable
     masked = windowed(_Decoder(array.variable, storage), array.dims, array.shape, storage.dtype)
     # What has been applied moves to the encoding, which arithmetic drops.
-    applied = {*RANGE_KEYS, *_PACKING}
+    ranges = RANGE_KEYS if storage.applies_limits else ()
+    applied = {*ranges, *_PACKING}
     masked.attrs = {key: value for key, value in array.attrs.items() if key not in applied}
-    masked.encoding = array.encoding | {k: v for k, v in array.attrs.items() if k in RANGE_KEYS}
+    masked.encoding = array.encoding | {k: v for k, v in array.attrs.items() if k in ranges}
     if is_whole or storage.is_raw:  # its own type could not hold the gaps if it were saved
         masked.encoding = {key: v for key, v in masked.encoding.items() if key != "dtype"}
     return masked

@@ -1,5 +1,6 @@
 """The groups of a NetCDF file or a Zarr store. Satellite products keep data and positions apart."""
 
+import posixpath
 from collections.abc import Hashable, Mapping
 from pathlib import PurePosixPath
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import xarray as xr
 
 from xwomble.geo.find_coordinates import coordinate_pairs, pairs_by_variable
 from xwomble.geo.grid_mappings import geotransform, grid_mapping, mapping_names
+from xwomble.geo.layout import axes_measure
 from xwomble.geo.values import holds_numbers
 
 Groups = Mapping[str, xr.Dataset]
@@ -87,14 +89,37 @@ def _inheriting(groups: Groups, path: str) -> xr.Dataset:
 def _with_positions(groups: Groups, path: str) -> _Placed | None:
     """A group with its own positions, or else the nearest that fit it; None if it has no data."""
     ds = _inheriting(groups, path)
-    own = coordinate_pairs(ds).names
+    if named := _with_named_positions(groups, ds, path):
+        return named
+    pairs = coordinate_pairs(ds)
+    own = pairs.names
     if own:
+        # A swath's groups inherit axes that only number its scans and pixels.
+        if not pairs.planes and not axes_measure(ds, pairs.axes):
+            lent = _with_lent_positions(groups, ds, path)
+            if lent and coordinate_pairs(lent.ds).planes:
+                return lent
         is_inherited = not own & groups[path].variables.keys()
         above = (
             str(p) for p in PurePosixPath(path).parents if own <= groups[str(p)].variables.keys()
         )
         origin = next(above, path) if is_inherited else path
         return _Placed(ds.set_coords(own), origin) if _surfaces(ds) else None
+    return _with_lent_positions(groups, ds, path)
+
+
+def _with_named_positions(groups: Groups, ds: xr.Dataset, path: str) -> _Placed | None:
+    """A group with the positions that it names by their paths, as ``/PRODUCT/longitude``."""
+    texts = {str(array.attrs.get("coordinates", "")) for array in ds.data_vars.values()}
+    words = {word for text in texts for word in text.split() if "/" in word}
+    lenders = {posixpath.normpath(posixpath.join(path, posixpath.dirname(word))) for word in words}
+    for other in sorted(lenders & groups.keys() - {path}):
+        if (borrowed := _borrowed(ds, groups[other])) is not None:
+            return _Placed(borrowed, other)
+    return None
+
+
+def _with_lent_positions(groups: Groups, ds: xr.Dataset, path: str) -> _Placed | None:
     offers: dict[tuple[bool, int], list[_Placed]] = {}
     for other, lender in groups.items():
         if other != path and (borrowed := _borrowed(ds, lender)) is not None:

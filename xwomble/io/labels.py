@@ -8,6 +8,7 @@ import xarray as xr
 
 from xwomble.geo.layout import data_names, layout_of
 from xwomble.gp.numerics.jit import Array
+from xwomble.io.plain_values import with_plain_values
 
 UNITLESS = ("prob_positive", "prob_exceeds", "significance")
 _NAMED = ("quantity", "statistic")  # their labels speak for themselves
@@ -21,6 +22,7 @@ def with_loaded_labels(array: xr.DataArray) -> xr.DataArray:
 
 def stack_quantities(result: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """One array; a Dataset's spatial variables become its quantities."""
+    result = with_plain_values(result)
     if isinstance(result, xr.DataArray):
         return with_loaded_labels(result)
     names = data_names(result, layout_of(result))

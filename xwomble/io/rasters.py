@@ -10,7 +10,7 @@ import numpy as np
 import rasterio
 import rioxarray
 import xarray as xr
-from rasterio.enums import ColorInterp
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning
 
 from xwomble.geo.crs import GRID_MAPPING, parse_crs, with_crs
@@ -86,15 +86,19 @@ def _bands(raster: rasterio.DatasetReader, source: str) -> xr.DataArray:
         )
     is_alpha = [kind is ColorInterp.alpha and raster.count > 1 for kind in raster.colorinterp]
     kept = [i for i in range(raster.count) if not is_alpha[i] or all(is_alpha)]
+    # GDAL passes over the nodata value of a raster that has a mask band too.
+    nodata = raster.nodata if MaskFlags.per_dataset in raster.mask_flag_enums[0] else None
     options = {"cache": False, "lock": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Scales|Offsets) differ")  # each is applied all the same
         opened = _one_array(source, raster, mask_and_scale=True, **options)
-        stored = _one_array(source, raster, **options) if len(kept) < raster.count else None
+        is_needed = len(kept) < raster.count or nodata is not None
+        stored = _one_array(source, raster, **options) if is_needed else None
     # GDAL applies an alpha band only to one or three bands of small whole numbers.
-    alpha = None if stored is None else stored.variable[is_alpha.index(True)]
+    alpha = stored.variable[is_alpha.index(True)] if stored is not None and any(is_alpha) else None
+    marked = None if stored is None or nodata is None else (stored.variable[kept], nodata)
     closers = [a._close for a in (opened, stored) if a is not None and raster.driver == "GTiff"]
-    cells = _Cells(opened.variable[kept], alpha, closers, Path(source).name)
+    cells = _Cells(opened.variable[kept], alpha, marked, closers, Path(source).name)
 
     array = opened.isel({opened.dims[0]: kept})
     variable = windowed(cells, array.dims, array.shape, array.dtype)
@@ -136,6 +140,8 @@ class _Cells:
 
     bands: xr.Variable
     alpha: xr.Variable | None
+    #: The stored numbers of the `bands` and their nodata value, if that is still to be applied.
+    marked: tuple[xr.Variable, float] | None
     #: GDAL keeps the blocks of an open file, up to a twentieth of the machine's memory in each
     #: process. Closing a GeoTIFF after each window frees them, and leaves GDAL's settings alone.
     closers: Sequence[Any]
@@ -144,6 +150,9 @@ class _Cells:
     def __call__(self, key: tuple[Any, ...]) -> Array:
         try:
             cells = self.bands[key].to_numpy()
+            if self.marked is not None:
+                stored, nodata = self.marked
+                cells = np.where(stored[key].to_numpy() == nodata, cells.dtype.type(np.nan), cells)
             if self.alpha is None:
                 return cells
             is_seen = self.alpha[key[1:]].to_numpy() > 0

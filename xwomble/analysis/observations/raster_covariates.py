@@ -19,6 +19,7 @@ from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import Axis, Grid, grid_of
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.geo.missing import measured, without_codes
+from xwomble.geo.raster_readers import as_in_file
 from xwomble.geo.reprojection import coordinates_in
 from xwomble.geo.settle import settled, surface_names
 from xwomble.geo.units import metres_per
@@ -28,6 +29,8 @@ from xwomble.gp.process.metric import unwrapped
 
 _WINDOW = 2048  # raster cells a side that one task reads, about
 _TILE = 512
+#: Cells around the sites that are read too, to tell a code for "no data" from a value like it.
+_CONTEXT = 32
 
 
 def sample(
@@ -131,6 +134,7 @@ def _attached(ds: xr.Dataset, layout: Layout, array: xr.DataArray) -> xr.Dataset
         )
     try:
         own = layout_of(array)
+        own = own if own.in_degrees else own.or_in(layout.crs)
     except ValueError:  # without coordinates of its own, it can only lie on the data's dimensions
         own = layout
     pairs = (own.x, layout.x), (own.y, layout.y)
@@ -141,13 +145,21 @@ def _attached(ds: xr.Dataset, layout: Layout, array: xr.DataArray) -> xr.Dataset
     for dim in set(array.dims) & set(ds.dims) - set(layout.dims):
         if dim in array.indexes and dim in ds.indexes:
             array = array.reindex({dim: ds.indexes[dim]})
+    if any(ds.sizes.get(dim, size) != size for dim, size in array.sizes.items()):
+        raise ValueError(
+            f"the covariate {name!r} does not have the shape of the data, and has no one grid of "
+            "its own; put it in their Dataset with ds.assign, and give its name"
+        )
     # As a coordinate, it is not taken for the variable to fit.
     return ds.assign_coords({name: array.variable})
 
 
 def _only_variable(raster: Any) -> xr.DataArray:
     if isinstance(raster, xr.DataArray):
-        return without_pint(raster)
+        name = "raster" if raster.name is None or raster.name in raster.coords else raster.name
+        array = as_in_file(without_pint(raster).to_dataset(name=name), name)[name]
+        array.name = raster.name
+        return array
     if not isinstance(raster, xr.Dataset):
         raise TypeError(
             f"the raster must be an xarray object, not {type(raster).__name__}; use xw.read"
@@ -179,7 +191,13 @@ class _Sampler:
     def window(self, x: Array, y: Array) -> tuple[slice, ...]:
         """The rows and columns that these sites need; at least one of each."""
         used = [cells[weights > 0] for cells, weights in self.neighbours(x, y)]
-        return tuple(slice(int(i.min()), int(i.max()) + 1) if i.size else slice(0, 1) for i in used)
+        margin, sizes = 0 if self.screen is None else _CONTEXT, self.grid.shape
+        return tuple(
+            slice(max(int(i.min()) - margin, 0), min(int(i.max()) + 1 + margin, size))
+            if i.size
+            else slice(0, 1)
+            for i, size in zip(used, sizes, strict=True)
+        )
 
     def __call__(self, cells: Array, window: tuple[slice, ...], x: Array, y: Array) -> Array:
         (rows, down), (columns, across) = self.neighbours(x, y)

@@ -1,6 +1,7 @@
 """Posterior draws and moments of derivatives, on grids and at points."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,9 +19,13 @@ from xwomble.analysis.surfaces.request import Request
 from xwomble.analysis.surfaces.tasks import GridDraws, GridMoments, PointDraws
 from xwomble.analysis.surfaces.tile_plan import TilePlan
 from xwomble.geo.crs import with_crs
+from xwomble.geo.layout import Layout
 from xwomble.geo.points import point_coords, target_points
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import unwrapped
+
+#: Widths of the data beyond which a point is more likely in another unit or CRS than meant.
+_FAR = 100
 
 
 def surfaces(
@@ -187,6 +192,7 @@ def at(
             f"y reaches {np.abs(y).max():g}, but the fit is in lon/lat; give the points their "
             f"CRS, and x before y"
         )
+    _warn_if_far(posterior.layout, x, y)
     values = _room_for(
         (posterior.ds.sizes["draw"], len(request.names), *posterior.slices.values(), x.size)
     )
@@ -212,6 +218,20 @@ def at(
         request.attrs(posterior),
     )
     return with_crs(out, crs)
+
+
+def _warn_if_far(layout: Layout, x: Array, y: Array) -> None:
+    if layout.crs is None or layout.in_degrees:
+        return
+    east, north = layout.coordinates()
+    width = max(np.nanmax(c) - np.nanmin(c) for c in (east, north))
+    if np.hypot(x - np.nanmean(east), y - np.nanmean(north)).min() > _FAR * width:
+        warnings.warn(
+            "all the points lie far from the data, where the results show only the prior; those "
+            f"without a CRS are taken to be in the fit's, whose unit is the "
+            f"{layout.crs.axis_info[0].unit_name}",
+            stacklevel=4,
+        )
 
 
 def _room_for(shape: tuple[int, ...]) -> Array:

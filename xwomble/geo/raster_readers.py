@@ -1,0 +1,88 @@
+"""What rioxarray and stackstac leave unsaid about a raster, and `read` asks of the file."""
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xwomble.geo.coordinate_names import cf_axis
+from xwomble.geo.grid_mappings import crs_of, geotransform, grid_mapping
+
+_OPAQUE = (255, 65535)
+_NO_TRANSFORM = (0, 1, 0, 0, 0, 1)  # what GDAL gives for a raster that has none
+_STACKLEVEL = 7
+
+
+def as_in_file(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """With the alpha band as a mask and lon/lat marked as such; it warns of a doubtful place."""
+    if "x" not in ds.indexes or "y" not in ds.indexes:
+        return _without_alpha(ds, variable)
+    _warn_if_unplaced(ds, variable)
+    _warn_of_corners(ds, variable)
+    return _without_alpha(_with_units_of_axes(ds, variable), variable)
+
+
+def _warn_if_unplaced(ds: xr.Dataset, variable: Hashable) -> None:
+    mapping = grid_mapping(ds, variable)
+    is_identity = geotransform(mapping) == _NO_TRANSFORM and "gcps" not in mapping
+    if is_identity and "rasterio_dtype" in ds[variable].encoding:
+        warnings.warn(
+            f"the file of {variable!r} has no geotransform, so distances are in cells, whatever "
+            "their label, and north is down the rows; warp it onto a grid, as with gdalwarp",
+            stacklevel=_STACKLEVEL,
+        )
+
+
+def _warn_of_corners(ds: xr.Dataset, variable: Hashable) -> None:
+    """By default stackstac labels each cell by its upper left corner."""
+    to_gdal = getattr(ds[variable].attrs.get("transform"), "to_gdal", None)
+    if to_gdal is None or ds["x"].size < 2 or ds["x"].dtype.kind not in "fi":
+        return
+    west, step = to_gdal()[:2]
+    columns = (ds["x"].to_numpy()[:2] - west) / (step or np.nan)
+    if abs(columns[1] - columns[0]) < 1.5 and np.allclose(columns, columns.round(), 0, 1e-3):
+        warnings.warn(
+            f"by the transform of {variable!r}, x and y are the corners of its cells, so results "
+            'lie half a cell off; with stackstac, pass xy_coords="center"',
+            stacklevel=_STACKLEVEL,
+        )
+
+
+def _with_units_of_axes(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """rioxarray calls a NetCDF file's axes x and y, and keeps their units as ``lon#units``."""
+    attrs = {**ds.attrs, **ds[variable].attrs}
+    units = {str(value) for key, value in attrs.items() if str(key).endswith("#units")}
+    stated = {cf_axis({"units": unit}): unit for unit in units}
+    if not {"X", "Y"} <= stated.keys() or "units" in ds["x"].attrs:
+        return ds
+    transform = geotransform(grid_mapping(ds, variable))
+    if transform in (None, _NO_TRANSFORM) or crs_of(ds, variable) or abs(ds["y"]).max() > 90:
+        return ds
+    return ds.assign_coords({n: ds[n].assign_attrs(units=stated[n.upper()]) for n in "xy"})
+
+
+def _without_alpha(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """rioxarray does not say which band is alpha, but it is the last, and all or nothing."""
+    array = ds[variable]
+    is_gdals = "rasterio_dtype" in array.encoding or "AREA_OR_POINT" in array.attrs
+    if not is_gdals or "gdal_dtype" in array.encoding or array.sizes.get("band", 1) < 2:
+        return ds
+    first, alpha = (array.isel(band=band, drop=True).fillna(0) for band in (0, -1))
+    opaque = float(alpha.max())
+    if opaque not in _OPAQUE or not ((alpha == 0) | (alpha == opaque)).all():
+        return ds
+    if first.isin([0, opaque]).all():  # a stack of masks
+        return ds
+    hidden = first.where(alpha == 0)
+    if (alpha == 0).mean() > 0.5 and hidden.min() < hidden.max():  # a flag on a few cells
+        return ds
+    warnings.warn(
+        f"the last band of {variable!r} holds only 0 and {opaque:g}, so it is taken as an alpha "
+        "band, which masks the others; xw.read asks the file instead",
+        stacklevel=_STACKLEVEL,
+    )
+    ds = ds.isel(band=slice(-1))
+    masked = ds[variable].where(alpha != 0, np.nan)
+    masked.attrs, masked.encoding = array.attrs, array.encoding
+    return ds.assign({variable: masked})
