@@ -8,6 +8,7 @@ FOLDER gets each result and its picture. The data are read again here without xw
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import netCDF4
@@ -131,9 +132,12 @@ def differences(z, x, y, crs):
         rises.append(z[ahead] - z[behind])
     (a, b), (p, q) = steps, rises
     area = a.real * b.imag - a.imag * b.real
-    return ((p * b.imag - q * a.imag) + 1j * (q * a.real - p * b.real)) / np.where(
-        area, area, np.nan
-    )
+    with warnings.catch_warnings(action="ignore"):  # of columns without positions
+        is_mesh = np.nanmax(np.abs(np.diff(x, axis=0))) > 0
+        # Where the scans of a swath overlap, rows fold back on each other and span no distance.
+        is_folded = is_mesh & (area / np.nanmedian(area, axis=0) < 0.5)
+        area = np.where(is_folded | (area == 0), np.nan, area)
+        return ((p * b.imag - q * a.imag) + 1j * (q * a.real - p * b.real)) / area
 
 
 def agreement(gradient, reference):
