@@ -87,6 +87,11 @@ def geotransform(mapping: Mapping[str, Any]) -> Transform | None:
     return tuple(t.tolist()) if sound else None
 
 
+def is_turned(transform: Transform | None) -> bool:
+    """Whether there is a transform, and its rows and columns do not follow x and y."""
+    return transform is not None and bool(transform[2] or transform[4])
+
+
 def crs_of(
     obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None, axes: Sequence[Hashable] = ()
 ) -> pyproj.CRS | None:

@@ -18,6 +18,7 @@ from xwomble.geo.grid_mappings import (
     crs_of,
     geotransform,
     grid_mapping,
+    is_turned,
     mapping_names,
     variables_of,
 )
@@ -144,7 +145,7 @@ def layout_of(obj: xr.Dataset | xr.DataArray, variable: Hashable | None = None) 
         )
     if transform and _is_rotated(obj, pairs, transform):
         return Layout(*_rotated(obj, transform), crs_of(obj, variable), transform)
-    if transform and (transform[2] or transform[4]) and not pairs.planes:
+    if is_turned(transform) and not pairs.planes:
         transform = None  # it contradicts the axes
     pair, crs = _pair_and_crs(obj, variable, pairs, transform)
     x, y = (as_numbers(c) for c in _without_repeats(*(coordinate(obj, name) for name in pair)))
@@ -174,11 +175,10 @@ def _pair_and_crs(
             raise
         warnings.warn(f"{error}; {lonlat[0]} and {lonlat[1]} are used instead", stacklevel=3)
         return lonlat, None
-    is_turned = transform is not None and bool(transform[2] or transform[4])
-    if axes and planes and not is_turned and _axes_suffice(obj, axes, planes, crs):
+    if axes and planes and not is_turned(transform) and _axes_suffice(obj, axes, planes, crs):
         planes = None
-    if planes:
-        return planes, crs_of(obj, variable, planes)
+    if planes:  # the CRS above is that of the axes, if there are any
+        return planes, crs_of(obj, variable, planes) if axes else crs
     if axes is None:
         raise ValueError(
             f"no x and y coordinates among {[str(name) for name in variables_of(obj)]}; rename "
@@ -286,7 +286,7 @@ def _in_unit_of_crs(layout: Layout) -> Layout:
 
 def _is_rotated(obj: xr.Dataset | xr.DataArray, pairs: Pairs, t: Transform) -> bool:
     """Whether a transform is what places the cells, and turns them."""
-    if not (t[2] or t[4]):
+    if not is_turned(t):
         return False
     if "xc" in variables_of(obj) and variables_of(obj)["xc"].ndim == 2:
         return True
@@ -317,7 +317,7 @@ def cell_centres(
         xr.DataArray(np.arange(size) + 0.5, dims=[dim])
         for dim, size in zip(dims, shape, strict=True)
     )
-    if not (t[2] or t[4]):
+    if not is_turned(t):
         return (column * t[1] + t[0]).rename(dims[1]), (row * t[5] + t[3]).rename(dims[0])
     x, y = (row * part[2] + column * part[1] + part[0] for part in (t[:3], t[3:]))
     return x.rename("xc"), y.rename("yc")

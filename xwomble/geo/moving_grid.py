@@ -8,9 +8,11 @@ import xarray as xr
 
 from xwomble.geo.axis_units import as_numbers
 from xwomble.geo.layout import coordinate, looks_geographic
+from xwomble.geo.longitudes import TURN
 from xwomble.geo.missing import measured
 from xwomble.geo.values import description, holds_numbers
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import unwrapped
 
 _SAME_PLACE = 0.05  # of a cell
 
@@ -56,7 +58,7 @@ def _corners(places: Array, in_degrees: bool) -> Array | None:
 
     def distance(a: Array, b: Array) -> Array:
         across, down = np.moveaxis(a - b, -1, 0)
-        return np.hypot((across + 180) % 360 - 180 if in_degrees else across, down)
+        return np.hypot(unwrapped(across, 0, TURN if in_degrees else None), down)
 
     shape = np.array(places.shape[1:3])
     if shape.min() < 2 or not np.isfinite(places).all():

@@ -123,11 +123,11 @@ def target_points(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, Floats, 
         column_unit(east, north, source or crs)
     elif isinstance(points, xr.Dataset) or (isinstance(points, xr.DataArray) and points.ndim == 1):
         layout = layout_of(points)
-        layout = layout if layout.in_degrees else layout.or_in(crs)
         if layout.is_grid:
             raise ValueError("these coordinates form a grid; use post.womble.surfaces(grid)")
+        layout = layout.or_in(crs)
         x, y = (c.to_numpy().astype(float) for c in (layout.x, layout.y))
-        source = layout.crs or (WGS84 if layout.in_degrees else None)
+        source = layout.crs
         labels = points.indexes.get(layout.dims[0])
     else:
         x, y = _of_sequence(points)

@@ -15,6 +15,7 @@ from xwomble.geo.find_coordinates import coordinate_pairs, pairs_by_variable
 from xwomble.geo.grid_mappings import (
     geotransform,
     grid_mapping,
+    is_turned,
     lost_mapping,
     mapping_name,
     mapping_names,
@@ -93,8 +94,7 @@ def _with_cell_coordinates(ds: xr.Dataset, variable: Hashable) -> xr.Dataset:
     array, mapping = ds[variable], grid_mapping(ds, variable)
     across, down = usual_pair(array.dims) or array.dims[:-3:-1]
     transform = geotransform(mapping)
-    is_rotated = transform is not None and (transform[2] or transform[4])
-    if across in ds.variables or down in ds.variables or is_rotated or "gcps" in mapping:
+    if across in ds.variables or down in ds.variables or is_turned(transform) or "gcps" in mapping:
         return ds
     if transform is None and len(rivals := _longitudes(array)) > 1:
         raise ValueError(

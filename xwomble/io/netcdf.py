@@ -10,7 +10,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.crs import GRID_MAPPING
-from xwomble.geo.layout import layout_of
+from xwomble.geo.layout import Layout, layout_of
 from xwomble.io import checksums
 from xwomble.io.cf import as_cf
 from xwomble.io.compare import RAW, check_dataset
@@ -38,12 +38,13 @@ def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> P
     """
     with staged(path) as scratch:
         ds = as_cf(spooled(result, scratch.parent))
-        if _runs_north(ds):
+        grid = _grid_layout(ds)
+        if grid is not None and _runs_north(grid):
             # GDAL flips such rows, yet 3.12 keeps a stored transform, and so inverts the map.
             del ds[GRID_MAPPING].attrs["GeoTransform"]
         for name, variable in ds.variables.items():
             variable.encoding.update(_encoding(variable, name in ds.coords))
-        _spell_out_labels(ds)
+        _spell_out_labels(ds, is_raster=grid is not None and not is_posterior(ds))
         # Only the copy from the spool is left, and the file has one writer.
         with dask.config.set(scheduler="synchronous"), write_faults():
             _write(ds, scratch)
@@ -61,13 +62,12 @@ def _write(ds: xr.Dataset, path: Path) -> None:
         checksums.add_to_netcdf(path)
 
 
-def _spell_out_labels(ds: xr.Dataset) -> None:
+def _spell_out_labels(ds: xr.Dataset, is_raster: bool) -> None:
     """Store text that labels a dimension as rows of characters.
 
     In CF a variable whose only dimension has its own name must hold numbers.
     """
     rasters = [array for array in ds.data_vars.values() if array.ndim > 1]
-    is_raster = _is_grid(ds) and not is_posterior(ds)
     for dim in ds.dims:
         if dim in ds.coords and ds.sizes[dim] and isinstance(ds[dim].to_numpy().flat[0], str):
             labels = ds.variables[dim]
@@ -79,16 +79,17 @@ def _spell_out_labels(ds: xr.Dataset) -> None:
                 rasters[0].encoding["coordinates"] = f"{listed} {dim}".lstrip()
 
 
-def _is_grid(ds: xr.Dataset) -> bool:
+def _grid_layout(ds: xr.Dataset) -> Layout | None:
     try:
-        return layout_of(ds).is_grid
+        layout = layout_of(ds)
     except ValueError:  # a result reduced over space
-        return False
+        return None
+    return layout if layout.is_grid else None
 
 
-def _runs_north(ds: xr.Dataset) -> bool:
+def _runs_north(layout: Layout) -> bool:
     """Whether the rows run north, on a grid whose coordinates alone give its transform."""
-    if not _is_grid(ds) or (layout := layout_of(ds)).transform is None or layout.is_mesh:
+    if layout.transform is None or layout.is_mesh:
         return False
     return layout.transform[5] > 0 and min(layout.x.size, layout.y.size) > 1
 

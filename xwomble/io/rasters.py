@@ -62,7 +62,7 @@ def holds_raster(path: Path) -> bool:
 def _source(path: Path, group: str | None) -> str:
     """GDAL's name for the one raster that is wanted."""
     with rasterio.open(path.absolute()) as raster:
-        inner = {name.rpartition(":")[2].strip('/"'): name for name in raster.subdatasets}
+        inner = _inner_rasters(raster)
         if group is None and raster.count:
             return str(path.absolute())
     if group is None and len(inner) == 1:
@@ -72,8 +72,17 @@ def _source(path: Path, group: str | None) -> str:
     if not inner:
         fault = "holds no cells" if group is None else "is one raster; leave group= out"
         raise ValueError(f"{path.name} {fault}")
-    raise ValueError(
-        f"{path.name} holds several rasters; choose one with group= (--group): {', '.join(inner)}"
+    raise _several_rasters(path.name, inner)
+
+
+def _inner_rasters(raster: rasterio.DatasetReader) -> dict[str, str]:
+    """GDAL's name for each of a file's rasters, by the name that ``group=`` takes."""
+    return {name.rpartition(":")[2].strip('/"'): name for name in raster.subdatasets}
+
+
+def _several_rasters(file: str, inner: dict[str, str]) -> ValueError:
+    return ValueError(
+        f"{file} holds several rasters; choose one with group= (--group): {', '.join(inner)}"
     )
 
 
@@ -121,10 +130,7 @@ def _bands(raster: rasterio.DatasetReader, source: str) -> xr.DataArray:
 def _one_array(source: str, raster: rasterio.DatasetReader, **options: Any) -> xr.DataArray:
     opened = rioxarray.open_rasterio(source, **options)
     if not isinstance(opened, xr.DataArray):
-        listed = ", ".join(name.rpartition(":")[2].strip('/"') for name in raster.subdatasets)
-        raise ValueError(
-            f"{Path(source).name} holds several rasters; choose one with group= (--group): {listed}"
-        )
+        raise _several_rasters(Path(source).name, _inner_rasters(raster))
     return opened
 
 

@@ -18,6 +18,7 @@ from xwomble.geo.grid_mappings import crs_of, geotransform, grid_mapping, mappin
 from xwomble.geo.layout import coordinate, looks_geographic
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
+from xwomble.io import classic_netcdf
 from xwomble.io.compressed import unpacked
 from xwomble.io.damage import check_whole
 from xwomble.io.datasets import read_dataset
@@ -31,7 +32,7 @@ _TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet",
 _VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}
 _RASTERS = {".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2"}
 _NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
-_NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_NETCDF_SIGNATURES = (*classic_netcdf.SIGNATURES, b"\x89HDF")
 _ASCII_GRID = b"ncols"
 
 

@@ -46,8 +46,9 @@ def misfit(latent: Array, beta: Array, data: Data, noise: Array) -> float:
 def holds_the_noise(latent: Array, beta: Array, data: Data, noise: Array, convention: str) -> bool:
     """With covariates, nimblewomble's ``z`` is the whole residual, and no smooth field."""
     has_covariates = len(data.design) > data.trend_terms
-    is_residual = misfit(latent, beta, data, noise) < 10 * _ROUNDING
-    return convention == "nimblewomble" and has_covariates and is_residual
+    if convention != "nimblewomble" or not has_covariates:
+        return False
+    return misfit(latent, beta, data, noise) < 10 * _ROUNDING
 
 
 def warn_if_far(latent: Array, beta: Array, data: Data, noise: Array) -> None:

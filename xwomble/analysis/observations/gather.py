@@ -45,7 +45,7 @@ def gather(
     Points without a value are dropped. A raster keeps its shape, and a lazy one stays lazy.
     Counts are read whole, and come with their ``trials`` or ``exposure``.
     """
-    variable = chosen_variable(ds, variable, kind.size_name)
+    variable = _chosen_variable(ds, variable, kind.size_name)
     ds = settled(ds, variable)
     layout = layout_of(ds, variable)
     if not set(layout.dims) <= set(ds[variable].dims):
@@ -157,7 +157,7 @@ def _placed(
     return with_crs(stored, layout.crs)
 
 
-def chosen_variable(ds: xr.Dataset, variable: Hashable | None, sizes: Hashable | None) -> Hashable:
+def _chosen_variable(ds: xr.Dataset, variable: Hashable | None, sizes: Hashable | None) -> Hashable:
     """The variable that is named, or the only one; that of the counts' `sizes` does not count."""
     names = surface_names(ds)
     if not names:

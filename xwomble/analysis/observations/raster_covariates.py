@@ -86,10 +86,12 @@ def _sampled(raster: xr.DataArray, layout: Layout, method: str) -> xr.DataArray:
     grid = Grid.of(own)
     raster = raster.squeeze([d for d, n in raster.sizes.items() if n == 1 and d not in grid.dims])
     raster = raster.transpose(..., *grid.dims)
-    # A lazy raster is read only around the sites, so each window is searched for codes instead.
-    cells = decoded(raster) if raster.chunks else measured(raster)
-    screen = partial(without_codes, storage=Storage.of(raster), name=raster.name)
-    sampler = _Sampler(grid, layout.crs, method == "nearest", screen if raster.chunks else None)
+    if raster.chunks:  # it is read only around the sites, so each window is searched for codes
+        cells = decoded(raster)
+        screen = partial(without_codes, storage=Storage.of(raster), name=raster.name)
+    else:
+        cells, screen = measured(raster), None
+    sampler = _Sampler(grid, layout.crs, method == "nearest", screen)
     values = (_on_cells if layout.is_grid else _at_points)(sampler, cells.data, layout)
 
     others = cells.dims[:-2]
