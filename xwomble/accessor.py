@@ -12,6 +12,7 @@ from xwomble.analysis.curves.boundaries import boundaries
 from xwomble.analysis.curves.contours import contours
 from xwomble.analysis.curves.runs import runs
 from xwomble.analysis.fitting.fit import fit
+from xwomble.analysis.fitting.outliers import outliers
 from xwomble.analysis.fitting.validate import validate
 from xwomble.analysis.fitting.with_draws import with_draws
 from xwomble.analysis.functional import functional
@@ -21,6 +22,7 @@ from xwomble.analysis.summaries.error_control import credible_band, significance
 from xwomble.analysis.summaries.pointwise import summary
 from xwomble.analysis.surfaces.evaluate import at, moments, surfaces
 from xwomble.analysis.surfaces.maps import maps
+from xwomble.analysis.surfaces.roughness import roughness
 from xwomble.io.geotiff import to_geotiff
 from xwomble.io.netcdf import to_netcdf
 from xwomble.io.vector import to_geopandas
@@ -61,6 +63,8 @@ class DatasetAccessor(_Accessor):
     with_draws = _method(with_draws)
     diagnostics = _method(diagnostics)
     validate = _method(validate)
+    roughness = _method(roughness)
+    outliers = _method(outliers)
     to_arviz = _method(to_arviz)
     surfaces = _method(surfaces)
     maps = _method(maps)

@@ -54,6 +54,29 @@ def radians_per(unit: str) -> float | None:
     return math.radians(1) if _DEGREES.fullmatch(unit.strip()) else _size(unit, "radian")
 
 
+def step_ratio(unit: str, other: str) -> float | None:
+    """How many of the `other` unit make one step of a `unit`, such as 1 for ``K`` and ``degC``.
+
+    It is NaN if they measure different things, and None if either is unknown.
+    """
+    if (length := metres_per(unit)) and (other_length := metres_per(other)):
+        return length / other_length
+    sizes = []
+    for factors in (_factors(respelled(one)) for one in (unit, other)):
+        size = _registry().Quantity(1.0)
+        for word, power in factors or [("", 1)]:
+            if re.fullmatch(_NUMBER, word):
+                size *= float(word) ** power
+            elif name := next((w for w in (word, word.lower()) if w and _is_unit(w)), None):
+                step = _registry().Quantity(1.0, name) - _registry().Quantity(0.0, name)
+                size = size * step.to_base_units() ** power
+            else:
+                return None
+        sizes.append(size)
+    ratio = sizes[0] / sizes[1]
+    return float(ratio.magnitude) if ratio.dimensionless else math.nan
+
+
 def is_multiple(unit: str) -> bool:
     """Whether a unit starts with a number, as ``100 km`` does."""
     return bool(re.match(_NUMBER, unit.strip()))

@@ -13,6 +13,7 @@ from xwomble.io.damage import damaged
 
 _LARGE = 2**20
 _CELLS = ("observed", "covariates")
+_ALSO_LAZY = ("error", "outlier_probability", "roughness", "typical_roughness")
 _POSITIVE = ("sigma2", "phi", "nu", "anisotropy_ratio")
 
 
@@ -28,7 +29,7 @@ def saved_posterior(ds: xr.Dataset, path: Path) -> xr.Dataset:
     stays_on_disk = ds["observed"].size >= _LARGE and "halo" in ds.attrs
     try:
         for name, variable in ds.variables.items():
-            if not (stays_on_disk and name in _CELLS):
+            if not (stays_on_disk and name in (*_CELLS, *_ALSO_LAZY)):
                 variable.load()
             for codecs in ("compressors", "filters"):  # else xarray's own to_zarr refuses them
                 variable.encoding.pop(codecs, None)
@@ -47,7 +48,7 @@ def _sign_of_damage(ds: xr.Dataset, path: Path) -> str | None:
     if ds.attrs[FORMAT_KEY] > FORMAT:  # its first use says to upgrade
         return None
     settings = Settings.from_attrs(ds.attrs)
-    for name in (*settings.parameters, "draw"):
+    for name in (*settings.parameters, *settings.departures, "draw"):
         if name not in ds.variables:
             return f"it has lost {name!r}"
     for name in (*_POSITIVE, "tau2", "anisotropy_angle"):

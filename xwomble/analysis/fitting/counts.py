@@ -10,7 +10,6 @@ import xarray as xr
 from xwomble.analysis.fitting.kernel_options import Structure
 from xwomble.analysis.fitting.prepare import Setup
 from xwomble.analysis.fitting.shared_kernel import coefficients, informing
-from xwomble.analysis.observations.stored_points import as_data
 from xwomble.gp.counts.chains import follow, sample_latent
 from xwomble.gp.counts.likelihood import Counts
 from xwomble.gp.counts.pseudo_observations import Pseudo, settle
@@ -158,8 +157,7 @@ class CountFit:
         for index, data in setup.slices.items():
             pseudo = self._chosen.get(index)
             if pseudo is None or data.values.size < self._points.rows(index)[0].size:
-                observations = self._points.observations(index)
-                data = as_data(setup.metric, setup.settings.trend, *observations)
+                data = self._points.data(setup.metric, setup.settings.trend, index)
                 pseudo = Pseudo(data, self._counts(index, data), None, True)
             pseudo.match(kernel, tau2, beta[:, index], self._mapper)
             values[index], variances[index] = pseudo.data.values, pseudo.variance

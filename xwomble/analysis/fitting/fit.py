@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.system
@@ -15,19 +15,19 @@ import xarray as xr
 
 from xwomble.analysis.common.arguments import check_integer
 from xwomble.analysis.common.progress import counter
+from xwomble.analysis.fitting.assumptions import Assumptions
 from xwomble.analysis.fitting.counts import APPROXIMATION, CountFit, with_default_nugget
 from xwomble.analysis.fitting.kernel_options import Structure
+from xwomble.analysis.fitting.normal_fit import NormalFit
 from xwomble.analysis.fitting.prepare import Setup, check_identified, set_up
 from xwomble.analysis.fitting.priors import fixed_names, parse_priors
-from xwomble.analysis.fitting.shared_kernel import coefficients, likelihood_of
 from xwomble.analysis.fitting.sizes import MAX_DRAWS
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.posterior.diagnostics import warn_unless_converged
 from xwomble.gp.likelihood.gaussian import Coefficients
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.linalg import serial_blas
-from xwomble.gp.sampling.bic_search import select
-from xwomble.gp.sampling.model import Mapper, Model, Priors, Sample
+from xwomble.gp.sampling.model import Mapper, Priors
 
 
 def fit(
@@ -43,6 +43,9 @@ def fit(
     link: str | None = None,
     trials: Any = None,
     exposure: Any = None,
+    error: str | float | xr.DataArray | None = None,
+    noise: Literal["gaussian", "robust"] = "gaussian",
+    roughness: Literal["auto", "constant", "local"] = "auto",
     priors: Mapping[str, Any] | None = None,
     draws: int = 400,
     chains: int = 4,
@@ -84,6 +87,17 @@ def fit(
     trials, exposure : str, number or DataArray, optional
         The binomial's number of trials, and what the Poisson's rate is multiplied by, such as an
         area; 1 by default. Where they are zero, nothing is observed.
+    error : str, number or DataArray, optional
+        Each observation's known sd, in the data's units. Its noise variance is then
+        ``error**2 + tau2``. Observations whose error is missing are dropped with a warning.
+    noise : {"gaussian", "robust"}
+        ``"robust"`` allows for heavy tails: spikes, and stray values at the edges of clouds, are
+        found and left out, while scarps and fronts are kept. See `outliers`.
+    roughness : {"auto", "constant", "local"}
+        Whether the field's variance changes over the scene, so that intervals are narrow on smooth
+        ground and wide on rough ground. ``"local"`` takes the local solver. ``"auto"`` is constant
+        up to 2,000 observations in a slice or when `priors` names ``sigma2`` or ``phi``, and
+        otherwise local where the data call for it; ``attrs["roughness"]`` says which.
     priors : dict, optional
         For ``"sigma2"``, ``"phi"``, ``"tau2"``, ``"nu"`` or ``"beta"``: a frozen
         ``scipy.stats`` distribution, or a number that fixes the parameter. ``phi`` is per metre
@@ -117,17 +131,25 @@ def fit(
         ``anisotropy_ratio``. Other dimensions of the data are slices, each with its own ``beta``.
         Counts add their ``trials`` or ``exposure`` and, on the link scale, either draws of the
         ``linear_predictor`` or the local solver's ``pseudo_observed`` and ``pseudo_variance``.
+        Known errors, robust noise and local roughness add ``error``, ``outlier_probability`` and
+        ``roughness``, in the observations' shape.
 
     Warns
     -----
     ConvergenceWarning
         If the chains disagree, or hold too few effective draws.
+    UserWarning
+        If a fit with Gaussian noise meets gross outliers.
     """
     structure = Structure.of(components, anisotropy, priors)
     response = Response.of(family, link, trials, exposure)
+    assumed = Assumptions.of(error, noise, roughness, priors)
+    if response.is_counted:
+        assumed.refuse_with(f"family={family!r}", "since counts bring their own noise")
     draws = check_integer("draws", draws, 1, MAX_DRAWS)
     chains = min(check_integer("chains", chains, 1, 1000), draws)
-    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed, response)
+    solver = assumed.solver(solver)
+    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed, response, error)
     structure = structure.for_data(setup)
 
     def priors_of(parts: int, anisotropic: bool) -> Priors:
@@ -149,6 +171,9 @@ def fit(
         )
 
     length = math.ceil(draws / chains)
+    # Where the draws do not divide evenly, the last chains are one shorter.
+    kept = np.arange(length) * chains + np.arange(chains)[:, None] < draws
+    rows = np.flatnonzero(kept)
     rng = np.random.default_rng(streams.key(setup.settings.seed, setup.settings.variable))
     with serial_blas(), counter(progress, " evaluations") as bar, _mapper(setup, bar) as mapper:
 
@@ -156,35 +181,23 @@ def fit(
             bar.set_description(name, refresh=False)
             bar.total = None if total is None else bar.n + total
 
-        counts = CountFit(setup, mapper, stage) if response.is_counted else None
-        if counts is not None:
+        if response.is_counted:
+            counts = CountFit(setup, mapper, stage)
             counts.check_bounded(first)
             _warn_if_slow(setup)
             model, sampled = counts.draw(structure, priors_of, (chains, length), rng)
+            sample, at_observations = sampled[rows], counts.variables(rows)
+            settings = setup.settings
         else:
-            likelihood, starts = likelihood_of(setup), None
-
-            def model_of(parts: int, anisotropic: bool) -> Model:
-                return setup.solver.model(likelihood, priors_of(parts, anisotropic), mapper)
-
-            model = model_of(structure.components or 1, bool(structure.anisotropic))
-            if model.unknowns:
+            normal = NormalFit(setup, assumed, structure, priors_of, mapper, stage)
+            if normal.has_unknowns:
                 _warn_if_slow(setup)
-            if structure.is_searched:
-                stage("choosing the kernel", None)
-                model, starts = select(model_of, structure.components, structure.anisotropic)
-            sampled = model.draw(chains, length, rng, stage, starts)
-            if setup.slice_count > 1:
-                stage("fitting each slice", len(setup.slices))
-                sampled = replace(sampled, beta=coefficients(setup, sampled, beta_prior, mapper))
+            model, sampled = normal.draw((chains, length), rng)
+            sample, setup = sampled[rows], normal.setup
+            settings, at_observations = normal.departures(sample)
 
-    # Where the draws do not divide evenly, the last chains are one shorter.
-    kept = np.arange(length) * chains + np.arange(chains)[:, None] < draws
-    rows = np.flatnonzero(kept)
-    sample = Sample([sampled.kernels[i] for i in rows], sampled.tau2[rows], sampled.beta[rows])
-    at_observations = {} if counts is None else counts.variables(rows)
     settings = replace(
-        setup.settings.with_beta_prior(beta_prior),
+        settings.with_beta_prior(beta_prior),
         fixed=tuple(fixed_names(model.priors, setup.terms)),
         likelihood_size=model.likelihood.size,
         approximation=APPROXIMATION if "pseudo_observed" in at_observations else None,

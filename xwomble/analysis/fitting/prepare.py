@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,9 @@ from xwomble.analysis.common.arguments import check_choice, chosen_seed
 from xwomble.analysis.fitting.sizes import check_shape
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.gather import gather
+from xwomble.analysis.observations.per_observation import label_of
 from xwomble.analysis.observations.stored_points import StoredPoints, term_names
+from xwomble.analysis.observations.surroundings import Surroundings
 from xwomble.analysis.posterior.dataset import assemble, is_posterior, slice_sizes
 from xwomble.analysis.posterior.settings import Settings
 from xwomble.analysis.solvers.choose import SOLVERS, choose_solver
@@ -60,6 +63,16 @@ class Setup(Observations):
         """All the observations, read whole."""
         return StoredPoints(self.stored, self.layout)
 
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        return self.solver.surroundings(self.stored, self.layout, self.metric, self.settings)
+
+    def with_variable(self, name: str, variable: xr.Variable) -> "Setup":
+        """This setup prepared afresh, with a variable that changes which observations count."""
+        stored = self.stored.drop_vars("overview", errors="ignore").assign({name: variable})
+        stored, slices = self.solver.prepare(replace(self, stored=stored), self.settings.trend)
+        return replace(self, stored=stored, slices={index: slices[index] for index in self.slices})
+
     def posterior(
         self,
         sample: Sample,
@@ -83,6 +96,7 @@ def set_up(
     metric: str,
     seed: int | None,
     response: Response,
+    error: Any = None,
 ) -> Setup:
     """Check the data and the choices that every posterior records."""
     if is_posterior(ds):
@@ -95,7 +109,7 @@ def set_up(
     check_choice("metric", metric, METRICS)
     seed = chosen_seed(seed)
     check_shape(ds, variable, solver, response.is_counted)
-    stored, counts = gather(ds, variable, covariates, response)
+    stored, counts = gather(ds, variable, covariates, response, error)
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:
         raise ValueError(
@@ -118,6 +132,8 @@ def set_up(
         link=response.link,
         trials=response.size_label("trials"),
         exposure=response.size_label("exposure"),
+        error=label_of(error),
+        typical_error=None if fullest.known is None else float(np.median(fullest.known)) ** 0.5,
         solver=chosen.name,
         seed=seed,
         length_unit=unit,
@@ -165,7 +181,8 @@ def check_duplicates(setup: Setup) -> None:
         return
     for index in setup.slices:
         x, y, *_ = setup.points.observations(index)
-        sites, counts = np.unique(x + 1j * y, return_counts=True)
+        exact = setup.points.values("error", index) == 0 if "error" in setup.stored else ...
+        sites, counts = np.unique((x + 1j * y)[exact], return_counts=True)
         if (repeated := sites[counts > 1]).size:
             listed = ", ".join(f"({site.real:.10g}, {site.imag:.10g})" for site in repeated[:5])
             raise ValueError(

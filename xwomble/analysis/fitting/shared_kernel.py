@@ -39,7 +39,7 @@ def informing(setup: Setup, shared: bool = True) -> list[int]:
     used: list[int] = []
     spent = 0.0
     for i in order[:_MOST]:
-        n, sites = sizes[i], setup.slices[varied[i]].sites.tobytes()
+        n, sites = sizes[i], _covariance_key(setup.slices[varied[i]])
         new = not shared or sites not in seen
         spent += setup.solver.likelihood_share(n, new)
         if used and spent > 1 and (new or len(used) >= 8):
@@ -47,6 +47,11 @@ def informing(setup: Setup, shared: bool = True) -> list[int]:
         seen.add(sites)
         used.append(varied[i])
     return used
+
+
+def _covariance_key(data: Data) -> bytes:
+    """What slices have in common if their observations have the same covariance."""
+    return data.sites.tobytes() + (b"" if data.known is None else data.known.tobytes())
 
 
 def _varied(setup: Setup) -> list[int]:
@@ -58,8 +63,8 @@ def likelihood_of(setup: Setup) -> Likelihood:
     whitenings: dict[bytes, Whitening] = {}
     used: list[tuple[Data, Whitening]] = []
     for data in (setup.slices[index] for index in informing(setup)):
-        if (sites := data.sites.tobytes()) not in whitenings:
-            whitenings[sites] = setup.solver.whitening(data.sites)
+        if (sites := _covariance_key(data)) not in whitenings:
+            whitenings[sites] = setup.solver.whitening_of(data)
         used.append((data, whitenings[sites]))
     fullest = max(setup.slices[index].values.size for index in _varied(setup))
     each = [Scales.of(data, thinned=fullest < setup.most) for data, _ in used]
@@ -87,9 +92,7 @@ def coefficients(
 
     def fill(index: int) -> None:
         data, rng = setup.slices[index], np.random.default_rng(key(index))
-        data, whitening = (
-            gaussian(index) if gaussian else (data, setup.solver.whitening(data.sites))
-        )
+        data, whitening = gaussian(index) if gaussian else (data, setup.solver.whitening_of(data))
         for members, kernel, tau2 in groups:
             conditional = conditional_beta(whitening, data, prior, kernel, tau2)
             out[members, :, index] = draw_coefficients([conditional] * members.size, rng)

@@ -1,28 +1,36 @@
 """How well a posterior predicts observations that are held out."""
 
 import math
+from numbers import Real
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from xwomble.analysis.common.arguments import check_probability
+from xwomble.analysis.observations.surroundings import NEAR, Excerpt, Surroundings
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.solvers.choose import slices_of
+from xwomble.analysis.solvers.choose import slices_of, solver_of
+from xwomble.analysis.solvers.slices import SMALL, Slice
 from xwomble.gp.counts.pseudo_observations import Pseudo
-from xwomble.gp.statistics.holdout_scores import count_scores, crps, leave_one_out
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.linalg import serial_blas
+from xwomble.gp.statistics.hidden_observations import Predictor
+from xwomble.gp.statistics.holdout_scores import count_scores, normal_scores
 
-_NEIGHBOURHOODS = 480  # over all the slices that are scored
+_NEIGHBOURHOODS, _PATCHES = 480, 240  # over all the slices that are scored
 _SLICES = 8  # the most that are scored
+_REACH = 2 * NEAR  # cells, from which the roughness is learnt again
+_MOST_READ, _LEAST_PATCHES = 3_000_000, 4  # sites about all the patches
 
 
-def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
+def validate(post: xr.Dataset, level: float = 0.95, *, patch: float | None = None) -> xr.Dataset:
     """Score predictions of held-out observations, overall and by local roughness.
 
     Each observation is predicted from the others at the central parameters, which are not fitted
-    again. Of more than 2,000, some 4,000 are held out in turn, each with its 168 neighbours. If
-    coverage falls from the smoothest quartile to the roughest, one stationary model does not suit
-    the scene: intervals are too wide in some places and too narrow in others.
+    again. Any local roughness is learnt again without it. Of more than 2,000, some 4,000 are held
+    out in turn, each with its 168 neighbours. If coverage falls from the smoothest quartile to the
+    roughest, intervals are too wide in some places and too narrow in others: fit with
+    ``roughness="local"``. Outliers that a robust fit left out are not scored.
 
     Counts are scored as counts, by 400 simulations of each, and ties with an interval's limit are
     broken at random.
@@ -31,43 +39,115 @@ def validate(post: xr.Dataset, level: float = 0.95) -> xr.Dataset:
     ----------
     level : float
         The probability within the intervals whose coverage is measured.
+    patch : float, optional
+        Hide round patches of this diameter, as a cloud or a void would, and score what is in them.
+        It is in the units of distance, which are metres if there is a CRS. Up to 240 are hidden.
 
     Returns
     -------
     xarray.Dataset
         ``rmse``, ``crps`` and the median ``roughness``, in the data's units, ``coverage`` and
         ``count``, on ``quartile``: ``all``, then ``q1`` (smoothest) to ``q4``.
+
+    Examples
+    --------
+    >>> post.womble.validate(patch=500).to_pandas()
     """
     check_probability("level", level)
     posterior = Posterior.of(post)
-    (kernel, tau2), each = posterior.central, slices_of(posterior)
-    each, found = each[:: math.ceil(len(each) / _SLICES)], []
-    points = None if posterior.link == "identity" else posterior.points
-    rng = np.random.default_rng(posterior.settings.seed)
-    for one in each:
-        beta = np.mean([p.beta for p in one.field.parameters], axis=0)
-        for data, held in one.neighbourhoods(_NEIGHBOURHOODS // len(each)):
-            if points is None:
-                residuals = data.values - beta @ data.design
-                error, sd, roughness = leave_one_out(kernel, tau2, data.sites, residuals, held)
-                found.append(
-                    np.array([error, crps(error, sd), special.ndtr(error / sd), roughness])
-                )
+    if patch is not None:
+        _check_patch(posterior, patch)
+    each, surroundings = slices_of(posterior), solver_of(posterior).surroundings_of(posterior)
+    each, rng = (
+        each[:: math.ceil(len(each) / _SLICES)],
+        np.random.default_rng(posterior.settings.seed),
+    )
+    found = [np.empty((4, 0))]
+    with serial_blas():
+        for one in each:
+            if patch is None:
+                found += _singly(one, surroundings, _NEIGHBOURHOODS // len(each), rng)
             else:
-                pseudo = Pseudo(data, points.counts(posterior.link, one.index, data), None, False)
-                found.append(count_scores(pseudo, kernel, tau2, beta, held, rng))
-    error, score, rank, roughness = np.hstack(found)
+                found += _in_patches(one, surroundings, len(each), float(patch))
+    scores = np.hstack(found)
+    if patch is not None and scores.shape[1] < 4:
+        raise ValueError(
+            f"patches {patch:g} {posterior.settings.length_unit} across leave too few observations "
+            "around them; choose a smaller patch"
+        )
+    table = _by_quartile(scores, float(level), posterior.units(0))
+    return table if patch is None else table.assign_attrs(patch=float(patch))
+
+
+def _check_patch(posterior: Posterior, patch: object) -> None:
+    settings = posterior.settings
+    if isinstance(patch, bool) or not isinstance(patch, Real) or not 0 < float(patch) < math.inf:
+        raise ValueError(f"patch must be a positive length, not {patch!r}")
+    if settings.is_counted:
+        raise ValueError(f"patch is not supported with family={settings.family!r}; leave it out")
+    if float(patch) < settings.spacing:
+        raise ValueError(
+            f"patch is a length in {settings.length_unit}, and {patch} is less than the data's "
+            f"spacing of {settings.spacing:.4g}; leave it out to hide single observations"
+        )
+
+
+def _singly(
+    one: Slice, surroundings: Surroundings, count: int, rng: np.random.Generator
+) -> list[Array]:
+    posterior, beta, predictor = one.posterior, _mean_beta(one), _predictor(one.posterior)
+    if not one.is_tiled and surroundings.size(one.index) <= SMALL:
+        excerpts = [surroundings.whole(one.index)]
+    else:
+        reach = NEAR if predictor.roughness is None else _REACH
+        excerpts = surroundings.excerpts(one.index, one.middles(count), reach)
+    found = []
+    for excerpt in filter(lambda excerpt: excerpt.central, excerpts):
+        if posterior.settings.is_counted:
+            data, held = excerpt.data[excerpt.near], np.arange(excerpt.central)
+            counts = posterior.points.counts(posterior.link, one.index, data)
+            pseudo = Pseudo(data, counts, None, False)
+            found.append(count_scores(pseudo, *posterior.central, beta, held, rng))
+        else:
+            given = excerpt.residuals(beta), excerpt.near, excerpt.central
+            found.append(normal_scores(*predictor.singly(*given)))
+    return found
+
+
+def _in_patches(one: Slice, surroundings: Surroundings, slices: int, patch: float) -> list[Array]:
+    beta, predictor = _mean_beta(one), _predictor(one.posterior)
+    sites = surroundings.sites_within(one.index, patch)
+    if sites * _LEAST_PATCHES > _MOST_READ:
+        raise ValueError(
+            f"patches {patch:g} {one.posterior.settings.length_unit} across are too large to "
+            "score; choose a smaller patch"
+        )
+    count = max(min(_PATCHES, _MOST_READ // sites) // slices, 1)
+    excerpts: list[Excerpt] = surroundings.excerpts(one.index, one.middles(count), _REACH, patch)
+    predictions = (predictor.in_patch(e.residuals(beta), e.middle, patch / 2) for e in excerpts)
+    return [normal_scores(*prediction) for prediction in predictions]
+
+
+def _mean_beta(one: Slice) -> Array:
+    return np.mean([draw.beta for draw in one.field.parameters], axis=0)
+
+
+def _predictor(posterior: Posterior) -> Predictor:
+    return Predictor(*posterior.central, posterior.settings.scene)
+
+
+def _by_quartile(scores: Array, level: float, unit: str) -> xr.Dataset:
+    error, score, rank, roughness = scores
     if error.size < 4:
         raise ValueError(f"{error.size} observations are too few to sort into quartiles")
     groups = [np.arange(error.size), *np.array_split(np.argsort(roughness), 4)]
-    covered = np.abs(2 * rank - 1) <= float(level)
-    units = {"units": posterior.units(0)}
-    scores = {
+    covered, units = np.abs(2 * rank - 1) <= level, {"units": unit}
+    columns = {
         "rmse": ([np.sqrt(np.mean(error[g] ** 2)) for g in groups], units),
         "crps": ([score[g].mean() for g in groups], units),
         "coverage": ([covered[g].mean() for g in groups], {"level": level}),
         "roughness": ([np.median(roughness[g]) for g in groups], units),
         "count": ([g.size for g in groups], {}),
     }
-    variables = {name: ("quartile", *entry) for name, entry in scores.items()}
+    variables = {name: ("quartile", *entry) for name, entry in columns.items()}
     return xr.Dataset(variables, {"quartile": ["all", "q1", "q2", "q3", "q4"]})

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.fitting import latent_mean
+from xwomble.analysis.fitting.assumptions import Assumptions
 from xwomble.analysis.fitting.latent_sites import at_sites
 from xwomble.analysis.fitting.other_samplers import CONVENTIONS, Draws
 from xwomble.analysis.fitting.prepare import Setup, check_design, check_duplicates, set_up
@@ -35,6 +36,9 @@ def with_draws(
     trend: str = "constant",
     names: Mapping[str, str] | None = None,
     distance_unit: float | None = None,
+    error: Any = None,
+    noise: str = "gaussian",
+    roughness: str = "auto",
     solver: str = "auto",
     metric: str = "auto",
     seed: int | None = None,
@@ -50,6 +54,8 @@ def with_draws(
         Labelled coefficients, components and sites are matched by label, and others in order.
     variable, covariates, trend, kernel, solver, metric, seed
         As for `fit`, and as the sampler had them.
+    error, noise, roughness
+        Only the papers' model is supported, so any other choice is refused.
     convention : {"xwomble", "nimblewomble", "spWombling", "spBayes", "pymc"}
         Whose parameters these are. nimblewomble's are xwomble's. spWombling's Gaussian is
         ``exp(-phi r**2)``. spBayes's Matérn has the argument ``phi r``. PyMC has a length scale
@@ -67,6 +73,7 @@ def with_draws(
     xarray.Dataset
         What `fit` gives, with xwomble's parameters, and any ``latent`` field.
     """
+    Assumptions.of(error, noise, roughness).refuse_with("with_draws", "or use fit()")
     matches = [name for name in CONVENTIONS if name.lower() == str(convention).lower()]
     if not matches:
         raise ValueError(f"convention={convention!r} is not one of {', '.join(CONVENTIONS)}")

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_choice
-from xwomble.geo.layout import Layout, data_names
+from xwomble.analysis.observations.per_observation import aligned, check_kind, label_of, name_of
+from xwomble.geo.layout import Layout
 
 #: Each family's links, with its default first.
 LINKS = {"gaussian": ("identity",), "poisson": ("log",), "binomial": ("logit", "probit")}
@@ -40,11 +41,7 @@ class Response:
                     f"{SIZES[owner]} does not apply to family={family!r}; leave it out, or pass "
                     f"family={owner!r}"
                 )
-            if not (size is None or isinstance(size, str | Real | xr.DataArray)):
-                raise TypeError(
-                    f"{SIZES[owner]} must be a variable's name, a number or a DataArray, not "
-                    f"{type(size).__name__}; add an array to the Dataset, and give its name"
-                )
+            check_kind(SIZES[owner], size)
         return cls(family, link or LINKS[family][0], given.get(family))
 
     @property
@@ -58,13 +55,11 @@ class Response:
     @property
     def size_name(self) -> Hashable | None:
         """The variable that holds the sizes, and so is not the one to fit."""
-        return self.size if isinstance(self.size, str) else getattr(self.size, "name", None)
+        return name_of(self.size)
 
     def size_label(self, role: str) -> str | None:
         """The name or the number that was given as ``trials`` or as ``exposure``, if one was."""
-        if SIZES.get(self.family) != role or not isinstance(self.size, str | Real):
-            return None
-        return self.size if isinstance(self.size, str) else f"{self.size:.15g}"
+        return label_of(self.size) if SIZES.get(self.family) == role else None
 
     def sizes(self, ds: xr.Dataset, counts: xr.DataArray, layout: Layout) -> xr.DataArray:
         """The trials or exposure, on some of the dimensions of the counts and in their order."""
@@ -73,32 +68,7 @@ class Response:
             if not 0 < float(size) < np.inf:
                 raise ValueError(f"{self.role} must be positive and finite, not {size!r}")
             return xr.DataArray(float(size), name=self.role)
-        if isinstance(size, str):
-            if size == counts.name or size not in ds.variables:
-                others = ", ".join(str(n) for n in data_names(ds, layout) if n != counts.name)
-                raise ValueError(
-                    f"{self.role}={size!r} is not another variable of the data; give a number, a "
-                    f"DataArray{', or one of: ' * bool(others)}{others}"
-                )
-            size = ds[size]
-        size = size.squeeze([d for d, n in size.sizes.items() if n == 1 and d not in counts.dims])
-        for dim, n in size.sizes.items():
-            if counts.sizes.get(dim) != n:
-                raise ValueError(
-                    f"{self.role} has {n} entries along {dim!r}, and {counts.name!r} has "
-                    f"{counts.sizes.get(dim, 'none')}; give one for each observation"
-                )
-            if dim in size.indexes and dim in counts.indexes and size.indexes[dim].is_unique:
-                order = size.indexes[dim].get_indexer(counts.indexes[dim])
-                size = size.isel({dim: order}) if (order >= 0).all() else size
-        for name, own in size.coords.items():
-            placing = name in (layout.x.name, layout.y.name, *size.dims) and own.ndim
-            if placing and name in ds.variables and not own.variable.equals(ds[name].variable):
-                raise ValueError(
-                    f"{self.role} and {counts.name!r} differ in their coordinate {name!r}; put "
-                    "them at the same places first, as with interp_like"
-                )
-        return size.rename(size.name or self.role)
+        return aligned(self.role, size, ds, counts, layout)
 
     def checked(self, name: Hashable, counts: xr.Variable, sizes: xr.Variable) -> xr.Variable:
         """The counts, with NaN where nothing could have been counted."""

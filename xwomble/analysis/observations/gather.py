@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from xwomble.analysis.observations.families import Response
+from xwomble.analysis.observations.known_errors import known_errors
+from xwomble.analysis.observations.per_observation import name_of
 from xwomble.analysis.observations.raster_covariates import with_covariates
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
@@ -38,14 +40,15 @@ _RESERVED = (
 
 
 def gather(
-    ds: xr.Dataset, variable: Hashable | None, covariates: Any, kind: Response
+    ds: xr.Dataset, variable: Hashable | None, covariates: Any, kind: Response, error: Any = None
 ) -> tuple[xr.Dataset, Array]:
     """``observed`` and any ``covariates``, NaN where unusable; and each slice's count of them.
 
     Points without a value are dropped. A raster keeps its shape, and a lazy one stays lazy.
-    Counts are read whole, and come with their ``trials`` or ``exposure``.
+    Counts are read whole, and come with their ``trials`` or ``exposure``. Any ``error`` is a
+    variable too.
     """
-    variable = _chosen_variable(ds, variable, kind.size_name)
+    variable = _chosen_variable(ds, variable, kind.size_name or name_of(error))
     ds = settled(ds, variable)
     layout = layout_of(ds, variable)
     if not set(layout.dims) <= set(ds[variable].dims):
@@ -71,6 +74,11 @@ def gather(
         complete = complete & sizes.notnull()
         if usable.any() and not complete.any():
             raise ValueError(f"{kind.role} is missing wherever {variable!r} has a value")
+    errors = None if error is None else known_errors(error, ds, response, values, layout)
+    if errors is not None and errors.ndim:
+        complete = complete & errors.notnull()
+        if usable.any() and not complete.any():
+            raise ValueError(f"error is missing wherever {variable!r} has a value")
     for column in columns.values():
         complete = complete & column.notnull()
     if not rectilinear:
@@ -98,9 +106,10 @@ def gather(
             + ", or outside the valid range in its attributes" * is_limited
         )
     if dropped := int((total if layout.is_grid or slices else values.size) - counts.sum()):
+        also = f", {kind.role}" if kind.is_counted else "" if error is None else ", an error"
         warnings.warn(
             f"dropped {dropped} of {values.size} observations that lack a value, a covariate"
-            f"{f', {kind.role}' if kind.is_counted else ''} or a position",
+            f"{also} or a position",
             stacklevel=5,
         )
         values = values.where(complete)
@@ -117,6 +126,8 @@ def gather(
     if kind.is_counted:
         unit = {"units": str(given.attrs["units"])} if "units" in given.attrs else {}
         stored[kind.role] = sizes.dims, sizes.where(complete).data, unit
+    if errors is not None:
+        stored["error"] = errors
     if slices:  # it keys a slice's draws, whatever is selected later
         stored.coords["slice_number"] = slices, np.arange(counts.size).reshape(counts.shape)
     if terms := [
@@ -158,7 +169,7 @@ def _placed(
 
 
 def _chosen_variable(ds: xr.Dataset, variable: Hashable | None, sizes: Hashable | None) -> Hashable:
-    """The variable that is named, or the only one; that of the counts' `sizes` does not count."""
+    """The variable that is named, or the only one; that of the `sizes` or errors does not count."""
     names = surface_names(ds)
     if not names:
         raise ValueError(

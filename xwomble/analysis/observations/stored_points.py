@@ -7,6 +7,7 @@ import xarray as xr
 
 from xwomble.geo.layout import Layout
 from xwomble.gp.counts.likelihood import Counts
+from xwomble.gp.departures.outliers import REJECTED
 from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric
@@ -18,13 +19,29 @@ def term_names(stored: xr.Dataset, trend: str) -> list[str]:
     return [*TRENDS[trend], *map(str, covariates)]
 
 
+def usable(stored: xr.Dataset) -> xr.DataArray:
+    """The observations, with NaN for the outliers that a robust fit leaves out."""
+    observed = stored["observed"]
+    if "outlier_probability" not in stored:
+        return observed
+    is_kept = ~(stored["outlier_probability"].variable > REJECTED)
+    return observed.copy(deep=False, data=observed.variable.where(is_kept).data)
+
+
 def as_data(
-    metric: Metric, trend: str, x: Array, y: Array, channels: Array, numbers: Array
+    metric: Metric,
+    trend: str,
+    x: Array,
+    y: Array,
+    channels: Array,
+    numbers: Array,
+    errors: Array | None = None,
 ) -> Data:
-    """From the data and the covariates, stacked as `channels`."""
+    """From the data and the covariates, stacked as `channels`, and any known sds."""
     sites, terms = metric.positions(x, y), len(TRENDS[trend])
     design = np.vstack([trend_design(terms, sites), channels[1:]])
-    return Data(sites, np.array(channels[0], float), design, terms, numbers)
+    known = None if errors is None else np.square(errors, dtype=float)
+    return Data(sites, np.array(channels[0], float), design, terms, numbers, known)
 
 
 class StoredPoints:
@@ -39,8 +56,13 @@ class StoredPoints:
         )
 
     @cached_property
+    def template(self) -> xr.Variable:
+        """The observations, with the dimensions in the order of the flattened values."""
+        return self._stored["observed"].variable.transpose(..., *self._layout.dims)
+
+    @cached_property
     def _channels(self) -> Array:
-        observed = self._stored["observed"].transpose(..., *self._layout.dims)
+        observed = usable(self._stored).transpose(..., *self._layout.dims)
         parts = [observed.to_numpy()[None]]
         if "covariates" in self._stored:
             parts.append(
@@ -54,10 +76,11 @@ class StoredPoints:
         numbers = np.flatnonzero(~np.isnan(self._channels[0, index, self._order]))
         return self._order[numbers], numbers
 
-    def values(self, name: str, index: int = 0) -> Array:
+    def values(self, variable: str | xr.Variable, index: int = 0) -> Array:
         """Another variable at a slice's observations, with any draws first."""
-        dims = self._stored["observed"].transpose(..., *self._layout.dims).dims
-        cells = self._stored[name].transpose(..., *dims).to_numpy()
+        dims = self.template.dims
+        own = self._stored[variable].variable if isinstance(variable, str) else variable
+        cells = own.set_dims({**own.sizes, **self.template.sizes}).transpose(..., *dims).to_numpy()
         cells = cells.reshape(*cells.shape[: -len(dims)], -1, self.x.size)
         return cells[..., index, self.rows(index)[0]].astype(float)
 
@@ -65,6 +88,10 @@ class StoredPoints:
         """Those of a slice's `data`, which may be only some of its observations."""
         sizes = self.values("exposure" if link == "log" else "trials", index)
         return Counts(link, data.values, sizes[np.searchsorted(self.rows(index)[1], data.places)])
+
+    def data(self, metric: Metric, trend: str, index: int) -> Data:
+        errors = self.values("error", index) if "error" in self._stored else None
+        return as_data(metric, trend, *self.observations(index), errors)
 
     def observations(self, index: int = 0) -> tuple[Array, Array, Array, Array]:
         """A slice's x, y, channels and numbers."""

@@ -1,7 +1,9 @@
 """A stored raster as the local solver sees it: north-up, in chunks, and read a window at a time."""
 
 import itertools
+import math
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +12,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.observations.stored_points import as_data, usable
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import Layout
+from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric
 from xwomble.gp.solvers.local.axes import Line, Span
@@ -21,11 +25,19 @@ _CHUNK = 1024
 
 
 class StoredRaster:
-    """The ``observed`` and ``covariates`` of a rectilinear raster; slices are counted flat."""
+    """The ``observed`` and ``covariates`` of a rectilinear raster; slices are counted flat.
 
-    def __init__(self, stored: xr.Dataset, layout: Layout, metric: Metric) -> None:
-        self._stored, self._origin = stored, metric.origin
-        self._grid = grid = Grid.of(layout)
+    Any `layers` are further channels, after those.
+    """
+
+    def __init__(
+        self, stored: xr.Dataset, layout: Layout, metric: Metric, layers: Sequence[xr.Variable] = ()
+    ) -> None:
+        self._stored, self._origin, self._layers = stored, metric.origin, layers
+        grid = Grid.of(layout)
+        self._observed = stored["observed"].variable.transpose(..., *grid.dims)
+        self.has_layers, self.is_lazy = bool(layers), bool(self._observed.chunks)
+        self.slice_count = math.prod(self._observed.shape[:-2])
         self._across = slice(None, None, -1 if grid.x.values[0] > grid.x.values[-1] else 1)
         self._down = slice(None, None, -1 if grid.y.values[0] < grid.y.values[-1] else 1)
         # A lone row or column has cells as long as they are wide.
@@ -39,24 +51,37 @@ class StoredRaster:
         self.y = Line(grid.y.values[self._down].copy(), -dy or None)
         self.shape = self.y.size, self.x.size
 
+    @classmethod
+    def with_errors(cls, stored: xr.Dataset, layout: Layout, metric: Metric) -> "StoredRaster":
+        """With any ``error`` as its one layer."""
+        return cls(stored, layout, metric, [stored["error"].variable] if "error" in stored else [])
+
     @cached_property
     def _cells(self) -> da.Array:
         """On (slices..., channel, rows, columns)."""
-        dims = self._stored["observed"].transpose(..., *self._grid.dims).dims
-        parts = []
-        for name in ("observed", "covariates"):
-            if name in self._stored:
-                cells = (
-                    self._stored[name]
-                    .variable.set_dims(["covariate", *dims])
-                    .transpose(*dims[:-2], "covariate", *dims[-2:])
-                    .data
-                )
-                if not isinstance(cells, da.Array):
-                    chunks = (1,) * (cells.ndim - 3) + (-1, _CHUNK, _CHUNK)
-                    cells = da.from_array(cells, chunks, name=False)
-                parts.append(cells[..., self._down, self._across][..., : self.x.size])
-        return da.concatenate(parts, axis=-3).rechunk({len(dims) - 2: -1})
+        like, parts = self._observed, []
+        covariates = [self._stored["covariates"].variable] if "covariates" in self._stored else []
+        for variable in (usable(self._stored).variable, *covariates, *self._layers):
+            cells = (
+                variable.set_dims({"covariate": 1, **variable.sizes, **like.sizes})
+                .transpose(*like.dims[:-2], "covariate", *like.dims[-2:])
+                .data
+            )
+            if not isinstance(cells, da.Array):
+                sides = like.chunks[-2:] if like.chunks else (_CHUNK, _CHUNK)
+                cells = da.from_array(cells, (1,) * (cells.ndim - 3) + (-1, *sides), name=False)
+            parts.append(cells[..., self._down, self._across][..., : self.x.size])
+        return da.concatenate(parts, axis=-3).rechunk({like.ndim - 2: -1})
+
+    def as_stored(self, cells: Array | da.Array) -> xr.Variable:
+        """From (slices, rows, columns) as they are seen here, to the observations' own order."""
+        like = self._observed
+        if repeated := like.shape[-1] - self.x.size:  # the columns that begin a second turn
+            cells = np.concatenate([cells, cells[..., np.arange(repeated) % self.x.size]], axis=-1)
+        cells = cells[..., self._down, self._across].reshape(like.shape)
+        if isinstance(cells, da.Array) and like.chunks:
+            cells = cells.rechunk(like.chunks)
+        return xr.Variable(like.dims, cells)
 
     def cells(self, index: int) -> da.Array:
         """One slice, on (channel, rows, columns)."""
@@ -82,7 +107,26 @@ class StoredRaster:
             out[index, :, top : top + part.shape[1], left : left + part.shape[2]] += part
         return out, factor
 
-    def picked(self, wanted: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
+    def data(self, metric: Metric, trend: str, wanted: dict[int, Any]) -> dict[int, Data]:
+        """For some slices, the cells at rows and columns of a raster `with_errors`.
+
+        Values are NaN in the cells that were not observed.
+        """
+        out = {}
+        for index, channels in self._picked(wanted).items():
+            (rows, columns), errors = wanted[index], None
+            if self.has_layers:
+                channels, errors = channels[:-1], channels[-1]
+            channels[0, np.isnan(channels).any(axis=0)] = np.nan
+            x, y, numbers = (
+                self.x.values[columns],
+                self.y.values[rows],
+                rows * self.shape[1] + columns,
+            )
+            out[index] = as_data(metric, trend, x, y, channels, numbers, errors)
+        return out
+
+    def _picked(self, wanted: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
         """For some slices, the channels (channel, n) at rows and columns."""
         lazy = {}
         for index, (rows, columns) in wanted.items():

@@ -100,7 +100,7 @@ class Posterior:
             )
         settings = Settings.from_attrs(ds.attrs)
         pseudo = ("pseudo_observed", "pseudo_variance") if settings.approximation else ()
-        for name in (*settings.parameters, *pseudo, "observed", "draw"):
+        for name in (*settings.parameters, *pseudo, *settings.departures, "observed", "draw"):
             if name not in ds.variables:
                 raise ValueError(
                     f"the posterior has lost {name!r}; keep all its variables, and select draws "

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xwomble.analysis.observations.families import SIZES
+from xwomble.gp.departures.roughness import Roughness
 from xwomble.gp.likelihood.gaussian import Coefficients
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Family, Kernel
 
-FORMAT = 1
+#: The latest format. A posterior has the earliest that holds it, so older versions can open it.
+FORMAT = 2
 FORMAT_KEY = "xwomble_format"
 
 
@@ -28,6 +30,11 @@ class Settings:
     #: The variable or the number that gave the size of each count.
     trials: str | None = None
     exposure: str | None = None
+    #: The variable or the number that gave the known errors.
+    error: str | None = None
+    noise: str = "gaussian"
+    #: "constant" or "local", whichever "auto" came to.
+    roughness: str = "constant"
     solver: str
     seed: int
 
@@ -53,6 +60,14 @@ class Settings:
     beta_prior: str | None = None
     beta_prior_mean: tuple[float, ...] | None = None
     beta_prior_root: tuple[float, ...] | None = None
+
+    #: The median of the known errors; None without any.
+    typical_error: float | None = None
+    #: The variance that rounding adds, which the default prior keeps tau2 above.
+    rounding_noise: float | None = None
+    #: The parts of `scene`.
+    steady_share: float | None = None
+    roughness_mix: tuple[float, ...] | None = None
 
     # What the local solver's weights depend on, so that selecting draws cannot move them.
     #: The kernel and tau2 that stand for all the draws.
@@ -81,7 +96,7 @@ class Settings:
 
     def to_attrs(self) -> dict[str, Any]:
         """Strings, numbers and flat arrays, which NetCDF can store."""
-        attrs: dict[str, Any] = {FORMAT_KEY: FORMAT}
+        attrs: dict[str, Any] = {FORMAT_KEY: FORMAT if self.departures else 1}
         for field in fields(self):
             if (value := getattr(self, field.name)) is not None:
                 attrs[field.name] = _CODECS.get(field.name, _TEXT).write(value)
@@ -90,6 +105,27 @@ class Settings:
     @property
     def is_counted(self) -> bool:
         return self.family in SIZES
+
+    @property
+    def departures(self) -> list[str]:
+        """The variables by which the posterior departs from one stationary normal model."""
+        has_errors, is_local = self.typical_error is not None, self.roughness == "local"
+        needed = {
+            "error": has_errors,
+            "outlier_probability": self.noise == "robust",
+            "roughness": is_local,
+            "typical_roughness": is_local and bool(has_errors or self.steady_share),
+        }
+        return [name for name, is_needed in needed.items() if is_needed]
+
+    @property
+    def scene(self) -> Roughness | None:
+        """What a scene with local roughness says as a whole."""
+        if self.roughness != "local":
+            return None
+        if self.steady_share is None or self.roughness_mix is None:
+            raise lost_attribute("steady_share" if self.steady_share is None else "roughness_mix")
+        return Roughness(self.steady_share, self.roughness_mix)
 
     def with_beta_prior(self, prior: Coefficients | None) -> "Settings":
         """These settings, with the prior under which beta was integrated out, if it was."""
@@ -156,6 +192,10 @@ _CODECS = {
     "likelihood_size": _WHOLE,
     "beta_prior_mean": _REALS,
     "beta_prior_root": _REALS,
+    "typical_error": _REAL,
+    "rounding_noise": _REAL,
+    "steady_share": _REAL,
+    "roughness_mix": _REALS,
     "central": _Codec(_read_central, _write_central),
     "central_beta": _REALS,
     "halo": _WHOLE,

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.observations.stored_points import as_data
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.solvers.interface import Observations, Solver
 from xwomble.analysis.solvers.slices import Cells, Slice
@@ -27,6 +26,7 @@ class ExactSolver(Solver):
     name = "exact"
     holds_latent_field = True
     shares_factors = True
+    takes_roughness = False
     model = Model
 
     def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:
@@ -60,7 +60,7 @@ class ExactSolver(Solver):
 
 def _field(posterior: Posterior, index: int, parameters: list[Parameters]) -> ExactField:
     points, metric, settings = posterior.points, posterior.metric, posterior.settings
-    data = as_data(metric, settings.trend, *points.observations(index))
+    data = points.data(metric, settings.trend, index)
     if "linear_predictor" in posterior.ds:
         means = np.array([p.beta @ data.design for p in parameters])
         residuals = points.values("linear_predictor", index) - means

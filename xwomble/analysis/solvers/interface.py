@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.observations.stored_points import StoredPoints, as_data
+from xwomble.analysis.observations.stored_points import StoredPoints
+from xwomble.analysis.observations.surroundings import PointSurroundings, Surroundings
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.settings import Settings
 from xwomble.analysis.solvers.slices import Slice
@@ -33,7 +34,7 @@ class Observations:
         stored = self.stored.compute()
         points = StoredPoints(stored, self.layout)
         return stored, {
-            index: as_data(self.metric, trend, *points.observations(index))
+            index: points.data(self.metric, trend, index)
             for index in np.flatnonzero(self.counts).tolist()
         }
 
@@ -48,6 +49,8 @@ class Solver(ABC):
     holds_latent_field: ClassVar[bool]
     #: Whether slices at the same sites share the costly part of the likelihood.
     shares_factors: ClassVar[bool]
+    #: Whether the field's variance may change over the scene.
+    takes_roughness: ClassVar[bool]
     #: The posterior of the parameters, which knows how to explore this solver's likelihood.
     model: ClassVar[type[Model]]
 
@@ -58,6 +61,22 @@ class Solver(ABC):
     @abstractmethod
     def whitening(self, sites: Array) -> Whitening:
         """The function that decorrelates data at these sites, given a kernel and tau2."""
+
+    def whitening_of(self, data: Data) -> Whitening:
+        """The `whitening` of some data's sites, which adds any known errors to tau2."""
+        whitening = self.whitening(data.sites)
+        return lambda kernel, tau2: whitening(kernel, data.noise(tau2))
+
+    def surroundings(
+        self, stored: xr.Dataset, layout: Layout, metric: Metric, settings: Settings
+    ) -> Surroundings:
+        """The observations among their neighbours, read as this solver reads them."""
+        return PointSurroundings(StoredPoints(stored, layout), metric, settings.trend)
+
+    def surroundings_of(self, posterior: Posterior) -> Surroundings:
+        return self.surroundings(
+            posterior.ds, posterior.layout, posterior.metric, posterior.settings
+        )
 
     @abstractmethod
     def likelihood_share(self, size: int, new_sites: bool) -> float:

@@ -2,29 +2,33 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.observations.stored_points import as_data
 from xwomble.analysis.observations.stored_raster import ChunkReaders, StoredRaster
+from xwomble.analysis.observations.surroundings import CellSurroundings, Surroundings
 from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.noise import own_noise_sd, typical_noise, with_typical_noise
 from xwomble.analysis.posterior.settings import Settings, lost_attribute
 from xwomble.analysis.solvers.interface import Observations, Solver
 from xwomble.analysis.solvers.local_inputs import task_inputs
-from xwomble.analysis.solvers.slices import HELD, REACH, Cells, Slice, some_of
+from xwomble.analysis.solvers.slices import Cells, Slice, some_of
 from xwomble.geo.layout import Layout
 from xwomble.gp.likelihood.gaussian import Data, Whitening
 from xwomble.gp.likelihood.subsample import sample_cells, sample_points
 from xwomble.gp.likelihood.vecchia import Vecchia
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
+from xwomble.gp.process.metric import Metric
 from xwomble.gp.process.trend import TRENDS
 from xwomble.gp.sampling.large_model import LargeModel
 from xwomble.gp.sampling.model import Sample
-from xwomble.gp.solvers.draw_groups import kernel_groups
+from xwomble.gp.solvers.draw_groups import central_parameters
+from xwomble.gp.solvers.interface import Parameters
+from xwomble.gp.solvers.local.cells import Layers
 from xwomble.gp.solvers.local.field import LocalField
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.moments import LocalMoments
@@ -32,7 +36,7 @@ from xwomble.gp.solvers.local.overview import Overview, coarsening
 from xwomble.gp.solvers.local.points import Cloud
 from xwomble.gp.solvers.local.raster import Raster
 from xwomble.gp.solvers.local.regular import halo_needed
-from xwomble.gp.solvers.local.source import Regression
+from xwomble.gp.solvers.local.source import Regression, Source
 
 #: Observations in the likelihood, over all slices and at least for each.
 SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
@@ -46,6 +50,7 @@ class LocalSolver(Solver):
     name = "local"
     holds_latent_field = False
     shares_factors = False
+    takes_roughness = True
     model = LargeModel
 
     def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:
@@ -61,6 +66,14 @@ class LocalSolver(Solver):
     def whitening(self, sites: Array) -> Whitening:
         return Vecchia(sites)
 
+    def surroundings(
+        self, stored: xr.Dataset, layout: Layout, metric: Metric, settings: Settings
+    ) -> Surroundings:
+        if not _is_tiled(layout, settings.is_counted):
+            return super().surroundings(stored, layout, metric, settings)
+        raster = StoredRaster.with_errors(stored, layout, metric)
+        return CellSurroundings(raster, metric, settings.trend)
+
     def likelihood_share(self, size: int, new_sites: bool) -> float:
         return size / (1.2 * SAMPLE)
 
@@ -69,16 +82,15 @@ class LocalSolver(Solver):
 
     def record(self, settings: Settings, sample: Sample, given: Observations) -> Settings:
         """Record what the weights depend on, so that selecting draws cannot move them."""
-        kernel = kernel_groups(sample.kernels, sample.tau2, 1)[0][1]
-        # The draws' variance is linear in tau2, which data with little noise leave very uncertain.
-        tau2 = float(sample.tau2[0] + np.mean(sample.tau2 - sample.tau2[0]))
+        kernel, tau2 = central_parameters(sample.kernels, sample.tau2)
         beta = tuple(sample.beta.mean(axis=0).ravel().tolist())
         settings = replace(settings, central=(kernel, tau2), central_beta=beta)
         if not _is_tiled(given.layout, given.is_counted):
             return settings
         raster = StoredRaster(given.stored, given.layout, given.metric)
+        noise = tau2 + (settings.typical_error or 0) ** 2
         with serial_blas():
-            halo = halo_needed(Kriging(kernel, tau2, given.metric), raster.x, raster.y)
+            halo = halo_needed(Kriging(kernel, noise, given.metric), raster.x, raster.y)
         factor = coarsening(raster.shape, given.counts.size) if "overview" in given.stored else None
         return replace(settings, halo=halo, raster_shape=raster.shape, overview_factor=factor)
 
@@ -87,7 +99,7 @@ class LocalSolver(Solver):
         return tiled and "overview" not in posterior.ds
 
     def slices(self, posterior: Posterior) -> list[Slice]:
-        kriging = Kriging(*posterior.central, posterior.metric)
+        kriging = Kriging(posterior.central[0], typical_noise(posterior), posterior.metric)
         if _is_tiled(posterior.layout, posterior.settings.is_counted):
             return list(_raster_slices(posterior, kriging))
         return list(_point_slices(posterior, kriging))
@@ -105,7 +117,7 @@ def _sampled_raster(
     stored, counts = given.stored, given.counts
     raster, observed = StoredRaster(stored, given.layout, given.metric), stored["observed"]
     sums, factor = None, 1
-    gaps = counts.sum() < observed.size
+    gaps = counts.sum() < observed.size or "outlier_probability" in stored
     if gaps or "covariates" in stored:
         sums, factor = raster.overviews(counts.size)
     if gaps and sums is not None:
@@ -115,26 +127,26 @@ def _sampled_raster(
         i: sample_cells(raster.shape, None if sums is None else sums[i], factor, budget)
         for i in np.flatnonzero(counts).tolist()
     }
-    slices = {}
-    for i, channels in raster.picked(wanted).items():
-        kept = ~np.isnan(channels).any(axis=0)
-        rows, columns = (index[kept] for index in wanted[i])
-        x, y = raster.x.values[columns], raster.y.values[rows]
-        numbers = rows * raster.shape[1] + columns
-        slices[i] = as_data(given.metric, trend, x, y, channels[:, kept], numbers)
-    return stored, slices
+    raster = StoredRaster.with_errors(stored, given.layout, given.metric)
+    sampled = raster.data(given.metric, trend, wanted)
+    return stored, {i: data[~np.isnan(data.values)] for i, data in sampled.items()}
 
 
 @dataclass(frozen=True)
 class _LocalSlice(Slice):
     field: LocalField
+    _: KW_ONLY
+    with_mean: bool = True
+
+    def without_mean(self) -> Slice:
+        return replace(self, with_mean=False)
 
     def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:
         # Blocks have solves of their own, so small tiles are work enough.
         return min(side, 256 if for_moments and max(grid.shape) > 512 else 128)
 
     def readers(self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]) -> da.Array:
-        return task_inputs(self.field.source, None, targets, shape)
+        return task_inputs(self.field.source, None, targets, shape, self.with_mean)
 
 
 @dataclass(frozen=True)
@@ -143,6 +155,7 @@ class _RasterSlice(_LocalSlice):
 
     source: Raster
     raster: StoredRaster
+    is_tiled = True
 
     def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:
         step = slice(None, None, max(1, max(grid.shape) // 64))
@@ -157,51 +170,47 @@ class _RasterSlice(_LocalSlice):
 
     def readers(self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]) -> da.Array:
         readers = ChunkReaders(self.raster.cells(self.index), self.raster.x)
-        return task_inputs(self.source, readers, targets, shape)
+        return task_inputs(self.source, readers, targets, shape, self.with_mean)
 
-    def neighbourhoods(self, count: int) -> Iterator[tuple[Data, Array]]:
-        raster, overview = self.raster, self.source.overview
-        metric, trend = self.posterior.metric, self.posterior.settings.trend
+    def middles(self, count: int) -> Array:
+        shape, overview = self.raster.shape, self.source.overview
         sums, factor = (None, 1) if overview is None else (overview.sums, overview.factor)
-        middles = np.array(sample_cells(raster.shape, sums, factor, _CANDIDATES))
-        lags = np.indices((2 * REACH + 1,) * 2).reshape(2, 1, -1) - REACH
-        lags = lags[..., np.argsort((lags**2).sum(axis=(0, 1)), kind="stable")]
-        rows, columns = middles[:, some_of(middles.shape[1], count), None] + lags
-        height, width = raster.shape
-        inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-        picked = raster.picked({self.index: (rows[inside], columns[inside])})[self.index]
-        channels = np.full((len(picked), *rows.shape), np.nan)
-        channels[:, inside] = picked
-        for i, present in enumerate(~np.isnan(channels.sum(axis=0))):
-            if present[:HELD].any():
-                x, y = raster.x.values[columns[i, present]], raster.y.values[rows[i, present]]
-                numbers = np.flatnonzero(present)
-                data = as_data(metric, trend, x, y, channels[:, i, present], numbers)
-                yield data, np.arange(present[:HELD].sum())
+        rows, columns = sample_cells(shape, sums, factor, _CANDIDATES)
+        return (rows * shape[1] + columns)[some_of(rows.size, count)]
 
 
 def _point_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
-    points = posterior.points
+    points, ds, noise_sd = posterior.points, posterior.ds, own_noise_sd(posterior)
+    noise_sd = None if noise_sd is None else noise_sd.compute()
+    spread = 0.0 if (scene := posterior.settings.scene) is None else scene.spread
     for index, parameters in posterior.fitted_slices():
         x, y, channels, numbers = points.observations(index)
-        variances = None
-        if "pseudo_observed" in posterior.ds:
+        noise = None if noise_sd is None else points.values(noise_sd, index) ** 2
+        if "pseudo_observed" in ds:
             channels[0] = points.values("pseudo_observed", index)
-            variances = points.values("pseudo_variance", index)
-        cloud = Cloud(kriging, _regression(posterior, index), x, y, channels, numbers, variances)
-        field = LocalField(cloud, parameters, posterior.settings.spacing)
+            noise = kriging.tau2 + points.values("pseudo_variance", index)
+        roughness = points.values("roughness", index) if "roughness" in ds else None
+        regression = _regression(posterior, index)
+        cloud = Cloud(kriging, regression, x, y, channels, numbers, noise, roughness, spread)
+        field = _field(posterior, cloud, parameters)
         yield _LocalSlice(posterior, index, field, LocalMoments(field))
 
 
 def _raster_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
-    raster = StoredRaster(posterior.ds, posterior.layout, posterior.metric)
+    each = own_noise_sd(posterior), posterior.ds.variables.get("roughness")
+    layers, held = Layers(*(one is not None for one in each)), [v for v in each if v is not None]
+    raster = StoredRaster(posterior.ds, posterior.layout, posterior.metric, held)
     if (halo := posterior.settings.halo) is None:
         raise lost_attribute("halo")
     for index, parameters in posterior.fitted_slices():
         regression, overview = _regression(posterior, index), _overview(posterior, index, raster)
-        source = Raster(kriging, regression, raster.x, raster.y, halo, overview)
-        field = LocalField(source, parameters, posterior.settings.spacing)
+        source = Raster(kriging, regression, raster.x, raster.y, halo, overview, layers)
+        field = _field(posterior, source, parameters)
         yield _RasterSlice(posterior, index, field, LocalMoments(field), source, raster)
+
+
+def _field(posterior: Posterior, source: Source, parameters: list[Parameters]) -> LocalField:
+    return LocalField(source, with_typical_noise(posterior, parameters), posterior.settings.spacing)
 
 
 def _regression(posterior: Posterior, index: int) -> Regression:

@@ -25,10 +25,11 @@ def task_inputs(
     readers: ChunkReaders | None,
     targets: Iterable[tuple[Array, Array]],
     shape: tuple[int, ...],
+    with_mean: bool,
 ) -> da.Array:
     """An array of that shape, whose blocks are the `Inputs` of tasks at each of the `targets`.
 
-    Observations that are in memory have no `readers`.
+    Observations that are in memory have no `readers`. Only tasks `with_mean` get its windows.
     """
     token = uuid.uuid4().hex
     name, window_name = f"inputs-{token}", f"mean-{token}"
@@ -36,7 +37,7 @@ def task_inputs(
     graph: dict[Any, Any] = {}
     numbers: dict[Hashable, int] = {}
     for place, (x, y) in zip(np.ndindex(shape), targets, strict=True):
-        keys = source.windows(x, y)
+        keys = source.windows(x, y) if with_mean else []
         for key in keys:
             if key not in numbers:
                 numbers[key] = len(numbers)

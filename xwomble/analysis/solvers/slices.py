@@ -2,27 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import dask.array as da
 import numpy as np
-from scipy.spatial import KDTree
 
 from xwomble.analysis.common import tiles
-from xwomble.analysis.observations.stored_points import as_data
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.solvers.interface import Field, Moments
 
 SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one component
-#: A neighbourhood for validation is as large as a square of cells that reaches so far each way.
-REACH = 6
-#: The number of observations in the middle of a neighbourhood that are held out in turn.
-HELD = 9
 _SHUFFLE_KEY = 4  # any fixed key makes the choice of neighbourhoods repeatable
 
 
@@ -45,13 +38,15 @@ class Slice(ABC):
     """The draws (`field`) and the `moments` of the posterior's slice at a flat `index`.
 
     By default its observations are in memory. A solver that reads them a window at a time
-    overrides `readers` and `neighbourhoods`.
+    overrides `readers` and `middles`.
     """
 
     posterior: Posterior
     index: int
     field: Field
     moments: Moments[Any]
+    #: Whether its observations are read a window at a time.
+    is_tiled: ClassVar[bool] = False
 
     @abstractmethod
     def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:
@@ -85,17 +80,14 @@ class Slice(ABC):
         """An array of that shape, whose blocks are what each task passes to `Field.reading`."""
         return None
 
-    def neighbourhoods(self, count: int) -> Iterator[tuple[Data, Array]]:
-        """Up to `count` sets of nearby observations, and the ones in each to hold out."""
-        posterior = self.posterior
-        observations = posterior.points.observations(self.index)
-        data = as_data(posterior.metric, posterior.settings.trend, *observations)
-        if data.values.size <= SMALL:
-            yield data, np.arange(data.values.size)
-            return
-        centres = data.sites.T[some_of(data.values.size, count)]
-        for near in KDTree(data.sites.T).query(centres, (2 * REACH + 1) ** 2)[1]:
-            yield data[near], np.arange(HELD)
+    def without_mean(self) -> "Slice":
+        """This slice for work that needs no more than its field's `amplitude`."""
+        return self
+
+    def middles(self, count: int) -> Array:
+        """Up to `count` places among the observations, by their numbers in `Data.places`."""
+        numbers = self.posterior.points.rows(self.index)[1]
+        return numbers[some_of(numbers.size, count)]
 
 
 def some_of(size: int, count: int) -> Array:

@@ -52,6 +52,18 @@ class GridMoments:
             out[1, quantity] = 0 if covariance is None else linear_sd(weights, covariance)
 
 
+class GridRoughness:
+    """A `GridTask` whose one layer is the factor on the field's sd."""
+
+    dtype: ClassVar[np.dtype[Any]] = np.dtype(np.float32)
+    patch_side: ClassVar[int] = 256
+
+    def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
+        x, y = (np.broadcast_to(c, patch.valid.shape)[patch.valid] for c in (patch.x, patch.y))
+        amplitude = patch.field.amplitude(patch.field.metric.places(x, y))
+        out[0, 0, patch.valid] = 1 if amplitude is None else amplitude[0]
+
+
 def linear_mean(weights: Array, mean: Array) -> Array:
     """The mean of a weighted sum of k derivatives, from theirs (k, ...)."""
     return _weighted_sum([(weights[i], mean[i]) for i in np.flatnonzero(weights)])

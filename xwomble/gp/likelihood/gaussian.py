@@ -26,7 +26,8 @@ class Data:
     """Observations `values` (n,) at `sites` (dimensions, n), with a `design` (terms, n).
 
     The first `trend_terms` rows of the design are the trend's; the rest are covariates.
-    `places` (n,) numbers each observation, and keys its simulated noise.
+    `places` (n,) numbers each observation, and keys its simulated noise. Any `known` (n,) are the
+    variances of the observations' own errors, which add to tau2.
     """
 
     sites: Array
@@ -34,10 +35,16 @@ class Data:
     design: Array
     trend_terms: int
     places: Array
+    known: Array | None = None
 
     def __getitem__(self, index: Array) -> "Data":
         sites, design = (np.ascontiguousarray(a[:, index]) for a in (self.sites, self.design))
-        return Data(sites, self.values[index], design, self.trend_terms, self.places[index])
+        known = None if self.known is None else self.known[index]
+        return Data(sites, self.values[index], design, self.trend_terms, self.places[index], known)
+
+    def noise(self, tau2: Any) -> Any:
+        """The observations' noise variance, which is one number unless their errors are known."""
+        return tau2 if self.known is None else tau2 + self.known
 
     @property
     def is_constant(self) -> bool:

@@ -47,6 +47,13 @@ class Priors:
     elongation: tuple[float, float] | None
     beta: Coefficients | list[Any]
 
+    @property
+    def are_fixed(self) -> bool:
+        """Whether they leave nothing for a chain to sample."""
+        betas = self.beta if isinstance(self.beta, list) else []
+        every = (*self.sigma2, *self.phi, self.tau2, self.nu, *(self.elongation or [None]), *betas)
+        return all(isinstance(prior, float) for prior in every)
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -72,6 +79,9 @@ class Sample:
     kernels: list[Kernel]
     tau2: Array
     beta: Array
+
+    def __getitem__(self, rows: Array) -> "Sample":
+        return Sample([self.kernels[i] for i in rows], self.tau2[rows], self.beta[rows])
 
 
 class Model:

@@ -47,6 +47,12 @@ def kernel_groups(
     return representatives([Parameters(k, t, np.empty(0), 0) for k, t in pairs], count)
 
 
+def central_parameters(kernels: Sequence[Kernel], tau2: Array) -> tuple[Kernel, float]:
+    """The one kernel and tau2 that stand for all of a sampler's draws."""
+    # The draws' variance is linear in tau2, which data with little noise leave very uncertain.
+    return kernel_groups(kernels, tau2, 1)[0][1], float(tau2[0] + np.mean(tau2 - tau2[0]))
+
+
 def _grouped(rows: Array, count: int) -> list[tuple[Array, Array]]:
     u, size, axes = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)
     varying = size > 1e-9 * np.sqrt(len(rows))

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from xwomble.gp.departures.amplitude import multiplied
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
@@ -32,6 +33,7 @@ class Parameters:
 class Field(ABC):
     """Each draw is a prior draw of waves, plus a prediction: its trend and its kriged residual.
 
+    Under local roughness the waves are multiplied by an `amplitude`.
     Methods give the first `count` of the six derivatives, for each of the draws at `indices`.
     """
 
@@ -58,8 +60,14 @@ class Field(ABC):
 
     def at(self, indices: range, places: Places, count: int) -> Iterator[Array]:
         """The draws at points, each (count, n)."""
+        amplitude = self.amplitude(places)
         for waves, predicted in self.predict(indices, places, count):
-            yield predicted + places.project(waves.at(places.positions), count)
+            prior = places.project(waves.at(places.positions), count)
+            yield predicted + multiplied(amplitude, prior)
+
+    def amplitude(self, places: Places) -> Array | None:
+        """The six derivatives (6, n) of the factor on the waves; None if it is 1 everywhere."""
+        return None
 
     def on_cells(
         self, indices: range, x: Array, y: Array, valid: Array, count: int

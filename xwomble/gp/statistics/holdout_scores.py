@@ -1,32 +1,20 @@
-"""Predictions of observations from the others, and their scores."""
+"""The scores of predictions of observations that were held out."""
 
 import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
 from xwomble.gp.counts.pseudo_observations import Pseudo
-from xwomble.gp.likelihood.gaussian import factorise
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.numerics.linalg import solve_lower
 from xwomble.gp.process.kernels import Kernel
 
 _SKIPPED, _AROUND = 12, 60
 _SIMULATED = 400
 
 
-def leave_one_out(
-    kernel: Kernel, tau2: float, sites: Array, residuals: Array, held: Array
-) -> Array:
-    """The error, the predictive sd and the local roughness of each `held` site; shape (3, held).
-
-    Roughness is the rms error of a site's 13th to 60th nearest neighbours. Nearer ones share its
-    own error, so sorting by them would make any model look miscalibrated.
-    """
-    n = residuals.size
-    root = solve_lower(factorise(kernel, tau2, sites), np.eye(n))
-    precision = np.einsum("ij,ij->i", root, root)
-    errors = root @ (residuals @ root) / precision
-    return np.array([errors[held], precision[held] ** -0.5, _roughness(sites, errors, held)])
+def normal_scores(error: Array, sd: Array, roughness: Array) -> Array:
+    """The error, CRPS, predictive rank and roughness of normal predictions; shape (4, held)."""
+    return np.array([error, crps(error, sd), special.ndtr(error / sd), roughness])
 
 
 def count_scores(
@@ -46,10 +34,14 @@ def count_scores(
     spread = (2 * np.arange(_SIMULATED) + 1 - _SIMULATED) @ misses / _SIMULATED**2
     rank = (misses < 0).sum(axis=0) + rng.random(held.size) * (1 + (misses == 0).sum(axis=0))
     scores = np.abs(misses).mean(axis=0) - spread, rank / (_SIMULATED + 1)
-    return np.array([errors[held], *scores, _roughness(pseudo.data.sites, errors, held)])
+    return np.array([errors[held], *scores, local_roughness(pseudo.data.sites, errors, held)])
 
 
-def _roughness(sites: Array, errors: Array, held: Array) -> Array:
+def local_roughness(sites: Array, errors: Array, held: Array) -> Array:
+    """The rms error of each `held` site's 13th to 60th nearest neighbours.
+
+    Nearer ones share its own error, so sorting by them would make any model look miscalibrated.
+    """
     n = errors.size
     ranks = np.arange(min(_SKIPPED + 1, n // 3), min(_AROUND + 1, n)) + 1
     around = KDTree(sites.T).query(sites.T[held], ranks)[1]

@@ -3,7 +3,6 @@
 draw = trend + prior draw + kriging of (data - X beta - prior draw - simulated noise)
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -57,9 +56,11 @@ class ExactField(Field):
         self.has_one_kernel = len({(p.kernel, p.tau2) for p in parameters}) == 1
         self._memo = Memo()
 
-    def nugget(self, kernel: Kernel, tau2: float) -> float:
+    def nugget(self, kernel: Kernel, tau2: float) -> float | Array:
         """The variance of the noise on what is conditioned on."""
-        return tau2 if self.latent is None else self.noisy * tau2 + LATENT_JITTER * kernel.variance
+        if self.latent is None:
+            return self.data.noise(tau2)
+        return self.noisy * tau2 + LATENT_JITTER * kernel.variance
 
     def expected(self, index: int, places: Places, count: int) -> Array:
         """The mean (count, n) of a draw's derivatives, given its parameters and latent field."""
@@ -96,9 +97,8 @@ class ExactField(Field):
             draw = self._draw(index)
             kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
             # Nearly noise-free data leave a posterior sd that float32 rounding could rival.
-            rough = (
-                single and self.nugget(kernel, tau2) > 1e-8 * draw.weights.size * kernel.variance
-            )
+            least = float(np.min(self.nugget(kernel, tau2)))
+            rough = single and least > 1e-8 * draw.weights.size * kernel.variance
             out = draw.waves.on_grid(x, y, count, np.float32 if rough else np.float64)
             out += grid_sum(kernel, self.data.sites, draw.weights, x, y, valid, not rough)[:count]
             add_trend(self.trend(index), x, y[:, None], out)
@@ -128,7 +128,7 @@ class ExactField(Field):
         kernel, nugget = parameters.kernel, self.nugget(parameters.kernel, parameters.tau2)
         factor = self._factor(index)
         noise = streams.normal(parameters.noise_stream, data.places)
-        noise *= math.sqrt(noise_variance(kernel, nugget, data.values.size))
+        noise *= np.sqrt(noise_variance(kernel, nugget, data.values.size))
         if self.latent is None:
             residual = data.values - parameters.beta @ data.design
         else:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,26 +11,61 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric, Planar
 from xwomble.gp.solvers.local.axes import Line, Span
 from xwomble.gp.solvers.local.irregular import wave_values
+from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.source import Reader, Regression, Simulation
+
+
+class Layers(NamedTuple):
+    """Which layers a reader gives after the covariates, in this order."""
+
+    noise_sd: bool = False
+    roughness: bool = False
+
+
+_NO_LAYERS = Layers()
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The data and the covariates as `channels` (channels, rows, columns), NaN where missing."""
+    """The data and the covariates as `channels` (channels, rows, columns), NaN where missing.
+
+    Cells may have their own `noise_sd` in the place of the nugget's, and their `roughness`.
+    """
 
     span: Span
     channels: Array
     x: Line
     y: Line
     metric: Metric
+    noise_sd: Array | None = None
+    roughness: Array | None = None
 
     @classmethod
-    def read(cls, reader: Reader | None, span: Span, x: Line, y: Line, metric: Metric) -> "Cells":
+    def read(
+        cls,
+        reader: Reader | None,
+        span: Span,
+        x: Line,
+        y: Line,
+        metric: Metric,
+        layers: Layers = _NO_LAYERS,
+    ) -> "Cells":
         if reader is None:
             raise RuntimeError("this task has not been given the raster's cells")
         rows = slice(span.top, span.bottom)
         parts = [reader(rows, run) for run in x.runs(span.left, span.right)]
-        return cls(span, parts[0] if len(parts) == 1 else np.dstack(parts), x, y, metric)
+        stack = parts[0] if len(parts) == 1 else np.dstack(parts)
+        count = len(stack) - sum(layers)
+        noise_sd, roughness = (
+            stack[i] if has else None for i, has in zip((count, -1), layers, strict=True)
+        )
+        return cls(span, stack[:count], x, y, metric, noise_sd, roughness)
+
+    def noise(self, kriging: Kriging, chosen: Array) -> Array:
+        """The noise variance (n,) of the cells that are `chosen`."""
+        if self.noise_sd is None:
+            return np.full(np.count_nonzero(chosen), kriging.nugget)
+        return kriging.with_least(np.square(self.noise_sd[chosen], dtype=float))
 
     @cached_property
     def present(self) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from xwomble.gp.departures.amplitude import multiplied
 from xwomble.gp.likelihood.gaussian import noise_variance
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Places, Planar
@@ -22,6 +23,7 @@ class LocalField(Field):
     """Each draw is the source's mean, plus what block kriging misses of the draw's simulation.
 
     A draw's own parameters drive its waves and its noise, and the central ones all the weights.
+    Under local roughness, its whole departure from the mean is multiplied by the `amplitude`.
     """
 
     def __init__(self, source: Source, parameters: Sequence[Parameters], spacing: float) -> None:
@@ -44,6 +46,9 @@ class LocalField(Field):
     def cost(self, targets: int) -> float:
         return 0.0
 
+    def amplitude(self, places: Places) -> Array | None:
+        return self.source.amplitude(places)
+
     def predict(
         self, indices: range, places: Places, count: int, single: bool = False
     ) -> Iterator[tuple[Waves, Array]]:
@@ -51,10 +56,12 @@ class LocalField(Field):
         simulations = list(map(self._simulation, indices, waves))
         mean = self.source.mean(places, used)
         kriged = self.krige(simulations, places, used, single, errors=False).kriged
-        for index, own, part in zip(indices, waves, kriged, strict=True):
-            predicted = mean - part
-            self.add_trend(self.trend(index), places, used, predicted)
-            yield own, predicted
+        self.add_trend(self.source.regression.beta, places, used, mean)
+        amplitude = self.amplitude(places)
+        for own, simulation, part in zip(waves, simulations, kriged, strict=True):
+            missed = -part
+            self.add_trend(simulation.regression.beta, places, used, missed)
+            yield own, mean + multiplied(amplitude, missed)
 
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
@@ -73,7 +80,9 @@ class LocalField(Field):
         kriged = self.krige(simulations, others, used, single, errors=False).kriged
         is_plain = isinstance(self.metric, Planar) and self.trend_terms == 1
         places = others if is_plain else self.metric.places(x[None], y[:, None])
-        for index, prior, simulation, part in zip(indices, waves, simulations, kriged, strict=True):
+        self.add_trend(self.source.regression.beta, places, used, mean)
+        amplitude = self.source.amplitude_on_grid(x, y, valid)
+        for prior, simulation, part in zip(waves, simulations, kriged, strict=True):
             if isinstance(self.metric, Planar):
                 dtype = np.float32 if single else np.float64
                 out = prior.on_grid(*self.metric.axes(x, y), count, dtype)
@@ -81,11 +90,12 @@ class LocalField(Field):
                 at = places.positions
                 partials = prior.roughly(at, 10) if single else prior.at(at)
                 out = places.project(partials, count).reshape(mean.shape)
-            out += mean
-            self.add_trend(self.trend(index), places, used, out)
+            self.add_trend(simulation.regression.beta, places, used, out)
             if own is not None:
                 own.subtract_kriged(simulation, single, out)
             out[:, row, column] -= part
+            out = multiplied(amplitude, out)
+            out += mean
             yield out
 
     def mean_on_grid(

@@ -21,7 +21,7 @@ _SLOPE_OVER_DETAIL = 100  # the halves of a box differ by its slope too
 
 @dataclass(frozen=True)
 class Kriging:
-    """The centre of the posterior's kernels and of its tau2, and the metric."""
+    """The centre of the posterior's kernels, a typical observation's noise, and the metric."""
 
     kernel: Kernel
     tau2: float
@@ -30,7 +30,11 @@ class Kriging:
     @property
     def nugget(self) -> float:
         """The noise variance of an observation that has none of its own."""
-        return float(noise_variance(self.kernel, self.tau2, NUGGET_SITES))
+        return float(self.with_least(np.asarray(self.tau2)))
+
+    def with_least(self, noise: Array) -> Array:
+        """Noise variances, plus the least that keeps a covariance positive definite."""
+        return noise_variance(self.kernel, noise, NUGGET_SITES)
 
     @property
     def table(self) -> KernelTable:

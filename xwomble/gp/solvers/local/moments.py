@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from xwomble.gp.departures.amplitude import multiply_covariance
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.exact.moments import mean_and_spread, outer
@@ -30,17 +31,27 @@ class LocalMoments(Moments[LocalField]):
         self._change = [change] if has_changed else []
 
     def at(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
-        mean = field.source.mean(places, used)
-        field.add_trend(field.source.regression.beta, places, used, mean)
-        change, covariance = self._by_blocks(field, places, used, errors)
-        return mean + change, covariance
+        amplitude = field.amplitude(places) if errors else None
+        needed = used if amplitude is None else _with_lower(used)
+        mean = field.source.mean(places, needed)
+        field.add_trend(field.source.regression.beta, places, needed, mean)
+        change, covariance = self._by_blocks(field, places, needed, errors)
+        return _amplified((mean + change, covariance), amplitude, used)
 
     def on_grid(
         self, field: LocalField, x: Array, y: Array, valid: Array, used: Array, errors: bool
     ) -> Normal:
-        own = field.source.own_cells(x, y, valid, used)
+        needed = _with_lower(used) if errors and field.source.has_amplitude else used
+        own = field.source.own_cells(x, y, valid, needed)
         if own is None:
             return super().on_grid(field, x, y, valid, used, errors)
+        normal = self._on_own_cells(field, own, valid, needed, errors)
+        amplitude = field.source.amplitude_on_grid(own.x, own.y, valid) if errors else None
+        return _amplified(normal, amplitude, used)
+
+    def _on_own_cells(
+        self, field: LocalField, own: OwnCells, valid: Array, used: Array, errors: bool
+    ) -> Normal:
         # A constant trend does not look at its places, so one row of them is enough.
         places = field.metric.places(
             own.x[None], own.y[: None if field.trend_terms > 1 else 1, None]
@@ -75,6 +86,23 @@ class LocalMoments(Moments[LocalField]):
         if result.covariance is not None:
             result.covariance += sum(map(outer, missed[changed:]))
         return missed[:changed].sum(axis=0), result.covariance
+
+
+def _with_lower(used: Array) -> Array:
+    """The derivatives that the product rule needs for these: all of their order, and below."""
+    return np.arange(1 if used[-1] == 0 else 3 if used[-1] < 3 else 6)
+
+
+def _amplified(normal: Normal, amplitude: Array | None, used: Array) -> Normal:
+    """The `used` moments once errors are multiplied by any `amplitude`, from `_with_lower`'s."""
+    mean, covariance = normal
+    if amplitude is None or covariance is None:
+        return normal
+    covariance, count = np.ascontiguousarray(covariance), len(mean)
+    multiply_covariance(amplitude.reshape(6, -1), covariance.reshape(count, count, -1))
+    if used.size == count:
+        return mean, covariance
+    return mean[used], covariance[used[:, None], used]
 
 
 def _missed(field: LocalField, own: OwnCells, beta: Array, places: Places, used: Array) -> Array:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Hashable, Iterator
+from functools import partial
 from itertools import islice, repeat
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from xwomble.gp.departures.amplitude import Carrying, PointAmplitude
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.numerics.z_order import morton_order
@@ -32,7 +34,8 @@ _OUTLINE = 17  # rows and columns of a grid that stand for it when windows are l
 class Cloud(Source):
     """Points at `x`, `y` with `channels` of data and covariates, and `numbers` for their noise.
 
-    Any `variances` are each point's own noise, beyond tau2.
+    Any `noise` gives each point's variance in the place of tau2, and any `roughness` its factor on
+    the errors, whose `spread` is as for `Carrying`.
     """
 
     def __init__(
@@ -43,11 +46,14 @@ class Cloud(Source):
         y: Array,
         channels: Array,
         numbers: Array,
-        variances: Array | None = None,
+        noise: Array | None = None,
+        roughness: Array | None = None,
+        spread: float = 0.0,
     ) -> None:
-        super().__init__(kriging, regression)
+        super().__init__(kriging, regression, roughness is not None)
         self._positions, self._numbers = self.metric.positions(x, y), numbers
-        self._noise = np.full(x.size, kriging.nugget) + (0 if variances is None else variances)
+        self._noise = kriging.with_least(np.full(x.size, kriging.tau2) if noise is None else noise)
+        self._roughness, self._spread = roughness, spread
         residuals = channels[0] - regression.at(channels[1:], lambda: self._positions)
         self._channels = np.vstack([residuals, channels[1:]])
         self._name = kriging, fingerprint(self._positions, self._noise, residuals)
@@ -78,6 +84,13 @@ class Cloud(Source):
     def mean(self, places: Places, used: Array) -> Array:
         partials = self._windows.at(places.positions, self.solve)
         return places.project(partials, int(used[-1]) + 1)[used]
+
+    def amplitude(self, places: Places) -> Array | None:
+        if (roughness := self._roughness) is None:
+            return None
+        rules = Carrying.of(self.kriging.kernel, self.kriging.tau2, self._spread)
+        build = partial(PointAmplitude, self._positions, roughness, rules)
+        return self._memo.get("amplitude", build).at(places)
 
     def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
         sites, blocks = Sites(self._averages, self._numbers, self._noise), self._blocks(places)

@@ -1,6 +1,8 @@
 """A raster as a source: square blocks from its north-west corner, read a few at a time."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, halos
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
 from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
 from xwomble.gp.solvers.local.budgets import beside_gap
-from xwomble.gp.solvers.local.cells import Cells
+from xwomble.gp.solvers.local.cell_amplitude import CellAmplitude
+from xwomble.gp.solvers.local.cells import Cells, Layers
 from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.gap_filling import Filling, GapFilling, Key
@@ -32,6 +35,7 @@ _SIDE = 8  # blocks a side in a neighbourhood
 _PANEL = 16  # blocks a side that choose their terms beside gaps from one tree of cells
 _COARSE_CELLS = 4  # of the overview, within which a block in a gap sees the cells themselves
 _TASK_SIDE, _TASK_TARGETS = 256, 4096
+_HARDLY_ANY = 1e-9
 _ROW = 2**24  # more than the blocks of any row
 
 
@@ -39,7 +43,8 @@ class Raster(Source):
     """Cells whose `x` rise and `y` fall. Only a raster with gaps has an `overview`.
 
     Every block has the mean that its `halo` gives once the gaps are filled. A block beside a gap
-    has errors of its own. The cells themselves come with each task's `Inputs`.
+    has errors of its own, as all have where cells have their own noise. The cells themselves come
+    with each task's `Inputs`, with those `layers`.
     """
 
     def __init__(
@@ -50,11 +55,14 @@ class Raster(Source):
         y: Line,
         halo: int,
         overview: Overview | None,
+        layers: Layers,
     ) -> None:
-        super().__init__(kriging, regression)
-        self.x, self.y, self.overview = x, y, overview
-        self.stencils = SharedStencils(kriging, x, y, halo)
-        self.filling = GapFilling(kriging, regression, x, y, halo, overview)
+        super().__init__(kriging, regression, layers.roughness)
+        self.x, self.y, self.overview, self._layers = x, y, overview, layers
+        self.stencils = self._of_mean = SharedStencils(kriging, x, y, halo)
+        if layers.noise_sd:
+            self._of_mean = SharedStencils(replace(kriging, tau2=0.0), x, y, halo)
+        self.filling = GapFilling(kriging, regression, x, y, halo, overview, layers.noise_sd)
         coarse = 0 if overview is None else _COARSE_CELLS * overview.factor
         self._gap_halo = min(max(2 * halo, coarse), MAX_HALO)
         self._memo = Memo()
@@ -62,7 +70,7 @@ class Raster(Source):
     def cells_for(self, x: Array, y: Array) -> Span:
         rows, columns = self._block_range(x, y)
         own = self._near(rows, columns)
-        if self.overview is None:
+        if self.overview is None and not self._layers.noise_sd:
             return own
         panels = [
             self._panel_span(row, column, self._gap_halo)
@@ -81,7 +89,8 @@ class Raster(Source):
     def solve(self, key: Key) -> Filling:
         cells = self._read(self.filling.span(key))
         contents = fingerprint(cells.channels, self.x.values, self.y.values, self.regression.beta)
-        name = self.kriging, self.filling.name, key, contents
+        noise = None if cells.noise_sd is None else fingerprint(cells.noise_sd)
+        name = self.kriging, self.filling.name, key, contents, noise
         return SHARED.get(name, lambda: self.filling.solve(key, cells))
 
     def groups(self, x: Array, y: Array) -> list[Array]:
@@ -99,7 +108,8 @@ class Raster(Source):
     def is_shared(self, x: Array, y: Array) -> bool:
         """Whether shared weights serve all of a grid with these axes."""
         cells = snapped(self.y, y.ravel()), snapped(self.x, x.ravel())
-        return self.overview is None and all(index is not None for index in cells)
+        is_plain = self.overview is None and not self._layers.noise_sd
+        return is_plain and all(index is not None for index in cells)
 
     def own_cells(self, x: Array, y: Array, valid: Array, used: Array) -> OwnCells | None:
         rows, columns = snapped(self.y, y), snapped(self.x, x)
@@ -107,7 +117,7 @@ class Raster(Source):
             return None
         cells = self._read(self.stencils.span(rows // BLOCK, columns // BLOCK))
         return SharedWeights(
-            self.stencils, cells, rows, columns, valid, used, self._filled, self._missing_near
+            self._of_mean, cells, rows, columns, valid, used, self._filled, self._missing_near
         )
 
     def mean(self, places: Places, used: Array) -> Array:
@@ -116,9 +126,22 @@ class Raster(Source):
         for some in _grouped(rows // _SIDE * _ROW + columns // _SIDE):
             cells = self._read(self.stencils.span(rows[some], columns[some]))
             own = [targets[i] for i in some]
-            near = RegularBlocks(self.stencils, cells, rows[some], columns[some], own)
+            near = RegularBlocks(self._of_mean, cells, rows[some], columns[some], own)
             result.add(near.blocks(), near.averaged(self._filled(cells))[None])
         return result.kriged[0]
+
+    def amplitude(self, places: Places) -> Array | None:
+        return self._spline.at(places.x, places.y) if self.has_amplitude else None
+
+    def amplitude_on_grid(self, x: Array, y: Array, valid: Array) -> Array | None:
+        return self._spline.on_grid(x, y) if self.has_amplitude else None
+
+    @property
+    def _spline(self) -> CellAmplitude:
+        def read(span: Span) -> Array:
+            return cast(Array, self._read(span).roughness)
+
+        return CellAmplitude(self.x, self.y, self.metric, read)
 
     def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
         rows, columns, targets = self._blocks(places)
@@ -192,12 +215,14 @@ class Raster(Source):
         return rows[firsts], columns[firsts], targets
 
     def _read(self, span: Span) -> Cells:
-        return Cells.read(self.inputs.read, span, self.x, self.y, self.metric)
+        return Cells.read(self.inputs.read, span, self.x, self.y, self.metric, self._layers)
 
     def _filled(self, cells: Cells) -> Array:
         """The cells' residuals from the regression, with the mean in their gaps."""
         values = cells.residuals(self.regression)
-        if cells.present.all():
+        if self.filling.everywhere:
+            values[...] = np.nan
+        elif cells.present.all():
             return values
         fillings = [self.inputs.solved[key] for key in self.filling.needed(cells.span)]
         self.filling.fill(values, cells.span, fillings)
@@ -208,14 +233,18 @@ class Raster(Source):
         return values
 
     def _missing_near(self, cells: Cells, rows: Array, columns: Array) -> Array:
-        """The share missing of the cells that are near enough to change each block's errors."""
+        """The share missing of the cells that are near enough to change each block's errors.
+
+        It is never quite zero where cells have their own noise.
+        """
+        least = _HARDLY_ANY * self._layers.noise_sd
         if cells.present.all():
-            return np.zeros(rows.size)
+            return np.full(rows.size, least)
         # A covariate cannot be simulated in a gap, so then any gap in the halo counts.
         near = self.stencils.sizing.near if len(cells.channels) == 1 else None
         firsts = BLOCK * np.column_stack([rows, rows, columns, columns]) - cells.span.corner
         boxes = self.stencils.reaches(rows, columns, near) + firsts
-        return box_sums(summed(1.0 * ~cells.present), boxes) / areas(boxes)
+        return np.maximum(box_sums(summed(1.0 * ~cells.present), boxes) / areas(boxes), least)
 
     def _panel_span(self, row: int, column: int, halo: int) -> Span:
         aspect, side = self.stencils.aspect[row * _PANEL : (row + 1) * _PANEL], _PANEL * BLOCK
@@ -232,15 +261,15 @@ class Raster(Source):
         cells = self._read(self._panel_span(row, column, halo))
         kept = cells.present.ravel()
         positions, channels = cells.positions[:, kept], cells.channels[:, cells.present]
-        numbers, counts, axes = cells.numbers.ravel()[kept], np.ones(positions.shape[1]), None
+        numbers, noise = cells.numbers.ravel()[kept], cells.noise(self.kriging, cells.present)
+        axes = None
         if self.overview is not None and not held.all():
             far = self.overview.divided(cells)[1]
-            axes = np.vstack([np.zeros((counts.size, *far.axes.shape[1:])), far.axes])
+            axes = np.vstack([np.zeros((noise.size, *far.axes.shape[1:])), far.axes])
             positions = np.hstack([positions, far.positions])
             channels = np.hstack([channels, far.channels])
             numbers = np.append(numbers, -1 - np.arange(far.counts.size))
-            counts = np.append(counts, far.counts)
-        noise = self.kriging.nugget / counts
+            noise = np.append(noise, self.kriging.nugget / far.counts)
         return Sites(Averages(self.kriging, positions, noise, channels, axes), numbers, noise)
 
     def _bounds(self, rows: Array, columns: Array) -> Array:

@@ -21,7 +21,7 @@ from xwomble.gp.solvers.local.stencil import Stencil
 #: Weights and solved windows, by everything they depend on, for all the results of a process.
 SHARED = Memo(limit=256 * 2**20)
 
-#: Gives the data and the covariates (channels, rows, columns) of a raster, NaN where missing.
+#: Gives the data, the covariates and any `Layers` (channels, rows, columns) of a raster.
 Reader = Callable[[slice, slice], Array]
 
 
@@ -99,9 +99,9 @@ class Neighbourhood(Protocol):
 class Source(ABC):
     """Observations that can be found by place, and the `regression` that their mean is about."""
 
-    def __init__(self, kriging: Kriging, regression: Regression) -> None:
+    def __init__(self, kriging: Kriging, regression: Regression, has_amplitude: bool) -> None:
         self.kriging, self.metric, self.regression = kriging, kriging.metric, regression
-        self.inputs = Inputs()
+        self.has_amplitude, self.inputs = has_amplitude, Inputs()
 
     def given(self, inputs: Inputs) -> Self:
         """This source for one task."""
@@ -132,6 +132,18 @@ class Source(ABC):
     @abstractmethod
     def clearance(self, x: Array, y: Array) -> Array:
         """A length within which there is no observation, or 0."""
+
+    @abstractmethod
+    def amplitude(self, places: Places) -> Array | None:
+        """As for `Field.amplitude`."""
+
+    def amplitude_on_grid(self, x: Array, y: Array, valid: Array) -> Array | None:
+        """The same (6, y, x) on a grid with these axes; meaningless where not `valid`."""
+        if not self.has_amplitude:
+            return None
+        out, (row, column) = np.zeros((6, *valid.shape)), np.nonzero(valid)
+        out[:, row, column] = self.amplitude(self.metric.places(x[column], y[row]))
+        return out
 
     def cells_for(self, x: Array, y: Array) -> Span:
         """The cells that a raster must be given, for targets within the range of these."""

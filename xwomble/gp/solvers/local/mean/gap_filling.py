@@ -2,6 +2,9 @@
 
 Observing the mean where nothing was observed leaves the mean as it is, everywhere. So once the
 gaps are filled, the weights of a complete raster give the mean of one with gaps.
+
+Where cells differ in their noise, no two blocks have the same weights. Then the windows give the
+mean at every cell, and the weights of a complete raster without noise carry it between them.
 """
 
 import itertools
@@ -92,7 +95,8 @@ class _Side:
 class GapFilling:
     """The windows of a raster whose blocks need a `halo`; none if it has no `overview`.
 
-    Each has its row and its column as its key.
+    With `everywhere`, they replace the observed cells too, and every raster has them. Each has its
+    row and its column as its key.
     """
 
     def __init__(
@@ -103,7 +107,9 @@ class GapFilling:
         y: Line,
         halo: int,
         overview: Overview | None,
+        everywhere: bool = False,
     ) -> None:
+        self.everywhere = everywhere
         self._kriging, self._regression, self._overview = kriging, regression, overview
         self._halo, self._overlap = halo, max(OVERLAP, 2 * halo)
         self._across, self._down = _Side.of(x, self._overlap), _Side.of(y, self._overlap)
@@ -116,13 +122,17 @@ class GapFilling:
 
     def needed(self, span: Span) -> list[Key]:
         """The windows that have a say at a gap within the span."""
-        if (overview := self._overview) is None:
+        if (overview := self._overview) is None and not self.everywhere:
             return []
         pairs = itertools.product(
             self._down.touching(span.top, span.bottom), self._across.touching(span.left, span.right)
         )
         return sorted(
-            {(i, j) for (i, rows), (j, run) in pairs if overview.may_have_gaps(rows, run)}
+            {
+                (i, j)
+                for (i, rows), (j, run) in pairs
+                if self.everywhere or (overview and overview.may_have_gaps(rows, run))
+            }
         )
 
     def span(self, key: Key, share: float = 1) -> Span:
@@ -134,11 +144,12 @@ class GapFilling:
         served, values = self.span(key, 0.5), cells.residuals(self._regression)
         top, bottom, left, right = served - cells.span.corner
         inner, wanted = np.s_[top:bottom, left:right], np.zeros(values.shape, bool)
-        wanted[inner] = ~cells.present[inner]
+        wanted[inner] = self.everywhere | ~cells.present[inner]
         mean = np.zeros(values.shape)
         if wanted.any():
             steps = _even_steps(self._kriging, cells)
             known, reach = self._near_gaps(cells.present, steps)
+            known = cells.present if self.everywhere else known
             if reach > self._overlap / 2 and self._overview is not None:
                 mean = self._from_beyond(key, cells, self._overview)
             if known.any():
@@ -213,10 +224,11 @@ class GapFilling:
         self, cells: Cells, steps: Array | None, known: Array, values: Array, wanted: Array
     ) -> Array:
         """The mean at the `wanted` cells, from the `values` at the `known` ones."""
-        kriging, noise = self._kriging, np.full(values.size, self._kriging.nugget)
+        kriging, noise = self._kriging, cells.noise(self._kriging, known)
         if steps is not None:
             (used,) = ndimage.find_objects((known | wanted).view(np.int8))
-            return lattice_mean(kriging.kernel, steps, known[used], values, noise)[wanted[used]]
+            mean = lattice_mean(kriging.kernel, steps, known[used], values, noise, self.everywhere)
+            return mean[wanted[used]]
         sites = cells.positions[:, known.ravel()]
         windows = PointWindows(Averages(kriging, sites, noise, values[None]))
         return windows.at(cells.positions[:, wanted.ravel()], windows.solve)[0]

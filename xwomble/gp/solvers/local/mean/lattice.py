@@ -44,8 +44,13 @@ class Convolution:
         return fft.irfft(waves, self.padded[1], overwrite_x=True)[:, : self.shape[1]]
 
 
-def lattice_mean(kernel: Kernel, steps: Array, known: Array, values: Array, noise: Array) -> Array:
-    """The kriged field in the gaps, from `values` and `noise` variances (n,) at `known` nodes."""
+def lattice_mean(
+    kernel: Kernel, steps: Array, known: Array, values: Array, noise: Array, at_known: bool
+) -> Array:
+    """The kriged field, from `values` and `noise` variances (n,) at `known` nodes.
+
+    It is precise in the gaps, and at those nodes too if it is wanted `at_known`.
+    """
     convolve = Convolution(known.shape, steps, partial(covariance_at, kernel))
     nodes = np.zeros(known.shape)
 
@@ -54,5 +59,5 @@ def lattice_mean(kernel: Kernel, steps: Array, known: Array, values: Array, nois
         return convolve(nodes)
 
     sites = steps @ np.array(np.nonzero(known), float)
-    weights = kriging_weights(kernel, sites, noise, values, lambda w: field(w)[known], False)
+    weights = kriging_weights(kernel, sites, noise, values, lambda w: field(w)[known], at_known)
     return field(weights)

@@ -1,0 +1,50 @@
+"""The ``error``, ``noise`` and ``roughness`` arguments, and what they cannot be combined with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.observations.per_observation import check_kind
+
+NOISES = ("gaussian", "robust")
+ROUGHNESSES = ("auto", "constant", "local")
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """The three arguments, once checked. A `roughness` of "auto" is still open to the data."""
+
+    error: Any = None
+    noise: str = "gaussian"
+    roughness: str = "constant"
+
+    @classmethod
+    def of(cls, error: Any, noise: str, roughness: str, priors: Any = None) -> "Assumptions":
+        check_kind("error", error)
+        check_choice("noise", noise, NOISES)
+        check_choice("roughness", roughness, ROUGHNESSES)
+        named = priors if isinstance(priors, Mapping) else {}
+        is_guided = any(named.get(name) is not None for name in ("sigma2", "phi"))
+        return cls(error, noise, "constant" if roughness == "auto" and is_guided else roughness)
+
+    def refuse_with(self, other: str, instead: str) -> None:
+        """Refuse all but the papers' model, since it is the only one that the `other` can take."""
+        departures = {
+            "error": self.error is not None,
+            "noise='robust'": self.noise == "robust",
+            "roughness='local'": self.roughness == "local",
+        }
+        if asked := [name for name, is_asked in departures.items() if is_asked]:
+            raise ValueError(f"{asked[0]} is not supported with {other}; leave it out, {instead}")
+
+    def solver(self, asked: str) -> str:
+        """The ``solver`` argument, as far as the roughness settles it."""
+        if self.roughness != "local":
+            return asked
+        if asked == "exact":
+            raise ValueError(
+                "roughness='local' is not supported with solver='exact'; leave the solver out, or "
+                "pass roughness='constant'"
+            )
+        return "local" if asked == "auto" else asked

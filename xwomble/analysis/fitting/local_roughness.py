@@ -1,0 +1,48 @@
+"""A fit's local roughness: whether the data call for it, and its value at every observation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import xarray as xr
+
+from xwomble.analysis.fitting.prepare import Setup
+from xwomble.analysis.posterior.settings import Settings
+from xwomble.analysis.solvers.slices import SMALL
+from xwomble.gp.departures.roughness import Residuals, Roughness, varies
+from xwomble.gp.departures.sheets import ROUGHNESS_REACH
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.sampling.model import Mapper
+
+
+def is_local(
+    asked: str, setup: Setup, samples: Sequence[Residuals], central: tuple[Kernel, float]
+) -> bool:
+    if asked != "auto":
+        return asked == "local"
+    return setup.solver.takes_roughness and setup.most > SMALL and varies(samples, *central)
+
+
+def with_local_roughness(
+    settings: Settings,
+    setup: Setup,
+    samples: Sequence[Residuals],
+    central: tuple[Kernel, float],
+    betas: Mapping[int, Array],
+    least_noise: float,
+    mapper: Mapper,
+) -> tuple[Settings, dict[str, xr.Variable]]:
+    """The settings and variables that record it, if `least_noise` of tau2 is surely steady."""
+    kernel, tau2 = central
+    least_share = min(least_noise / tau2, 1) if least_noise else 0.0
+    scene = Roughness.learnt(samples, kernel, tau2, least_share, mapper)
+    work = partial(scene.at_sites, kernel=kernel, tau2=tau2)
+    rms, typical = setup.surroundings.mapped(work, 2, ROUGHNESS_REACH, betas)
+    rms.attrs = {"long_name": "factor on the field's sd", "units": "1"}
+    typical.attrs = {"long_name": "factor on the field's sd that weighs the noise", "units": "1"}
+    settings = replace(
+        settings, roughness="local", steady_share=scene.steady_share, roughness_mix=scene.mix
+    )
+    found = {"roughness": rms, "typical_roughness": typical}
+    return settings, {name: found[name] for name in settings.departures if name in found}

@@ -1,0 +1,96 @@
+"""The fit of measurements: the kernel's draws, and where the data depart from them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.fitting.assumptions import Assumptions
+from xwomble.analysis.fitting.kernel_options import Structure
+from xwomble.analysis.fitting.local_roughness import is_local, with_local_roughness
+from xwomble.analysis.fitting.outliers import warn_of_outliers, without_outliers
+from xwomble.analysis.fitting.prepare import Setup, check_identified
+from xwomble.analysis.fitting.shared_kernel import coefficients, likelihood_of
+from xwomble.analysis.fitting.survey import survey
+from xwomble.analysis.posterior.settings import Settings
+from xwomble.gp.likelihood.gaussian import Coefficients
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.sampling.bic_search import select
+from xwomble.gp.sampling.metropolis import Stage
+from xwomble.gp.sampling.model import Mapper, Model, Priors, Sample
+from xwomble.gp.solvers.draw_groups import central_parameters
+
+
+class NormalFit:
+    """A fit in steps. `priors_of` takes the number of components, and whether they are anisotropic.
+
+    Once it has drawn, its `setup` marks any outliers that it left out.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        assumed: Assumptions,
+        structure: Structure,
+        priors_of: Callable[[int, bool], Priors],
+        mapper: Mapper,
+        stage: Stage,
+    ) -> None:
+        self.setup, self._assumed, self._structure = setup, assumed, structure
+        self._priors_of, self._mapper, self._stage = priors_of, mapper, stage
+        self._first = priors_of(structure.components or 1, bool(structure.anisotropic))
+
+    @property
+    def has_unknowns(self) -> bool:
+        return not self._first.are_fixed
+
+    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> tuple[Model, Sample]:
+        """The model that was chosen, and so many chains of such a length."""
+        if self._assumed.noise == "robust":
+            self._stage("finding outliers", None)
+            self.setup = without_outliers(self.setup, self._mode)
+            check_identified(self.setup, self._first)
+        self._survey = survey(self.setup)
+        self._stage("choosing the kernel", None)
+        model, starts = self._chosen(self.setup)
+        sample = model.draw(*shape, rng, self._stage, starts)
+        if self.setup.slice_count > 1:
+            self._stage("fitting each slice", len(self.setup.slices))
+            prior = self._first.beta if isinstance(self._first.beta, Coefficients) else None
+            sample = replace(sample, beta=coefficients(self.setup, sample, prior, self._mapper))
+        return model, sample
+
+    def departures(self, sample: Sample) -> tuple[Settings, dict[str, xr.Variable]]:
+        """The settings, and any further variables at the observations, given the draws kept."""
+        setup, central = self.setup, central_parameters(sample.kernels, sample.tau2)
+        settings = replace(setup.settings, noise=self._assumed.noise)
+        means = sample.beta.mean(axis=0).reshape(len(setup.terms), -1)
+        samples = [excerpt.residuals(means[:, index]) for index, excerpt in self._survey]
+        if settings.noise == "gaussian":
+            warn_of_outliers(settings.variable, samples, *central)
+        if not is_local(self._assumed.roughness, setup, samples, central):
+            return settings, {}
+        self._stage("mapping the roughness", None)
+        betas = {index: means[:, index] for index in setup.slices}
+        # A nugget that the user has set is the instrument's, and stays the same on any ground.
+        steady = central[1] if self._first.tau2 is not None else 0.0
+        return with_local_roughness(settings, setup, samples, central, betas, steady, self._mapper)
+
+    def _chosen(self, setup: Setup) -> tuple[Model, Array | None]:
+        """The model, and its mode if the choice has found that."""
+        likelihood, structure = likelihood_of(setup), self._structure
+
+        def model_of(parts: int, anisotropic: bool) -> Model:
+            return setup.solver.model(likelihood, self._priors_of(parts, anisotropic), self._mapper)
+
+        if structure.is_searched:
+            return select(model_of, structure.components, structure.anisotropic)
+        return model_of(structure.components or 1, bool(structure.anisotropic)), None
+
+    def _mode(self, setup: Setup) -> tuple[Kernel, float]:
+        model, starts = self._chosen(setup)
+        if not model.unknowns:
+            return model.at(np.empty(0))[:2]
+        return model.at(model.summit(model.starts()) if starts is None else starts[0])[:2]

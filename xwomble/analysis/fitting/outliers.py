@@ -1,0 +1,128 @@
+"""Outliers: leaving them out of a robust fit, warning of them in a Gaussian one, and their map."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.fitting.prepare import Setup
+from xwomble.analysis.fitting.shared_kernel import conditional_beta, informing
+from xwomble.analysis.observations.surroundings import Excerpt, Surroundings
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.solvers.choose import solver_of
+from xwomble.geo.crs import with_crs
+from xwomble.gp.departures.outliers import REJECTED, gross_outliers, is_spoilt, outlier_scores
+from xwomble.gp.departures.roughness import Residuals
+from xwomble.gp.departures.sheets import OUTLIER_REACH
+from xwomble.gp.likelihood.gaussian import Coefficients, Data
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.sampling.priors import Scales
+
+_MOST_ROUNDS = 6
+#: A new round follows if the last found this share of its outliers anew, or a gross one.
+_UNSETTLED = 0.25
+
+
+def outliers(post: xr.Dataset) -> xr.DataArray:
+    """Each observation's probability of being an outlier.
+
+    An outlier misses what its neighbours predict by far more than they miss each other, so a
+    scarp or a front is none. A fit with ``noise="robust"`` has left out those above 0.5. Any other
+    fit has used them all, and they are found afresh under its kernel.
+
+    Returns
+    -------
+    xarray.DataArray
+        In the observations' shape, NaN where there is none; lazy if a large raster is.
+
+    Examples
+    --------
+    >>> post = ds.womble.fit(noise="robust")
+    >>> clean = post["observed"].where(post.womble.outliers() <= 0.5)
+    """
+    posterior = Posterior.of(post)
+    ds, settings = posterior.ds, posterior.settings
+    if settings.is_counted:
+        raise ValueError(
+            f"outliers() is not supported with family={settings.family!r}; tau2 already allows "
+            "for counts that are more scattered than their family"
+        )
+    if settings.noise == "robust":
+        found = ds["outlier_probability"].variable
+    else:
+        betas = {index: posterior.central_beta(index) for index, _ in posterior.fitted_slices()}
+        surroundings = solver_of(posterior).surroundings_of(posterior)
+        found = _probabilities(surroundings, *posterior.central, betas)
+    observed = ds["observed"]
+    name = observed.attrs.get("long_name", settings.variable)
+    attrs = {"long_name": f"{name}: probability of an outlier", "units": "1"}
+    values = found.transpose(*observed.dims).data
+    out = xr.DataArray(values, observed.coords, observed.dims, "outlier_probability", attrs)
+    return with_crs(out.drop_vars("slice_number", errors="ignore"), posterior.layout.crs)
+
+
+def without_outliers(setup: Setup, mode_of: Callable[[Setup], tuple[Kernel, float]]) -> Setup:
+    """The setup with its outliers marked, and left out of all that the fit uses.
+
+    Outliers spoil the kernel that they are judged by. So the kernel's mode and the outliers of the
+    likelihood's sample are found in turn, until they settle.
+    """
+    slices = {index: setup.slices[index] for index in informing(setup)}
+    rejected = {index: np.zeros(data.values.size, bool) for index, data in slices.items()}
+    for _ in range(_MOST_ROUNDS):
+        kept = {index: data[~rejected[index]] for index, data in slices.items()}
+        kernel, tau2 = mode_of(replace(setup, slices=kept))
+        scores = {i: _screened(setup, data, kernel, tau2)[1] for i, data in slices.items()}
+        before = np.concatenate(list(rejected.values()))
+        rejected = {index: own[0] > REJECTED for index, own in scores.items()}
+        now = np.concatenate(list(rejected.values()))
+        is_gross = gross_outliers(np.hstack(list(scores.values())))
+        if (now & ~before).sum() <= _UNSETTLED * now.sum() and not (is_gross & ~before).any():
+            break
+    betas = {i: _screened(setup, data, kernel, tau2)[0] for i, data in setup.slices.items()}
+    found = _probabilities(setup.surroundings, kernel, tau2, betas)
+    return setup.with_variable("outlier_probability", found)
+
+
+def warn_of_outliers(name: str, samples: Sequence[Residuals], kernel: Kernel, tau2: float) -> None:
+    """Warn if gross outliers in some samples are enough to spoil a Gaussian fit."""
+    scores = np.hstack([outlier_scores(one, kernel, tau2) for one in samples])
+    scores = scores[:, ~np.isnan(scores[0])]
+    is_gross = gross_outliers(scores)
+    if is_spoilt(scores, is_gross):
+        warnings.warn(
+            f"{is_gross.sum():,} of {is_gross.size:,} values of {name!r} that were checked are "
+            f"gross outliers, up to {scores[1, is_gross].max():,.0f} sd from what their neighbours "
+            "predict, and a Gaussian fit takes them for relief or for noise; pass noise='robust' "
+            "to leave them out, and see post.womble.outliers()",
+            stacklevel=5,
+        )
+
+
+def _screened(setup: Setup, data: Data, kernel: Kernel, tau2: float) -> tuple[Array, Array]:
+    """Coefficients that outliers have not moved, and the `outlier_scores` under them."""
+    excerpt, terms = Excerpt.whole(data), len(data.design)
+    beta = Scales.of(data).beta
+    beta[0] += np.median(data.values - beta @ data.design)
+    scores = outlier_scores(excerpt.residuals(beta), kernel, tau2)
+    if terms > 1:
+        kept, flat = data[scores[0] <= REJECTED], Coefficients.flat(terms)
+        beta = conditional_beta(setup.solver.whitening_of(kept), kept, flat, kernel, tau2).mean
+        scores = outlier_scores(excerpt.residuals(beta), kernel, tau2)
+    return beta, scores
+
+
+def _probabilities(
+    surroundings: Surroundings, kernel: Kernel, tau2: float, betas: Mapping[int, Array]
+) -> xr.Variable:
+    (found,) = surroundings.mapped(partial(_first_score, kernel, tau2), 1, OUTLIER_REACH, betas)
+    found.attrs = {"long_name": "probability of an outlier", "units": "1"}
+    return found
+
+
+def _first_score(kernel: Kernel, tau2: float, residuals: Residuals) -> Array:
+    return outlier_scores(residuals, kernel, tau2)[:1]

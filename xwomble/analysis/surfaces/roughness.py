@@ -1,0 +1,57 @@
+"""The map of a posterior's roughness."""
+
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.surfaces.tasks import GridRoughness
+from xwomble.analysis.surfaces.tile_plan import TilePlan
+
+_TILE_SIDE = 512
+
+
+def roughness(
+    post: xr.Dataset,
+    grid: xr.Dataset | xr.DataArray | None = None,
+    *,
+    resolution: float | tuple[float, float] | None = None,
+    mask: Any = None,
+    chunks: Any = "auto",
+) -> xr.DataArray:
+    """The factor on the field's sd, by which intervals are wider on rough ground.
+
+    It is 1 where the ground is as rough as the scene's mean, and everywhere if the roughness is
+    constant. In a gap it returns to the region's mean, and then to the scene's.
+
+    Parameters
+    ----------
+    grid, resolution, mask, chunks
+        As for `surfaces`, but by default gaps are shown.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, float32 and without units, on ``(y, x)``. Any slices come before ``y``.
+
+    Examples
+    --------
+    >>> post.womble.roughness().womble.plot("roughness.png")
+    """
+    posterior = Posterior.of(post)
+    plan = TilePlan.of(
+        posterior,
+        {"statistic": 1, "quantity": 1},
+        grid=grid,
+        resolution=resolution,
+        mask=mask,
+        chunks=chunks,
+        side=_TILE_SIDE,
+        for_moments=True,
+    )
+    plan = replace(plan, slices=[one.without_mean() for one in plan.slices])
+    name = posterior.ds["observed"].attrs.get("long_name", posterior.settings.variable)
+    attrs = {"long_name": f"{name}: factor on the field's sd", "units": "1"}
+    data = plan.lazy("roughness", GridRoughness(), ((1,), (1,)))
+    return plan.labelled(data, {}, attrs)[0, 0].rename("roughness")

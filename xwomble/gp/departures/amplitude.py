@@ -1,0 +1,177 @@
+"""The smooth factor on a draw's error, and the product rule that applies it.
+
+Saved posteriors hold the factor at their observations, and rely on how this file carries it
+between them: a change here changes their draws.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
+from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.process.derivative_axes import partials
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.metric import Places
+
+#: The points up to which a box is not divided. A larger box has a real say only in gaps.
+_LEAF = 16
+_SUPPORT = 1.1  # the reach of a box's say, in its diagonals
+_SCENE_SAY = 0.1  # beside that of the box of all the points
+_BLUR = 4  # the least reach, in lengths over which a typical slope rises by the noise's sd
+#: Deep in a gap, the share of a smooth level's logarithm that is forgotten, and of a rough one's.
+_FORGETTING = 0.55, 0.2
+#: What is added to that logarithm there, for each unit of its variance over the scene; and at most.
+_WIDENING, _MOST_WIDENING = 0.15, 0.8
+_CACHED = 1024  # places whose covariances stay in cache
+
+
+@dataclass(frozen=True)
+class Carrying:
+    """How the factor is carried between points.
+
+    `least` is the shortest length over which it may change. Over less, its own slope would turn the
+    noise in a value into a large error in the gradient. `spread` is as for `in_gap`.
+    """
+
+    least: float
+    spread: float
+
+    @classmethod
+    def of(cls, kernel: Kernel, noise: float, spread: float) -> "Carrying":
+        """Given the `noise` variance of a typical observation."""
+        return cls(_BLUR * float(np.sqrt(noise / kernel.local_covariance()[1, 1])), spread)
+
+
+def in_gap(log_level: Array, depth: Array, spread: float) -> Array:
+    """The log of the factor on the variance at some `depth` in a gap, from 0 at its rim to 1.
+
+    The level is learnt from the finest detail, but the error in a gap is broad, and ground differs
+    less at large than in detail. A gap may also hide what is rougher than its rim, the more so the
+    greater the `spread`, which is the variance of the log level over the scene.
+    """
+    forgotten = np.where(log_level < 0, *_FORGETTING) * log_level
+    return log_level + depth * (min(_WIDENING * spread, _MOST_WIDENING) - forgotten)
+
+
+class PointAmplitude:
+    """The factor anywhere, from the `roughness` (n,) at `sites` (dimensions, n).
+
+    Its square is a weighted mean over nested boxes of the points. Each box has a say within a
+    reach that goes with its size. Small boxes outweigh large ones, so
+    among the points the factor is local, in a gap it is the region's, and far away it is 1.
+    """
+
+    def __init__(self, sites: Array, roughness: Array, rules: Carrying) -> None:
+        tree, least = BoxTree.of(sites), rules.least
+        counts, diagonals = np.diff(tree.runs)[:, 0], np.linalg.norm(np.ptp(tree.bounds, 1), axis=1)
+        halved, sizes = np.flatnonzero(tree.halves), diagonals.copy()
+        for half in tree.halves[halved], tree.halves[halved] + 1:
+            sizes[half] = np.maximum(diagonals[half], diagonals[halved] / 2)
+        totals = np.append(0, np.cumsum(np.square(roughness[tree.order], dtype=float)))
+        means = np.diff(totals[tree.runs])[:, 0] / counts
+        means = np.exp(in_gap(np.log(means), np.maximum(1 - _LEAF / counts, 0), rules.spread))
+        halves = np.where((counts > _LEAF) & (_SUPPORT * sizes > least), tree.halves, 0)
+        self._boxes = halves, tree.bounds, np.maximum(_SUPPORT * sizes, least), means
+
+    def sums(self, positions: Array) -> Array:
+        """The partials (2, partials, n) of the weighted sum, and of the sum of the weights."""
+        out = np.zeros((positions.shape[1], 2, len(partials(3))))
+        _sum_over_boxes(*self._boxes, np.ascontiguousarray(positions.T), out)
+        out[..., 0] += _SCENE_SAY
+        return np.moveaxis(out, 0, -1)[:, : len(partials(len(positions)))]
+
+    def at(self, places: Places) -> Array:
+        """The factor's six derivatives (6, n)."""
+        total, weight = (places.project(part, 6) for part in self.sums(places.positions))
+        return exponential((_logarithm(total) - _logarithm(weight)) / 2)
+
+
+@compiled
+def _sum_over_boxes(
+    halves: Array, bounds: Array, reaches: Array, means: Array, targets: Array, out: Array
+) -> None:
+    pending, lag = np.empty(DEEPEST, np.int32), np.zeros(3)
+    for i in range(len(targets)):
+        pending[0], depth = 0, 1
+        while depth:
+            depth -= 1
+            box = pending[depth]
+            inverse, outside = 1 / reaches[box] ** 2, 0.0
+            for k in range(targets.shape[1]):
+                low, high = bounds[box, 0, k], bounds[box, 1, k]
+                lag[k] = targets[i, k] - (low + high) / 2
+                outside += max(abs(lag[k]) - (high - low) / 2, 0.0) ** 2
+            if outside * inverse >= 1:  # the boxes within it reach no further
+                continue
+            if halves[box]:
+                pending[depth], pending[depth + 1] = halves[box], halves[box] + 1
+                depth += 2
+            x, y, z = lag[0], lag[1], lag[2]
+            left = 1 - (x * x + y * y + z * z) * inverse
+            if left <= 0:
+                continue
+            # The weight is ``left**4`` over the fourth power of the reach.
+            say = (reaches[0] ** 2 * inverse * left) ** 2
+            slope, bend = -8 * inverse * say * left, 48 * inverse**2 * say
+            plane = say * left**2, slope * x, slope * y, slope + bend * x * x, bend * x * y
+            rest = slope + bend * y * y, slope * z, bend * x * z, bend * y * z, slope + bend * z * z
+            for k, part in enumerate(plane + rest):
+                out[i, 0, k] += means[box] * part
+                out[i, 1, k] += part
+
+
+def _logarithm(f: Array) -> Array:
+    """The six derivatives of the logarithm of a function, from its own."""
+    x, y, xx, xy, yy = f[1:] / f[0]
+    return np.array([np.log(f[0]), x, y, xx - x * x, xy - x * y, yy - y * y])
+
+
+def exponential(u: Array) -> Array:
+    """Overwrite the six derivatives (6, ...) of a function with those of its exponential."""
+    value, x, y, xx, xy, yy = u
+    xx += x * x
+    xy += x * y
+    yy += y * y
+    u[1:] *= np.exp(value, out=value)
+    return u
+
+
+@compiled
+def multiply(factor: Array, rows: Array) -> None:
+    """Overwrite the first 1, 3 or 6 derivatives (count, n) with those of their product."""
+    a, ax, ay, axx, axy, ayy = factor[0], factor[1], factor[2], factor[3], factor[4], factor[5]
+    f = rows[0]
+    if len(rows) > 3:
+        fx, fy, fxx, fxy, fyy = rows[1], rows[2], rows[3], rows[4], rows[5]
+        for i in range(f.size):
+            fxx[i] = a[i] * fxx[i] + 2 * ax[i] * fx[i] + axx[i] * f[i]
+            fxy[i] = a[i] * fxy[i] + ax[i] * fy[i] + ay[i] * fx[i] + axy[i] * f[i]
+            fyy[i] = a[i] * fyy[i] + 2 * ay[i] * fy[i] + ayy[i] * f[i]
+    if len(rows) > 1:
+        fx, fy = rows[1], rows[2]
+        for i in range(f.size):
+            fx[i] = a[i] * fx[i] + ax[i] * f[i]
+            fy[i] = a[i] * fy[i] + ay[i] * f[i]
+    for i in range(f.size):
+        f[i] *= a[i]
+
+
+@compiled
+def multiply_covariance(factor: Array, covariance: Array) -> None:
+    """`multiply` for the derivatives' covariance (count, count, n)."""
+    for start in range(0, factor.shape[1], _CACHED):
+        some, part = factor[:, start : start + _CACHED], covariance[:, :, start : start + _CACHED]
+        for j in range(len(covariance)):
+            multiply(some, part[j])
+        for j in range(len(covariance)):
+            multiply(some, part[:, j])
+
+
+def multiplied(factor: Array | None, derivatives: Array) -> Array:
+    """`multiply` on a copy of derivatives (count, ...); without a factor, they themselves."""
+    if factor is None:
+        return derivatives
+    out = np.array(derivatives, float, order="C")
+    multiply(factor.reshape(6, -1), out.reshape(len(out), -1))
+    return out

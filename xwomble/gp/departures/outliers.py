@@ -1,0 +1,222 @@
+"""The probability that each observation is an outlier.
+
+Within a patch, the worst-fitting members are left out one by one, and those that turn out to fit
+are put back. Each is then judged by its error given the rest, against how rough the rest are. So a
+spike stands out on any ground, while a scarp makes its whole patch rough and stands out nowhere.
+What is left of real relief, such as a thin ridge, shows as a chain of suspects, and is kept.
+"""
+
+import math
+
+import numpy as np
+
+from xwomble.gp.departures.patches import (
+    ABSENT,
+    JITTER,
+    MEMBERS,
+    OWN,
+    Geometry,
+    covariance_within,
+    geometry_of,
+)
+from xwomble.gp.departures.roughness import Residuals
+from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.process.kernels import Kernel
+
+#: The probability above which a robust fit leaves an observation out. Saved posteriors rely on it.
+REJECTED = 0.5
+_PRIOR = 0.01  # the probability of an outlier, before its value is seen
+_TYPICAL = 8.0  # its size in sds, as the scale of a Cauchy distribution
+_KERNEL_SAY = 2.0  # the observations that the kernel's own roughness counts as, in a patch's
+_SUSPECT = 3.5  # sds
+_FARTHEST = (
+    1e3  # sds of the data; beside a larger value, its neighbours' errors would be rounded away
+)
+#: A gross outlier's least error, in the sds of its surroundings and in the kernel's; and the error
+#: in both at which one alone is worth a warning.
+_GROSS_LOCALLY, _GROSS, _GLARING = 8.0, 3.0, 20.0
+_SPOILING = 0.15  # a share of the squared errors
+_MOST_SHARE = 6  # one member in so many may be left out
+_CHAIN = 4  # neighbouring suspects that are taken for real relief
+_NEIGHBOURS = 8
+_LOPSIDED = 0.25  # the offset of a member's neighbours, in their mean distance, that shows a rim
+
+
+def outlier_scores(residuals: Residuals, kernel: Kernel, tau2: float) -> Array:
+    """Three rows (3, n), which are NaN where nothing was observed.
+
+    They are each observation's probability of being an outlier, and its error in two sds: that of
+    its own surroundings, and the kernel's.
+    """
+    sheet, noise = residuals.sheet, residuals.known + tau2 + JITTER * kernel.variance
+    members, geometry = sheet.observed(residuals.values), geometry_of(kernel, sheet.sites)
+    out, limit = np.full((3, noise.size), np.nan), _FARTHEST * np.sqrt(kernel.variance + noise)
+    values = np.clip(residuals.values, -limit, limit)
+    alone = members[:, :OWN].max(axis=1) != ABSENT
+    for group in sheet.alike(members, residuals.known):
+        _score(geometry, members[group], values, noise, True, out)
+        alone[group] = False
+    _score(geometry, members[alone], values, noise, False, out)
+    return out
+
+
+def gross_outliers(scores: Array) -> Array:
+    """Which observations, by their `outlier_scores`, no heavy tail of real ground would give."""
+    return (scores[0] > REJECTED) & (scores[1] > _GROSS_LOCALLY) & (scores[2] > _GROSS)
+
+
+def is_spoilt(scores: Array, is_gross: Array) -> bool:
+    """Whether the gross outliers hold enough of the misfit to mislead a Gaussian fit."""
+    misfit = scores[2] ** 2
+    is_glaring = is_gross & (scores[1:].min(axis=0) > _GLARING)
+    return bool(misfit[is_gross].sum() > _SPOILING * misfit.sum() or is_glaring.any())
+
+
+@compiled
+def _score(
+    geometry: Geometry, members: Array, values: Array, noise: Array, alike: bool, out: Array
+) -> None:
+    # The last row and column hold the values, and end as their weighted errors and total misfit.
+    precision, work = np.empty((MEMBERS, MEMBERS)), np.zeros((MEMBERS + 1, MEMBERS + 1))
+    scratch, own = np.empty(MEMBERS + 1), np.empty(MEMBERS)
+    for p in range(len(members)):
+        present = members[p] != ABSENT
+        if not (alike and p):
+            _invert(geometry, members[p], noise, precision, scratch)
+        for i in range(MEMBERS):
+            own[i] = values[members[p, i]] if present[i] else 0.0
+        work[-1, -1] = 0.0
+        for i in range(MEMBERS):
+            weighted = 0.0
+            for j in range(MEMBERS):
+                work[i, j] = precision[i, j]
+                weighted += precision[i, j] * own[j]
+            work[i, -1] = work[-1, i] = weighted
+            work[-1, -1] += weighted * own[i]
+        suspect = _leave_out_suspects(work, present, scratch)
+        kept = present.sum() - suspect.sum()
+        for i in range(OWN):
+            if present[i]:
+                squared, local, freedom = _error(work, i, kept)
+                is_relief = suspect[i] and _is_relief(geometry[2], members[p], suspect, i)
+                out[0, members[p, i]] = 0.0 if is_relief else _probability(local, freedom)
+                out[1, members[p, i]], out[2, members[p, i]] = math.sqrt(local), math.sqrt(squared)
+
+
+@compiled
+def _invert(geometry: Geometry, members: Array, noise: Array, out: Array, scratch: Array) -> None:
+    """Fill in a patch's inverse covariance, whose rows for absent members are zero."""
+    covariance_within(geometry, members, out)
+    out *= -1.0
+    for i in range(MEMBERS):
+        if members[i] != ABSENT:
+            out[i, i] -= noise[members[i]]
+    for i in range(MEMBERS):
+        if members[i] != ABSENT:
+            _sweep(out, i, 1.0, scratch)
+
+
+@compiled
+def _sweep(matrix: Array, pivot: int, sign: float, scratch: Array) -> None:
+    """The sweep operator of stepwise regression, on a symmetric matrix; a `sign` of -1 undoes it.
+
+    On an inverse covariance it leaves one member out. The rest of the matrix is then the inverse
+    covariance of the others, and the member's diagonal is minus its variance given them. On every
+    member in turn, it takes minus a covariance to its inverse.
+    """
+    size, reciprocal = len(matrix), 1 / matrix[pivot, pivot]
+    for j in range(size):
+        scratch[j] = matrix[pivot, j]
+    for i in range(size):
+        factor, row = scratch[i] * reciprocal, matrix[i]
+        for j in range(size):
+            row[j] -= factor * scratch[j]
+    for j in range(size):
+        matrix[pivot, j] = matrix[j, pivot] = sign * scratch[j] * reciprocal
+    matrix[pivot, pivot] = -reciprocal
+
+
+@compiled
+def _error(work: Array, i: int, kept: int) -> tuple[float, float, float]:
+    """A member's squared error given the others that are kept, in the kernel's variance and in
+    theirs; and the degrees of freedom of theirs.
+    """
+    squared = work[i, -1] ** 2 / max(abs(work[i, i]), 1e-300)
+    is_kept = work[i, i] > 0
+    freedom = kept - is_kept + _KERNEL_SAY
+    misfit = max(work[-1, -1] - is_kept * squared, 0.0) + _KERNEL_SAY
+    return squared, squared * freedom / misfit, freedom
+
+
+@compiled
+def _leave_out_suspects(work: Array, present: Array, scratch: Array) -> Array:
+    """Sweep the suspects, and say which they are.
+
+    Several outliers hide each other until the last has gone, so the search goes on past members
+    that seem to fit, and only then puts them back.
+    """
+    suspect, kept = np.zeros(MEMBERS, np.bool_), present.sum()
+    for _ in range(max(kept // _MOST_SHARE, 1)):
+        worst, most = 0, 0.0
+        for i in range(MEMBERS):
+            local = _error(work, i, kept)[1]
+            if present[i] and not suspect[i] and local > most:
+                worst, most = i, local
+        if most < (_SUSPECT / 1.5) ** 2:  # no outlier is hidden that well
+            break
+        _sweep(work, worst, 1.0, scratch)
+        suspect[worst], kept = True, kept - 1
+    while True:
+        best, least = ABSENT, _SUSPECT**2
+        for i in range(MEMBERS):
+            local = _error(work, i, kept)[1]
+            if suspect[i] and local < least:
+                best, least = i, local
+        if best == ABSENT:
+            return suspect
+        _sweep(work, best, -1.0, scratch)
+        suspect[best], kept = False, kept + 1
+
+
+@compiled
+def _probability(squared: float, freedom: float) -> float:
+    """Of a Cauchy outlier against Student's t, given the squared studentised error."""
+    # Both densities are taken times pi.
+    log_usual = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
+    log_usual -= (math.log(freedom / math.pi) + (freedom + 1) * math.log1p(squared / freedom)) / 2
+    unusual = _PRIOR / (_TYPICAL + squared / _TYPICAL)
+    return unusual / (unusual + (1 - _PRIOR) * math.exp(log_usual))
+
+
+@compiled
+def _is_relief(sites: Array, members: Array, suspect: Array, first: int) -> bool:
+    """Whether a suspect is in a chain of them. One along the rim of a gap is a cloud's edge."""
+    chain, count, done = np.full(MEMBERS, first), 1, 0
+    while done < count < _CHAIN:
+        near, is_on_rim = _neighbours(sites, members, chain[done])
+        if is_on_rim and not done:
+            return False
+        for other in near:
+            if suspect[other] and not (chain[:count] == other).any():
+                chain[count] = other
+                count += 1
+        done += 1
+    return count >= _CHAIN
+
+
+@compiled
+def _neighbours(sites: Array, members: Array, own: int) -> tuple[Array, bool]:
+    """A member's nearest, and whether they lie mostly to one side of it."""
+    lags, distances = np.zeros((MEMBERS, len(sites))), np.full(MEMBERS, 1e300)
+    for i in range(MEMBERS):
+        if i != own and members[i] != ABSENT:
+            for k in range(len(sites)):
+                lags[i, k] = sites[k, members[i]] - sites[k, members[own]]
+            distances[i] = math.sqrt((lags[i] ** 2).sum())
+    near, offset, total = np.empty(_NEIGHBOURS, np.int64), np.zeros(len(sites)), 0.0
+    for k in range(_NEIGHBOURS):
+        near[k] = distances.argmin()
+        offset += lags[near[k]]
+        total += distances[near[k]]
+        distances[near[k]] = 1e300
+    return near, math.sqrt((offset**2).sum()) > _LOPSIDED * total

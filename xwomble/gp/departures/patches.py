@@ -1,0 +1,101 @@
+"""Observations in small patches, and the covariance within each.
+
+Every observation is among the `OWN` of exactly one patch, whose other members surround those. The
+own ones come in four *quads* of four close neighbours. An array of `members` (patches, `MEMBERS`)
+numbers the observations in each patch, its own first, with `ABSENT` where there is none.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.process.covariance import squared_distances, stretched
+from xwomble.gp.process.kernel_table import read_table, tabulated
+from xwomble.gp.process.kernels import Kernel
+
+#: On a raster, a patch owns a square of this side, and sees `MARGIN` cells beyond it.
+SIDE, MARGIN = 4, 2
+OWN, MEMBERS = SIDE**2, (SIDE + 2 * MARGIN) ** 2
+QUAD = 4
+ABSENT = -1
+#: Of the kernel's variance, as noise; it keeps a patch of noise-free data invertible.
+JITTER = 1e-11
+_RUN = 256  # points that are sorted into patches by array operations, and not by recursion
+
+#: A kernel's table, and the sites where that kernel is isotropic.
+Geometry = tuple[int, Array, Array]
+
+
+def cell_patches(shape: tuple[int, ...]) -> Array:
+    """The members of a raster's patches, row after row; cells are numbered in that order too."""
+    numbers = np.arange(shape[0] * shape[1], dtype=np.int32).reshape(shape)
+    padding = [(MARGIN, MARGIN + -size % SIDE) for size in shape]
+    numbers = np.pad(numbers, padding, constant_values=ABSENT)
+    windows = np.lib.stride_tricks.sliding_window_view(numbers, (SIDE + 2 * MARGIN,) * 2)
+    rows, columns = np.indices(windows.shape[2:]).reshape(2, -1) - MARGIN
+    is_own = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < SIDE)
+    own_first = np.argsort(np.where(is_own, rows // 2 * 2 + columns // 2, QUAD), kind="stable")
+    return windows[::SIDE, ::SIDE].reshape(-1, MEMBERS).take(own_first, axis=1)
+
+
+def point_patches(sites: Array) -> Array:
+    """The members of scattered points' patches, each with the points nearest to its middle."""
+    count = sites.shape[1]
+    own = _in_compact_runs(sites)[: count + -count % OWN].reshape(-1, OWN)
+    near = KDTree(sites.T, balanced_tree=False).query(middles(sites, own), MEMBERS)[1]
+    patch_of = np.full(count + 1, ABSENT)  # the tree gives `count` for a missing neighbour
+    patch_of[own[own != ABSENT]] = np.nonzero(own != ABSENT)[0]
+    is_own = patch_of[near] == np.arange(len(own))[:, None]
+    near = np.where(is_own | (near == count), ABSENT, near)
+    order = np.argsort(near == ABSENT, axis=1, kind="stable")[:, : MEMBERS - OWN]
+    return np.hstack([own, np.take_along_axis(near, order, axis=1)]).astype(np.int32)
+
+
+def middles(sites: Array, groups: Array) -> Array:
+    """The mean position (groups, dimensions) of each row of members; the origin if it has none."""
+    held = groups != ABSENT
+    return ((sites[:, groups] * held).sum(axis=2) / np.maximum(held.sum(axis=1), 1)).T
+
+
+def _in_compact_runs(sites: Array) -> Array:
+    """An order of the points in which each aligned run of 4, 8, 16 and so on is compact.
+
+    It is filled up with `ABSENT` to a whole number of runs.
+    """
+
+    def halved(points: Array) -> list[Array]:
+        if points.size <= _RUN:
+            return [np.pad(points, (0, _RUN - points.size), constant_values=ABSENT)]
+        own, cut = sites[:, points], -(-points.size // _RUN) // 2 * _RUN
+        points = points[np.argpartition(own[np.ptp(own, axis=1).argmax()], cut)]
+        return halved(points[:cut]) + halved(points[cut:])
+
+    runs = np.array(halved(np.arange(sites.shape[1])))
+    while runs.shape[1] > QUAD:
+        own = sites[:, np.where(runs == ABSENT, runs[:, :1], runs)]
+        along = own[np.ptp(own, axis=2).argmax(axis=0), np.arange(len(runs))]
+        order = np.argsort(np.where(runs == ABSENT, np.inf, along), axis=1, kind="stable")
+        runs = np.take_along_axis(runs, order, axis=1).reshape(-1, runs.shape[1] // 2)
+    return runs.ravel()
+
+
+def geometry_of(kernel: Kernel, sites: Array) -> Geometry:
+    table = tabulated(kernel)
+    return table.start, table.value, stretched(kernel, sites)
+
+
+@compiled
+def covariance_within(geometry: Geometry, members: Array, out: Array) -> None:
+    """Fill in the field's covariance among one patch's members; zero for an absent one."""
+    start, table, sites = geometry
+    near, squared = np.empty((len(sites), MEMBERS)), np.empty(MEMBERS)
+    for i in range(MEMBERS):
+        for axis in range(len(sites)):
+            near[axis, i] = sites[axis, max(members[i], 0)]
+    x, y, z = near[0], near[1], near[-1]
+    for i in range(MEMBERS):
+        row = out[i]
+        squared_distances(len(sites) == 3, x[i], y[i], z[i], x, y, z, squared)
+        read_table(start, table, squared[: i + 1], row)
+        for j in range(i + 1):
+            row[j] = out[j, i] = 0.0 if min(members[i], members[j]) == ABSENT else row[j]
