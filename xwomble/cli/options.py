@@ -8,6 +8,7 @@ import click
 from click.core import ParameterSource
 from scipy import stats
 
+from xwomble.analysis.fitting.assumptions import NOISES, ROUGHNESSES
 from xwomble.analysis.observations.families import LINKS
 from xwomble.analysis.solvers.choose import SOLVERS
 from xwomble.geo.choose_metric import METRICS
@@ -113,6 +114,20 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "trials": {"metavar": "NAME|N", "help": "For --family binomial: a variable, or a number."},
     "exposure": {"metavar": "NAME|N", "help": "For --family poisson: a variable, or a number."},
+    "error": {
+        "metavar": "NAME|SD",
+        "help": "Each observation's known sd: a variable, or a number.",
+    },
+    "noise": {
+        "type": click.Choice(NOISES),
+        "default": "gaussian",
+        "help": "Robust leaves spikes out, and keeps scarps and fronts.",
+    },
+    "roughness": {
+        "type": click.Choice(ROUGHNESSES),
+        "default": "auto",
+        "help": "Whether it changes over the scene; auto asks the data, beyond 2,000 observations.",
+    },
     "solver": {
         "type": click.Choice(SOLVERS),
         "default": "auto",

@@ -16,6 +16,7 @@ from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.observations.families import SIZES
 from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
+from xwomble.analysis.posterior.settings import Settings
 from xwomble.analysis.surfaces.work_ahead import Job, work_ahead
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.choose_metric import metric_for
@@ -23,6 +24,7 @@ from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
 from xwomble.geo.settle import settled
+from xwomble.gp.departures.outliers import REJECTED
 from xwomble.gp.process.metric import unwrapped
 
 #: Seconds of work that are worth stating; with few observations, that is a finer grid than usual.
@@ -102,7 +104,7 @@ def _duration(seconds: float) -> str:
 
 def fitted(ds: xr.Dataset, options: dict[str, Any], quiet: bool) -> xr.Dataset:
     arguments = {name: options[name] for name in FIT_OPTIONS}
-    for name in SIZES.values():
+    for name in (*SIZES.values(), "error"):
         if arguments[name] is not None and arguments[name] not in ds.variables:
             with suppress(ValueError):  # the fit lists the variables
                 arguments[name] = float(arguments[name])
@@ -137,6 +139,7 @@ def report(post: xr.Dataset, quiet: bool) -> None:
     if settings.is_counted:
         how = f", by a {settings.approximation}" if settings.approximation else ""
         say(quiet, f"  {settings.family} counts, on the {settings.link} scale{how}")
+    _report_departures(post, settings, quiet)
     for name in [n for n in settings.parameters if n not in ("beta", *LATENT)]:
         columns = post[name].transpose("draw", ...).to_numpy().reshape(post.sizes["draw"], -1).T
         for i, draws in enumerate(columns):
@@ -146,6 +149,18 @@ def report(post: xr.Dataset, quiet: bool) -> None:
             label = name.removeprefix("anisotropy_") + f"[{i}]" * (len(columns) > 1)
             text = f"  {label:<10}{median:10.4g}  ({low:.4g} to {high:.4g})"
             say(quiet, f"{text}  {post[name].attrs['units']}".removesuffix("  1"))
+
+
+def _report_departures(post: xr.Dataset, settings: Settings, quiet: bool) -> None:
+    if settings.rounding is not None:
+        say(quiet, f"  rounded to steps of {settings.rounding:.3g}, which count as known errors")
+    if settings.noise == "robust":
+        found = post["outlier_probability"]
+        # Counting those of a lazy raster would find them all again.
+        count = "" if found.chunks else f"{int((found > REJECTED).sum()):,} "
+        say(quiet, f"  {count}outliers left out")
+    if settings.roughness == "local":
+        say(quiet, "  local roughness: the variances below are the scene's means")
 
 
 def report_curves(result: xr.Dataset, quiet: bool) -> None:

@@ -1,6 +1,6 @@
 """Pictures of results. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -31,7 +31,8 @@ def plot(
     Signed quantities have a diverging scale centred on zero, and angles a cyclic one. Cells
     whose interval excludes zero are hatched, or on a busy map the others are greyed; such
     segments are coloured. Draws are summarised first. The result of `functional` gives a map of
-    its curves, their measures, and its variogram or basis.
+    its curves, their measures, and its variogram or basis. Those of `roughness` and `outliers` give
+    one map each, and a posterior that has them shows both beside its chains.
 
     Parameters
     ----------
@@ -56,6 +57,7 @@ def plot(
         ensure_temporary_folder(Path(path).parent)
     from xwomble.plot.chains import draw_chains
     from xwomble.plot.curves import draw_curves
+    from xwomble.plot.departures import PANELS, draw_departure
     from xwomble.plot.figures import save
     from xwomble.plot.functional import draw_functional
     from xwomble.plot.maps import draw_maps
@@ -65,6 +67,8 @@ def plot(
         result = restored(result)
     if isinstance(result, xr.Dataset) and is_posterior(result):
         figure = draw_chains(result, shown)
+    elif isinstance(result, xr.DataArray) and _is_departure(result, PANELS):
+        figure = draw_departure(result, shown)
     elif is_functional(result):
         figure = draw_functional(result.compute(), quantities, surface, shown)
     elif "measure" in result.coords:
@@ -74,3 +78,8 @@ def plot(
     if path is not None:
         save(figure, path)
     return figure
+
+
+def _is_departure(array: xr.DataArray, names: Collection[str]) -> bool:
+    """A user's own variable may have such a name, but its results have quantities."""
+    return array.name in names and not {"quantity", "measure"} & set(array.coords)

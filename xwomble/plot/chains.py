@@ -1,21 +1,30 @@
-"""Trace plots of a posterior."""
+"""Trace plots of a posterior, with maps of any local roughness and outliers."""
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from xwomble.analysis.fitting.outliers import outliers
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.diagnostics import diagnostics, parameter_chains
+from xwomble.analysis.surfaces.roughness import roughness
+from xwomble.plot.departures import PANELS
 from xwomble.plot.figures import panels, plain
 
 
 def draw_chains(post: xr.Dataset, shown: bool) -> Figure:
-    series, table = parameter_chains(post), diagnostics(post)
-    if not series:
+    posterior = Posterior.of(post)
+    series, table, maps = parameter_chains(post), diagnostics(post), _maps(posterior)
+    if not series and not maps:
         raise ValueError(
             "every parameter is fixed, so there are no chains; plot surfaces() instead"
         )
-    figure, axes = panels(len(series), (4.0, 2.4), shown)
-    for ax, (name, chains) in zip(axes, series.items(), strict=True):
+    figure, axes = panels(len(maps) + len(series), (4.0, 3.2 if maps else 2.4), shown)
+    for ax, array in zip(axes, maps, strict=False):
+        PANELS[str(array.name)](ax, array)
+        if posterior.slices:
+            ax.set_title(f"{ax.get_title()}, first slice", fontsize=10)
+    for ax, (name, chains) in zip(axes[len(maps) :], series.items(), strict=True):
         row = table.sel(parameter=name)
         ax.plot(chains.T, linewidth=0.6)
         title = f"{name}: R-hat {row['rhat'].item():.3f}, ESS {row['ess_bulk'].item():.0f}"
@@ -23,5 +32,18 @@ def draw_chains(post: xr.Dataset, shown: bool) -> Figure:
         ax.set_xlabel("draw")
         if not name.startswith("beta"):
             ax.set_yscale("log")
-    figure.suptitle(plain(Posterior.of(post).settings.variable))
+    figure.suptitle(plain(posterior.settings.variable))
     return figure
+
+
+def _maps(posterior: Posterior) -> list[xr.DataArray]:
+    """Those of the first slice that was fitted."""
+    settings, maps = posterior.settings, []
+    if settings.roughness == "local":
+        maps.append(roughness(posterior.ds))
+    if settings.noise == "robust":
+        maps.append(outliers(posterior.ds))
+    if not (maps and posterior.slices):
+        return maps
+    first = np.unravel_index(next(posterior.fitted_slices())[0], tuple(posterior.slices.values()))
+    return [array.isel(dict(zip(posterior.slices, first, strict=True))) for array in maps]

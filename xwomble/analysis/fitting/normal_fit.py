@@ -11,6 +11,7 @@ from xwomble.analysis.fitting.kernel_options import Structure
 from xwomble.analysis.fitting.local_roughness import is_local, with_local_roughness
 from xwomble.analysis.fitting.outliers import warn_of_outliers, without_outliers
 from xwomble.analysis.fitting.prepare import Setup, check_identified
+from xwomble.analysis.fitting.rounding import with_rounding
 from xwomble.analysis.fitting.shared_kernel import coefficients, likelihood_of
 from xwomble.analysis.fitting.survey import survey
 from xwomble.analysis.posterior.settings import Settings
@@ -26,7 +27,7 @@ from xwomble.gp.solvers.draw_groups import central_parameters
 class NormalFit:
     """A fit in steps. `priors_of` takes the number of components, and whether they are anisotropic.
 
-    Once it has drawn, its `setup` marks any outliers that it left out.
+    Once it has drawn, its `setup` has any errors of rounding, and marks any outliers left out.
     """
 
     def __init__(
@@ -48,11 +49,17 @@ class NormalFit:
 
     def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> tuple[Model, Sample]:
         """The model that was chosen, and so many chains of such a length."""
+        plain, self._survey = self.setup, survey(self.setup)
+        # Whoever states the noise or the kernel has had their say about the rounding.
+        named = (self._assumed.error, self._first.tau2, *self._first.sigma2, *self._first.phi)
+        if all(one is None for one in named):
+            self.setup = with_rounding(self.setup, [excerpt for _, excerpt in self._survey])
         if self._assumed.noise == "robust":
             self._stage("finding outliers", None)
             self.setup = without_outliers(self.setup, self._mode)
             check_identified(self.setup, self._first)
-        self._survey = survey(self.setup)
+        if self.setup is not plain:
+            self._survey = survey(self.setup)
         self._stage("choosing the kernel", None)
         model, starts = self._chosen(self.setup)
         sample = model.draw(*shape, rng, self._stage, starts)

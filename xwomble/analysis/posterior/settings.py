@@ -63,8 +63,8 @@ class Settings:
 
     #: The median of the known errors; None without any.
     typical_error: float | None = None
-    #: The variance that rounding adds, which the default prior keeps tau2 above.
-    rounding_noise: float | None = None
+    #: The step that the data were rounded to, if that is what the known errors come from.
+    rounding: float | None = None
     #: The parts of `scene`.
     steady_share: float | None = None
     roughness_mix: tuple[float, ...] | None = None
@@ -193,7 +193,7 @@ _CODECS = {
     "beta_prior_mean": _REALS,
     "beta_prior_root": _REALS,
     "typical_error": _REAL,
-    "rounding_noise": _REAL,
+    "rounding": _REAL,
     "steady_share": _REAL,
     "roughness_mix": _REALS,
     "central": _Codec(_read_central, _write_central),

@@ -3,7 +3,7 @@
 Within a patch, the worst-fitting members are left out one by one, and those that turn out to fit
 are put back. Each is then judged by its error given the rest, against how rough the rest are. So a
 spike stands out on any ground, while a scarp makes its whole patch rough and stands out nowhere.
-What is left of real relief, such as a thin ridge, shows as a chain of suspects, and is kept.
+What is left of real relief, such as a thin ridge, shows as a chain of like errors, and is kept.
 """
 
 import math
@@ -36,8 +36,10 @@ _FARTHEST = (
 #: in both at which one alone is worth a warning.
 _GROSS_LOCALLY, _GROSS, _GLARING = 8.0, 3.0, 20.0
 _SPOILING = 0.15  # a share of the squared errors
-_MOST_SHARE = 6  # one member in so many may be left out
-_CHAIN = 4  # neighbouring suspects that are taken for real relief
+_MOST_SUSPECTS, _MOST_SHARE = 12, 4  # at most one member in four
+#: Real relief is a chain of so many neighbours, whose errors are over so many sds and are alike to
+#: within such a factor. Among 2% of spikes, chance would put one in 2,000 into a chain.
+_CHAIN, _LINK, _ALIKE = 5, 1.5, 3.0
 _NEIGHBOURS = 8
 _LOPSIDED = 0.25  # the offset of a member's neighbours, in their mean distance, that shows a rim
 
@@ -98,7 +100,7 @@ def _score(
         for i in range(OWN):
             if present[i]:
                 squared, local, freedom = _error(work, i, kept)
-                is_relief = suspect[i] and _is_relief(geometry[2], members[p], suspect, i)
+                is_relief = suspect[i] and _is_relief(geometry[2], members[p], work, kept, i)
                 out[0, members[p, i]] = 0.0 if is_relief else _probability(local, freedom)
                 out[1, members[p, i]], out[2, members[p, i]] = math.sqrt(local), math.sqrt(squared)
 
@@ -156,7 +158,7 @@ def _leave_out_suspects(work: Array, present: Array, scratch: Array) -> Array:
     that seem to fit, and only then puts them back.
     """
     suspect, kept = np.zeros(MEMBERS, np.bool_), present.sum()
-    for _ in range(max(kept // _MOST_SHARE, 1)):
+    for _ in range(min(kept // _MOST_SHARE, _MOST_SUSPECTS)):
         worst, most = 0, 0.0
         for i in range(MEMBERS):
             local = _error(work, i, kept)[1]
@@ -189,19 +191,31 @@ def _probability(squared: float, freedom: float) -> float:
 
 
 @compiled
-def _is_relief(sites: Array, members: Array, suspect: Array, first: int) -> bool:
-    """Whether a suspect is in a chain of them. One along the rim of a gap is a cloud's edge."""
+def _is_relief(sites: Array, members: Array, work: Array, kept: int, first: int) -> bool:
+    """Whether a suspect is in a chain of members that miss the same way, and by about as much.
+
+    One on the rim of a gap is taken for a cloud's edge all the same.
+    """
     chain, count, done = np.full(MEMBERS, first), 1, 0
+    miss = _miss(work, first)
     while done < count < _CHAIN:
         near, is_on_rim = _neighbours(sites, members, chain[done])
         if is_on_rim and not done:
             return False
         for other in near:
-            if suspect[other] and not (chain[:count] == other).any():
+            ratio = _miss(work, other) / miss
+            is_alike = 1 / _ALIKE < ratio < _ALIKE and _error(work, other, kept)[1] > _LINK**2
+            if is_alike and not (chain[:count] == other).any():
                 chain[count] = other
                 count += 1
         done += 1
     return count >= _CHAIN
+
+
+@compiled
+def _miss(work: Array, i: int) -> float:
+    """A member's error given the others that are kept, with its sign."""
+    return work[i, -1] / work[i, i] if work[i, i] > 0 else work[i, -1]
 
 
 @compiled

@@ -20,6 +20,8 @@ QUAD = 4
 ABSENT = -1
 #: Of the kernel's variance, as noise; it keeps a patch of noise-free data invertible.
 JITTER = 1e-11
+_CANDIDATES = 96  # points near the middle of a patch, among which its members are chosen
+_FAR = 1e300
 _RUN = 256  # points that are sorted into patches by array operations, and not by recursion
 
 #: A kernel's table, and the sites where that kernel is isotropic.
@@ -39,16 +41,34 @@ def cell_patches(shape: tuple[int, ...]) -> Array:
 
 
 def point_patches(sites: Array) -> Array:
-    """The members of scattered points' patches, each with the points nearest to its middle."""
+    """The members of scattered points' patches, each with the points nearest to its own."""
     count = sites.shape[1]
     own = _in_compact_runs(sites)[: count + -count % OWN].reshape(-1, OWN)
-    near = KDTree(sites.T, balanced_tree=False).query(middles(sites, own), MEMBERS)[1]
-    patch_of = np.full(count + 1, ABSENT)  # the tree gives `count` for a missing neighbour
-    patch_of[own[own != ABSENT]] = np.nonzero(own != ABSENT)[0]
-    is_own = patch_of[near] == np.arange(len(own))[:, None]
-    near = np.where(is_own | (near == count), ABSENT, near)
-    order = np.argsort(near == ABSENT, axis=1, kind="stable")[:, : MEMBERS - OWN]
+    near = KDTree(sites.T, balanced_tree=False).query(middles(sites, own), _CANDIDATES)[1]
+    near[near == count] = ABSENT  # the tree had too few
+    _mark_own_and_measure(np.ascontiguousarray(sites.T), own, near, gaps := np.empty(near.shape))
+    order = np.argsort(gaps, axis=1, kind="stable")[:, : MEMBERS - OWN]
     return np.hstack([own, np.take_along_axis(near, order, axis=1)]).astype(np.int32)
+
+
+@compiled
+def _mark_own_and_measure(sites: Array, own: Array, near: Array, gaps: Array) -> None:
+    """Make each patch's own absent from those `near` it, and find how far the others lie.
+
+    The distance is to the nearest of its own, squared. Those nearer to its middle win ties.
+    """
+    for p in range(len(own)):
+        for j in range(near.shape[1]):
+            gap = _FAR
+            for site in own[p]:
+                if site == near[p, j]:
+                    near[p, j] = ABSENT
+                elif site != ABSENT:
+                    squared = 0.0
+                    for axis in range(sites.shape[1]):
+                        squared += (sites[site, axis] - sites[near[p, j], axis]) ** 2
+                    gap = min(gap, squared)
+            gaps[p, j] = _FAR if near[p, j] == ABSENT else gap
 
 
 def middles(sites: Array, groups: Array) -> Array:

@@ -5,11 +5,11 @@ well it predicts the observations around, each from its neighbours. Its prior is
 in its region, and failing that in the scene.
 """
 
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import os
 import numpy as np
 
 from xwomble.gp.departures.amplitude import in_gap

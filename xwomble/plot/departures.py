@@ -1,0 +1,80 @@
+"""Maps of where a scene departs from one model: its roughness, and its outliers."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from xwomble.analysis.common.arguments import one_slice
+from xwomble.geo.grids import grid_of
+from xwomble.geo.layout import layout_of
+from xwomble.gp.departures.outliers import REJECTED
+from xwomble.plot.figures import panels, plain
+from xwomble.plot.maps import MAX_SIDE, add_colour_bar, corners_of, dress_map, map_aspect
+
+_OBSERVED = "#d0d0d0"
+_MOST_MARKED = 200_000
+_LEAST_RANGE = 2.0  # each way from 1, so that a constant roughness does not look varied
+
+
+def draw_departure(array: xr.DataArray, shown: bool) -> Figure:
+    """The result of ``roughness()`` or of ``outliers()``."""
+    figure, (ax,) = panels(1, (7.0, 5.5), shown)
+    PANELS[str(array.name)](ax, one_slice(array, layout_of(array).dims, "a map"))
+    figure.suptitle(plain(array.attrs.get("long_name", array.name)))
+    return figure
+
+
+def roughness_panel(ax: Axes, roughness: xr.DataArray) -> None:
+    """On a logarithmic scale, whose middle is the scene's own roughness."""
+    roughness = _thinned(roughness).compute()
+    layout, values = layout_of(roughness), roughness.to_numpy()
+    limit = max(float(np.exp(np.nanquantile(np.abs(np.log(values)), 0.98))), _LEAST_RANGE)
+    colours = {"cmap": "PuOr_r", "norm": LogNorm(1 / limit, limit), "rasterized": True}
+    drawn = ax.pcolormesh(*corners_of(grid_of(layout)), values, **colours)  # type: ignore[arg-type]
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.08, 0.045, 0.8)), extend="both")
+    bar.ax.yaxis.set(major_locator=LogLocator(2), minor_formatter=NullFormatter())
+    bar.ax.yaxis.set_major_formatter("{x:.2g}")
+    bar.ax.tick_params(labelsize=7)
+    ax.set_title("roughness", fontsize=10)
+    dress_map(ax, map_aspect(layout.y, layout.in_degrees))
+
+
+def outlier_panel(ax: Axes, probability: xr.DataArray) -> None:
+    """Every outlier is marked, however large the raster, over the outline of the observations."""
+    layout = layout_of(probability)
+    probability = probability.transpose(*layout.dims)
+    if layout.is_grid:
+        sketch = _thinned(probability)
+        seen = np.where(sketch.notnull(), 0.0, np.nan)
+        corners = corners_of(grid_of(layout_of(sketch)))
+        ax.pcolormesh(*corners, seen, cmap="Greys", vmin=-1, vmax=3, rasterized=True)
+    else:
+        ax.scatter(*layout.coordinates(), s=4, c=_OBSERVED, linewidths=0, rasterized=True)
+    found = np.asarray(np.argwhere(probability.data > REJECTED))
+    marked = found[:: math.ceil(len(found) / _MOST_MARKED) or 1].T
+    places = probability.isel(
+        {dim: xr.Variable("outlier", at) for dim, at in zip(layout.dims, marked, strict=True)}
+    )
+    size = float(np.clip(4000 / max(len(found), 1), 1, 24))
+    x, y = places[layout.x.name], places[layout.y.name]
+    drawn = ax.scatter(
+        x, y, size, places.to_numpy(), cmap="autumn_r", vmin=REJECTED, vmax=1, linewidths=0
+    )
+    add_colour_bar(ax, drawn, "probability", "neither")
+    ax.set_title(f"{len(found):,} outliers", fontsize=10)
+    dress_map(ax, map_aspect(layout.y, layout.in_degrees))
+
+
+def _thinned(array: xr.DataArray) -> xr.DataArray:
+    dims = layout_of(array).dims
+    steps = {dim: slice(None, None, math.ceil(array.sizes[dim] / MAX_SIDE)) for dim in dims}
+    return array.isel(steps).transpose(*dims)
+
+
+#: By the name of the array that each draws.
+PANELS = {"roughness": roughness_panel, "outlier_probability": outlier_panel}
