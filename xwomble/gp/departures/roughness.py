@@ -5,7 +5,6 @@ well it predicts the observations around, each from its neighbours. Its prior is
 in its region, and failing that in the scene.
 """
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +30,6 @@ _MIX_STEPS = 6
 #: The degrees of freedom of a quad's errors. Ground without noise is rough in spots, which should
 #: not widen their whole window. But under steady noise such spots are all that shows of relief.
 _FREEDOM_IN_SPOTS, _NORMAL = 20.0, 1e4
-_START = float(os.environ.get("ST", 100))
 _RAREST = 1e-7  # of any level, times that level if it is above 1
 _SCENE_SAY = 0.02  # of the scene's mix in a quad's prior, beside that of a fully observed region
 #: The least covariance of nearby patches' log variances that calls for local roughness, and the
@@ -191,7 +189,7 @@ def _best_mix(log_likelihood: Array) -> tuple[float, Array]:
     peaks = log_likelihood.max(axis=1).astype(float)
     likelihood, mix = (
         _scaled(log_likelihood).astype(float),
-        np.exp(-((_LOG_LEVELS / _START) ** 2) / 2),
+        np.full(LEVELS.size, 1 / LEVELS.size),
     )
     for _ in range(_MIX_STEPS):
         mix = mix * (1 / (likelihood @ mix) @ likelihood) / len(likelihood)

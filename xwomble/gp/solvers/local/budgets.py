@@ -11,6 +11,7 @@ from xwomble.gp.solvers.local.averages import Budget
 NEAREST = 2  # cells
 USUAL = Budget(232)
 _FEW = Budget(176, fall_off=2.0)
+_AMONG_NOISY = Budget(320)
 _MANY = Budget(560, fall_off=1.8)
 _FEW_MISSING = 0.2  # a share of the cells in and near a block
 _SMOOTH = 0.5  # a correlation
@@ -35,6 +36,10 @@ class Sizing:
     gradient_correlation: float
     nbytes = 0
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.gradient_correlation > _SMOOTH
+
 
 def beside_gap(sizing: Sizing, missing: float, is_polar: bool, for_draws: bool) -> Budget:
     """The budget of a block with this share of the cells in and near it `missing`."""
@@ -43,12 +48,18 @@ def beside_gap(sizing: Sizing, missing: float, is_polar: bool, for_draws: bool) 
         return complete._replace(fall_off=USUAL.fall_off)
     if is_polar:  # the block is an arc, and the box about it holds many other cells
         return _MANY
-    is_smooth, is_clean = sizing.gradient_correlation > _SMOOTH, sizing.near == NEAREST
+    is_clean = sizing.near == NEAREST
     # A smooth surface carries the detail of a gap's whole rim far into the gap. Missing some of
     # that is a first-order error in a draw, but in an sd it tells only where there is no noise.
-    needs_detail = is_smooth and (for_draws or is_clean)
+    needs_detail = sizing.is_smooth and (for_draws or is_clean)
     if missing <= _FEW_MISSING:
         return complete if needs_detail else complete._replace(terms=_FEW.terms)
     if needs_detail:
         return _MANY
     return _FEW if is_clean else USUAL
+
+
+def with_own_noise(sizing: Sizing, missing: float, is_polar: bool, for_draws: bool) -> Budget:
+    """The same where cells differ in their noise, so that the precise ones lie further apart."""
+    least = _AMONG_NOISY if sizing.is_smooth or missing > _FEW_MISSING else USUAL
+    return max(least, beside_gap(sizing, missing, is_polar, for_draws))

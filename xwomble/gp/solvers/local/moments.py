@@ -64,7 +64,18 @@ class LocalMoments(Moments[LocalField]):
             covariance = own.covariance(self._level_sd)
             for row in self._spread:
                 covariance += outer(_missed(field, own, row, places, used))
-        if (rest := valid & ~own.clear).any():
+        rest = valid & ~own.clear
+        # The quick way knows what kriging misses of a level, but not of a trend or a covariate.
+        is_level = not self._spread and not any(change[1:].any() for change in self._change)
+        if (
+            covariance is not None
+            and is_level
+            and (noisy := field.source.noisy_cells(own, rest, used))
+        ):
+            covariance[..., noisy.served] = noisy.covariance + outer(self._level_sd * noisy.missed)
+            mean[:, noisy.served] += sum(change[0] for change in self._change) * noisy.missed
+            rest &= ~noisy.served
+        if rest.any():
             rows, columns = np.nonzero(rest)
             others = field.metric.places(own.x[columns], own.y[rows])
             change, among = self._by_blocks(field, others, used, errors)

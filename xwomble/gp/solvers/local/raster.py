@@ -8,23 +8,25 @@ import numpy as np
 
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
-from xwomble.gp.process.metric import Places
+from xwomble.gp.process.metric import Geodesic, Places
 from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, halos
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
 from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
-from xwomble.gp.solvers.local.budgets import beside_gap
+from xwomble.gp.solvers.local.budgets import beside_gap, with_own_noise
 from xwomble.gp.solvers.local.cell_amplitude import CellAmplitude
 from xwomble.gp.solvers.local.cells import Cells, Layers
 from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.gap_filling import Filling, GapFilling, Key
 from xwomble.gp.solvers.local.overview import Overview
+from xwomble.gp.solvers.local.quarters import has_even_noise, quarter_errors
 from xwomble.gp.solvers.local.regular import RegularBlocks, SharedStencils
 from xwomble.gp.solvers.local.shared_weights import SharedWeights, snapped
 from xwomble.gp.solvers.local.source import (
     SHARED,
     Neighbourhood,
+    NoisyCells,
     OwnCells,
     Regression,
     Source,
@@ -120,6 +122,27 @@ class Raster(Source):
             self._of_mean, cells, rows, columns, valid, used, self._filled, self._missing_near
         )
 
+    def noisy_cells(self, own: OwnCells, wanted: Array, used: Array) -> NoisyCells | None:
+        # Axes that are uneven or turn have no quarters in common.
+        if not (self._layers.noise_sd and self.x.step and self.y.step) or self._is_charted:
+            return None
+        rows, columns = self.y.nearest(own.y), self.x.nearest(own.x)
+        cells = self._read(self.stencils.span(rows // BLOCK, columns // BLOCK))
+        (down, at_row), (across, at_column) = (
+            np.unique(index // BLOCK, return_inverse=True) for index in (rows, columns)
+        )
+        blocks = [index.ravel() for index in np.meshgrid(down, across, indexing="ij")]
+        is_clear = self._missing_near(cells, *blocks) <= _HARDLY_ANY
+        is_clear &= has_even_noise(self.stencils, cells, *blocks)
+        is_clear = is_clear.reshape(down.size, -1) & ~self.stencils.is_polar[down, None]
+        served = wanted & is_clear[at_row][:, at_column]
+        i, j = np.nonzero(served)
+        return NoisyCells(served, *quarter_errors(self.stencils, cells, rows[i], columns[j], used))
+
+    @property
+    def _is_charted(self) -> bool:
+        return isinstance(self.metric, Geodesic) and self.metric.chart is not None
+
     def mean(self, places: Places, used: Array) -> Array:
         result = BlockKriging(self.kriging, places, used, 1, errors=False)
         rows, columns, targets = self._blocks(places)
@@ -177,8 +200,9 @@ class Raster(Source):
     def _budgets(self, rows: Array, missing: Array, for_draws: bool) -> list[Budget]:
         """Those of blocks in these rows, with these shares of the cells near them missing."""
         sizing = self.stencils.sizing
+        choose = with_own_noise if self._layers.noise_sd else beside_gap
         return [
-            beside_gap(sizing, share, is_polar, for_draws)
+            choose(sizing, share, is_polar, for_draws)
             for share, is_polar in zip(missing.tolist(), self.stencils.is_polar[rows], strict=True)
         ]
 

@@ -97,6 +97,7 @@ class _Plane:
     kriging: Kriging
     height: float
     aspect: float
+    side: int = BLOCK
 
     @classmethod
     def like(cls, kriging: Kriging, x: Line, y: Line, aspect: float | None = None) -> "_Plane":
@@ -128,7 +129,7 @@ class _Plane:
 
     def _reach(self, halo: int) -> Array:
         rows, columns = (int(cells) for cells in halos(np.array(self.aspect), halo))
-        return np.array([-rows, BLOCK + rows, -columns, BLOCK + columns])
+        return np.array([-rows, self.side + rows, -columns, self.side + columns])
 
     def _axes(self, reach: Array) -> tuple[Array, Array]:
         return np.arange(*reach[2:]) * self.height * self.aspect, -np.arange(
@@ -143,7 +144,7 @@ class _Plane:
             self.kriging, positions, np.full(count, self.kriging.nugget), np.empty((0, count))
         )
         steps = np.array([self.aspect, -1]) * self.height
-        block = np.sort(np.outer([0, BLOCK - 1], steps), axis=0)
+        block = np.sort(np.outer([0, self.side - 1], steps), axis=0)
         chosen = averages.about(block, np.abs(steps * self.kriging.scales).max(), budget)
         corners = np.sort(np.rint(averages.tree.bounds[chosen] / steps).astype(int), axis=1)
         (left, top), (right, bottom) = corners[:, 0].T, corners[:, 1].T + 1
@@ -195,14 +196,18 @@ class SharedStencils:
         #: For each row of blocks, the rows and the columns of the halo.
         self.halos = halos(self.aspect, halo)
         self.delegates = delegates(kriging, x, y)
-        self._name = kriging, halo, fingerprint(x.values, y.values)
+        self.name = kriging, halo, fingerprint(x.values, y.values)
 
     @property
     def sizing(self) -> Sizing:
         def find() -> Sizing:
             return _size(_Plane.like(self.kriging, self.x, self.y), self.halo)
 
-        return SHARED.get((self._name, "sizing"), find)
+        return SHARED.get((self.name, "sizing"), find)
+
+    @property
+    def cell_height(self) -> float:
+        return _Plane.like(self.kriging, self.x, self.y).height
 
     def reaches(self, rows: Array, columns: Array, halo: int | None = None) -> Array:
         """The box that each block's halo makes about its first cell, shape (..., 4)."""
@@ -228,9 +233,7 @@ class SharedStencils:
         reach, (top, left) = self.reaches(np.array(row), np.array(column)), self.home(row, column)
 
         def make() -> BoxStencil:
-            # Rows of nearly the same shape share their choice of boxes.
-            aspect = 2 ** (round(4 * np.log2(self.aspect[top // BLOCK])) / 4)
-            plane = _Plane.like(self.kriging, self.x, self.y, aspect)
+            plane = self._plane(top)
             # What an edge cuts away is spent on finer boxes, since its cells are harder to krige.
             budget = self.sizing.budget
             wanted = budget.terms * (_AT_POLES if self.is_polar[top // BLOCK] else 1)
@@ -239,11 +242,26 @@ class SharedStencils:
                 boxes = plane.boxes(self.halo, budget._replace(terms=terms))
                 if len(_cut(boxes, reach)) >= wanted:
                     break
-            x, y = self.x.at(left + np.arange(*reach[2:])), self.y.at(top + np.arange(*reach[:2]))
-            return BoxStencil.of(self.kriging, boxes, reach, x, y)
+            return self._placed(boxes, reach, top, left)
 
-        name = self._name, top, left, *reach.tolist()
+        name = self.name, top, left, *reach.tolist()
         return name, SHARED.get(name, make)
+
+    def of_square(self, row: int, column: int, side: int, budget: Budget) -> BoxStencil:
+        """The stencil of a smaller square in a block's corner, as if the raster had no edges."""
+        top, left = self.home(row, column)
+        boxes = replace(self._plane(top), side=side).boxes(self.halo, budget)
+        reach = np.where([True, False, True, False], boxes.min(axis=0), boxes.max(axis=0))
+        return self._placed(boxes, reach, top, left)
+
+    def _plane(self, top: int) -> _Plane:
+        # Rows of nearly the same shape share their choice of boxes.
+        aspect = 2 ** (round(4 * np.log2(self.aspect[top // BLOCK])) / 4)
+        return _Plane.like(self.kriging, self.x, self.y, aspect)
+
+    def _placed(self, boxes: Array, reach: Array, top: int, left: int) -> BoxStencil:
+        x, y = self.x.at(left + np.arange(*reach[2:])), self.y.at(top + np.arange(*reach[:2]))
+        return BoxStencil.of(self.kriging, boxes, reach, x, y)
 
     def home(self, row: int, column: int) -> tuple[int, int]:
         """The first cell of the block at which this one's stencil is made."""

@@ -5,7 +5,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -156,6 +156,21 @@ class Source(ABC):
     def own_cells(self, x: Array, y: Array, valid: Array, used: Array) -> "OwnCells | None":
         """The fast path, if a grid with these axes is made of the source's own cells."""
         return None
+
+    def noisy_cells(self, own: "OwnCells", wanted: Array, used: Array) -> "NoisyCells | None":
+        """The errors at as many of the `wanted` cells as have a quick way, for their own noise."""
+        return None
+
+
+class NoisyCells(NamedTuple):
+    """Which cells of a grid are `served`, and their errors, taken row after row.
+
+    `covariance` is (used, used, n), and `missed` (used, n) is what kriging misses of a unit level.
+    """
+
+    served: Array
+    covariance: Array
+    missed: Array
 
 
 class OwnCells(Protocol):

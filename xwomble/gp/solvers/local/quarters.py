@@ -1,0 +1,142 @@
+"""The errors at a raster's own cells, where each has its own noise and no gap is near.
+
+Such blocks still share their terms and the covariances of those, and differ only in the noise. A
+quarter of a block needs half as many terms, and several quarters are factorised at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xwomble.gp.numerics import simd_cholesky
+from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.numerics.simd_cholesky import WIDTH, load, plus, store, times
+from xwomble.gp.solvers.local.averages import Budget
+from xwomble.gp.solvers.local.axes import BLOCK
+from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
+from xwomble.gp.solvers.local.cells import Cells
+from xwomble.gp.solvers.local.regular import SharedStencils
+from xwomble.gp.solvers.local.source import SHARED
+from xwomble.gp.solvers.local.stencil import bearings_of, prior_covariance
+
+SIDE = BLOCK // 2
+_TERMS, _TERMS_IF_SMOOTH = 128, 192
+#: A box stands for its cells only if they weigh about the same. So in and this near a block, its
+#: cells must be worth this share of their number.
+_NEAR, _LEAST_EVENNESS = 4, 0.6
+_ROW = 2**24  # more than the quarters of any row
+_UNSEEN = 1e12  # the noise of a box without observations, in the kernel's variance
+
+
+@dataclass(frozen=True)
+class _Quarter:
+    """What quarters of one kind share.
+
+    Their terms are the means of `boxes` (terms, 4) about their first cell. `rows` holds the terms'
+    covariance without noise, then their covariance with each cell's derivatives, and then ones.
+    `prior` (derivatives, derivatives, cells) is that of the derivatives.
+    """
+
+    boxes: Array
+    rows: Array
+    prior: Array
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes
+
+    @classmethod
+    def of(cls, stencils: SharedStencils, row: int, column: int, used: Array) -> "_Quarter":
+        """For the block at that row and column."""
+        kriging, (top, left) = stencils.kriging, stencils.home(row, column)
+        sizing = stencils.sizing
+        budget = Budget(_TERMS_IF_SMOOTH if sizing.is_smooth else _TERMS, sizing.budget.fall_off)
+        shared = stencils.of_square(row, column, SIDE, budget)
+        x, y = stencils.x.at(left + np.arange(SIDE)), stencils.y.at(top + np.arange(SIDE))
+        places, factor = kriging.metric.places(x[None], y[:, None]), np.tril(shared.stencil.factor)
+        among = factor @ factor.T - np.diag(kriging.tau2 / areas(shared.boxes))
+        cross = shared.stencil.cross(bearings_of(kriging, places), used).swapaxes(0, 1)
+        count = len(among) // 2 * 2  # the factorisation takes two columns at a time
+        rows = np.vstack([among[:count], *cross, np.ones(len(among))])[:, :count]
+        prior = prior_covariance(kriging.kernel, places, used)
+        return cls(shared.boxes[:count], np.ascontiguousarray(rows), prior)
+
+
+def has_even_noise(stencils: SharedStencils, cells: Cells, rows: Array, columns: Array) -> Array:
+    """Whether `quarter_errors` suit each of the blocks at these rows and columns."""
+    kriging, weights = stencils.kriging, np.zeros(cells.present.shape)
+    # Noise that is less than the field's own detail makes no difference to a cell's weight.
+    detail = kriging.detail(np.array(_NEAR / 2 * stencils.cell_height))
+    variances = cells.noise(kriging, cells.present) + detail
+    weights[cells.present] = variances.min(initial=np.inf) / variances
+    firsts = BLOCK * np.column_stack([rows, rows, columns, columns]) - cells.span.corner
+    boxes = stencils.reaches(rows, columns, _NEAR) + firsts
+    totals, squares = (box_sums(summed(weights**power), boxes) for power in (1, 2))
+    return np.asarray(totals**2 > _LEAST_EVENNESS * areas(boxes) * squares)
+
+
+def quarter_errors(
+    stencils: SharedStencils, cells: Cells, rows: Array, columns: Array, used: Array
+) -> tuple[Array, Array]:
+    """At n cells: the errors' covariance (used, used, n), and what is missed of a level (used, n).
+
+    The `cells` must hold the halos of their blocks.
+    """
+    kriging, count = stencils.kriging, len(used)
+    precisions = np.zeros(cells.present.shape)
+    precisions[cells.present] = 1 / cells.noise(kriging, cells.present)
+    table, limits = summed(precisions), np.repeat(precisions.shape, 2)
+    quarters, of_cell = np.unique(rows // SIDE * _ROW + columns // SIDE, return_inverse=True)
+    tops, lefts = (SIDE * part for part in np.divmod(quarters, _ROW))
+    kinds = stencils.delegates[0][tops // BLOCK] * _ROW + stencils.delegates[1][lefts // BLOCK]
+    found = np.empty((quarters.size, SIDE**2, count, count + 1))
+    for kind in np.unique(kinds):
+        own, home = np.flatnonzero(kinds == kind), divmod(int(kind), _ROW)
+        name = stencils.name, "quarter", home, used.tobytes()
+        quarter = SHARED.get(name, lambda home=home: _Quarter.of(stencils, *home, used))
+        corners = np.column_stack([tops, tops, lefts, lefts])[own] - cells.span.corner
+        boxes = np.clip(corners[:, None] + quarter.boxes, 0, limits).reshape(-1, 4)
+        totals = np.maximum(box_sums(table, boxes), 1 / (_UNSEEN * kriging.kernel.variance))
+        explained = _explained(quarter.rows, 1 / totals.reshape(own.size, -1), count)
+        unexplained = np.dstack([quarter.prior.T, np.tile(used == 0, (SIDE**2, 1))])
+        found[own] = unexplained - explained
+    found = np.moveaxis(found[of_cell, rows % SIDE * SIDE + columns % SIDE], 0, -1)
+    return found[:, :count], found[:, count]
+
+
+@compiled
+def _explained(rows: Array, noise: Array, count: int) -> Array:
+    """What kriging explains, given each quarter's `noise` (quarters, terms).
+
+    The result is (quarters, cells, count, count + 1): of the derivatives' covariance, and then of a
+    constant level.
+    """
+    terms = rows.shape[1]
+    matrix, pivots = np.zeros((len(rows) + 3, terms, WIDTH)), np.empty((terms, WIDTH))
+    out, lanes = np.empty((len(noise), SIDE**2, count, count + 1)), np.zeros((2, WIDTH))
+    for first in range(0, len(noise), WIDTH):
+        for i in range(len(rows)):
+            for j in range(min(i + 4, terms)):  # the factorisation runs past the diagonal
+                for lane in range(WIDTH):
+                    matrix[i, j, lane] = rows[i, j]
+        for i in range(terms):
+            for lane in range(WIDTH):
+                matrix[i, i, lane] += noise[min(first + lane, len(noise) - 1), i]
+        simd_cholesky.factorise(matrix, len(rows), pivots)
+        matrix[-3:] = 0.0
+        for cell in range(SIDE**2):
+            for a in range(count):
+                for b in range(a, count + 1):
+                    one = (terms + cell * count + a) * terms
+                    other = (len(rows) - 1 if b == count else terms + cell * count + b) * terms
+                    even = odd = load(lanes, 0)
+                    for j in range(0, terms, 2):
+                        even = plus(even, times(load(matrix, one + j), load(matrix, other + j)))
+                        k = j + 1
+                        odd = plus(odd, times(load(matrix, one + k), load(matrix, other + k)))
+                    store(lanes, 1, plus(even, odd))
+                    for lane in range(min(WIDTH, len(noise) - first)):
+                        out[first + lane, cell, a, b] = lanes[1, lane]
+                        if b < count:
+                            out[first + lane, cell, b, a] = lanes[1, lane]
+    return out
