@@ -224,3 +224,23 @@ def test_a_saved_posterior_keeps_its_errors(tmp_path):
     xr.testing.assert_equal(back.womble.surfaces(), post.womble.surfaces())
     with pytest.raises(ValueError, match="lost 'error'"):
         post.drop_vars("error").womble.surfaces()
+
+
+@pytest.mark.parametrize("solver", ["exact", "local"])
+def test_slices_along_a_dimension_named_error(solver):
+    ds = raster(waves, (12, 12))
+    stacks = [ds.expand_dims({name: [0.3, 0.4]}) for name in ("error", "run")]
+    found, expected = (MODEL.fit(one, solver).womble.moments() for one in stacks)
+    np.testing.assert_array_equal(found, expected)
+    with pytest.raises(ValueError, match="not supported with a coordinate named 'error'"):
+        MODEL.fit(stacks[0], solver, noise="robust")
+
+
+def test_a_smooth_surface_under_two_kinds_of_error():
+    model = Model([4.0], [0.005], 1e-4)
+    ds = kriged.gappy(model, AXIS[:44], AXIS[:40], lambda x, y: True)
+    for sds in ([0.15, 1.5], [0.4, 0.6]):
+        ds["sd"] = ("y", "x"), np.random.default_rng(0).choice(sds, ds["z"].shape)
+        post = model.fit(ds, error="sd")
+        gaps, ratios = against_dense(model, ds, post, grid(AXIS[:44:2], AXIS[:40:3]))
+        assert np.abs(gaps).max() < 0.15 and np.abs(ratios - 1).max() < 0.04

@@ -1,5 +1,6 @@
 """Robust noise drops spikes and keeps relief, and a Gaussian fit warns of what it meets."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,9 +8,18 @@ from scipy import stats
 
 import xwomble as xw
 from tests.kriged import Model
-from tests.rough_ground import as_points, gradient_error, noisy, plain_and_hills, spiked, waves
+from tests.rough_ground import (
+    FIXED,
+    as_points,
+    gradient_error,
+    noisy,
+    plain_and_hills,
+    spiked,
+    waves,
+)
 from tests.samples import LINEAR, points, survey
 from xwomble.analysis.observations import surroundings
+from xwomble.cli import main
 from xwomble.gp.departures import outliers
 
 MODEL = Model([10.0], [0.005], 0.01, 0.0)
@@ -159,3 +169,55 @@ def test_a_handful_of_points_and_counts():
         counts.womble.outliers()
     with pytest.raises(ValueError, match="patch is not supported with family='poisson'"):
         counts.womble.validate(patch=2)
+
+
+def test_a_blot_that_would_set_the_kernel_is_found():
+    ds = noisy(waves, (48, 48), 0.02)
+    ds["z"][20:22, 20:22] = 50
+    found = ds.womble.fit(noise="robust", seed=0).womble.outliers()
+    assert (found[20:22, 20:22] > 0.99).all() and (found > 0.5).sum() < 10
+
+
+def test_real_cliffs_raise_no_warning_and_are_mostly_kept(data, recwarn):
+    canyon = next(iter(xw.read(data / "wild" / "srtm.tif").data_vars.values()))[188:268, 192:272]
+    found = canyon.womble.fit(seed=0).womble.outliers()
+    assert not [one for one in recwarn if "outliers" in str(one.message)]
+    assert (found > 0.5).mean() < 0.005
+
+
+def test_nothing_but_a_spike():
+    ds = noisy(lambda x, y: 0 * x, (12, 12), 0)
+    ds["z"][5, 5] = 1
+    with pytest.raises(ValueError, match="once its outliers are left out, 'z' is constant"):
+        ds.womble.fit(noise="robust", seed=0)
+
+
+def test_plots_show_roughness_and_outliers():
+    ds = plain_and_hills((40, 40), 0.01).expand_dims(day=2).copy(deep=True)
+    ds["z"][0, 30, 10] += 20
+    priors = FIXED | {"tau2": 1e-4}
+    post = ds.womble.fit(noise="robust", roughness="local", priors=priors, seed=0)
+    found = post.womble.outliers()[0]
+    count = int((found > 0.5).sum())
+    titles = [ax.get_title() for ax in post.womble.plot().axes]
+    assert titles[:2] == ["roughness, first slice", f"{count} outliers, first slice"]
+    marks = found.womble.plot().axes[0].collections[-1].get_offsets().tolist()
+    assert len(marks) == count and [ds["x"][10], ds["y"][30]] in marks
+    roughness = post.womble.roughness()
+    drawn = roughness[0].womble.plot().axes[0].collections[0].get_array()
+    np.testing.assert_array_equal(drawn, roughness[0])
+    with pytest.raises(ValueError, match="only one slice"):
+        roughness.womble.plot()
+    plt.close("all")
+
+
+def test_the_command_takes_all_three_options(tmp_path, capsys):
+    ds = spiked(noisy(waves, (20, 20)), 30)[0].assign(sd=lambda ds: 0 * ds["z"] + 0.05)
+    ds.to_netcdf(tmp_path / "in.nc")
+    options = ["--noise", "robust", "--roughness", "local", "--seed", "0"]
+    for error, typical in ("sd", 0.05), ("0.08", 0.08):
+        files = [str(tmp_path / "in.nc"), "-o", str(tmp_path / "post.nc")]
+        main(["fit", *files, "--variable", "z", "--error", error, *options])
+        printed = capsys.readouterr().out
+        assert "outliers left out" in printed and "local roughness" in printed
+        assert xw.read(tmp_path / "post.nc").attrs["typical_error"] == pytest.approx(typical)

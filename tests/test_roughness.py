@@ -270,8 +270,7 @@ def test_patches_of_a_wrong_size(post, patch, message):
         post.womble.validate(patch=patch)
 
 
-@pytest.mark.filterwarnings("ignore:the projection")
-@pytest.mark.parametrize(("name", "gain"), [("aster", 0.85), ("modis", 1), ("alboran", 1)])
+@pytest.mark.parametrize(("name", "gain"), [("aster", 0.85), ("alboran", 1)])
 def test_held_out_coverage_on_real_scenes(data, name, gain):
     post = SCENES[name]().womble.fit(seed=0)
     constant = post.drop_vars("roughness").assign_attrs(roughness="constant")

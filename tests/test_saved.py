@@ -8,6 +8,7 @@ import xarray as xr
 
 import xwomble as xw
 from tests.samples import EAST, LINEAR, NORTH, raster
+from xwomble.analysis.posterior.settings import DEPARTURES
 
 FILES = Path(__file__).parent / "data"
 PLACES = [(EAST + 20, NORTH + 30), (EAST + 700, NORTH + 450)]
@@ -72,3 +73,18 @@ def test_format_1_with_gaps_and_of_many_points(kind, side):
 def test_a_later_format_is_refused(post):
     with pytest.raises(ValueError, match="upgrade"):
         post.assign_attrs(xwomble_format=99).womble.surfaces()
+
+
+@pytest.mark.parametrize("kind", ["raster", "points"])
+def test_format_2(kind):
+    """Known errors, outliers and local roughness together, with a gap."""
+    post = xw.read(FILES / f"format2_{kind}.nc")
+    assert post.attrs["xwomble_format"] == 2
+    assert set(DEPARTURES) <= set(post.data_vars)
+    x, y = np.c_[[EAST, NORTH]] + np.array([[-40.0, 55, 140, 222], [8, 95, 130, 190]])
+    found = post.womble.at(np.column_stack([x, y]), quantities=LINEAR).to_numpy()
+    expected = np.loadtxt(FILES / f"format2_{kind}.txt")
+    grid = xr.Dataset(coords={"x": x, "y": y})
+    np.testing.assert_allclose(np.diagonal(post.womble.roughness(grid)), expected[0], rtol=1e-5)
+    sd = np.diagonal(post.womble.moments(grid, quantities=LINEAR)[1], axis1=1, axis2=2)
+    assert np.sqrt(np.mean(((found - expected[1:].reshape(found.shape)) / sd) ** 2)) < 0.1

@@ -109,7 +109,7 @@ def spikes(_):
 
     base = error(clean)[0]
     report(
-        "robust fit of the clean data, error over Gaussian's",
+        "no spikes: robust over Gaussian",
         error(clean, noise="robust")[0] / base,
     )
     for size in (1, 5, 100):
@@ -137,7 +137,7 @@ def patagonia(folder):
         ax.imshow(least, vmin=0, vmax=1, cmap="magma")
         ax.set_title(f"{name}: lower limit of the gradient, 0 to 1 K/km")
         rows[name] = {
-            "share over 0.5 K/km": np.mean(least[~np.isnan(least)] > 0.5),
+            "over 0.5 K/km": np.mean(least[~np.isnan(least)] > 0.5),
             **_scores(post),
         }
     found = post.womble.outliers()

@@ -160,7 +160,7 @@ def _report_departures(post: xr.Dataset, settings: Settings, quiet: bool) -> Non
         count = "" if found.chunks else f"{int((found > REJECTED).sum()):,} "
         say(quiet, f"  {count}outliers left out")
     if settings.roughness == "local":
-        say(quiet, "  local roughness: the variances below are the scene's means")
+        say(quiet, "  local roughness: each place scales the variances below by its own factor")
 
 
 def report_curves(result: xr.Dataset, quiet: bool) -> None:

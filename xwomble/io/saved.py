@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from xwomble.analysis.posterior.settings import FORMAT, FORMAT_KEY, Settings
+from xwomble.analysis.posterior.settings import DEPARTURES, FORMAT, FORMAT_KEY, Settings
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.io.checksums import GROUP
 from xwomble.io.damage import damaged
 
 _LARGE = 2**20
 _CELLS = ("observed", "covariates")
-_ALSO_LAZY = ("error", "outlier_probability", "roughness", "typical_roughness")
 _POSITIVE = ("sigma2", "phi", "nu", "anisotropy_ratio")
 
 
@@ -29,7 +28,7 @@ def saved_posterior(ds: xr.Dataset, path: Path) -> xr.Dataset:
     stays_on_disk = ds["observed"].size >= _LARGE and "halo" in ds.attrs
     try:
         for name, variable in ds.variables.items():
-            if not (stays_on_disk and name in (*_CELLS, *_ALSO_LAZY)):
+            if not (stays_on_disk and name in (*_CELLS, *DEPARTURES)):
                 variable.load()
             for codecs in ("compressors", "filters"):  # else xarray's own to_zarr refuses them
                 variable.encoding.pop(codecs, None)

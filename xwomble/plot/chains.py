@@ -30,7 +30,7 @@ def draw_chains(post: xr.Dataset, shown: bool) -> Figure:
         title = f"{name}: R-hat {row['rhat'].item():.3f}, ESS {row['ess_bulk'].item():.0f}"
         ax.set_title(plain(title), fontsize=10)
         ax.set_xlabel("draw")
-        if not name.startswith("beta"):
+        if not name.startswith(("beta", "anisotropy_angle")):
             ax.set_yscale("log")
     figure.suptitle(plain(posterior.settings.variable))
     return figure

@@ -11,10 +11,10 @@ from xwomble.analysis.fitting.kernel_options import Structure
 from xwomble.analysis.fitting.local_roughness import is_local, with_local_roughness
 from xwomble.analysis.fitting.outliers import warn_of_outliers, without_outliers
 from xwomble.analysis.fitting.prepare import Setup, check_identified
-from xwomble.analysis.fitting.rounding import with_rounding
+from xwomble.analysis.fitting.rounding import dithered, with_rounding
 from xwomble.analysis.fitting.shared_kernel import coefficients, likelihood_of
 from xwomble.analysis.fitting.survey import survey
-from xwomble.analysis.posterior.settings import Settings
+from xwomble.analysis.posterior.settings import DEPARTURES, Settings
 from xwomble.gp.likelihood.gaussian import Coefficients
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
@@ -42,6 +42,10 @@ class NormalFit:
         self.setup, self._assumed, self._structure = setup, assumed, structure
         self._priors_of, self._mapper, self._stage = priors_of, mapper, stage
         self._first = priors_of(structure.components or 1, bool(structure.anisotropic))
+        self._taken = [name for name in DEPARTURES if name in setup.stored.coords]
+        if self._taken:
+            assumed.refuse_with(f"a coordinate named {self._taken[0]!r}", "or rename that")
+            self._assumed = replace(assumed, roughness="constant")
 
     @property
     def has_unknowns(self) -> bool:
@@ -52,12 +56,15 @@ class NormalFit:
         plain, self._survey = self.setup, survey(self.setup)
         # Whoever states the noise or the kernel has had their say about the rounding.
         named = (self._assumed.error, self._first.tau2, *self._first.sigma2, *self._first.phi)
-        if all(one is None for one in named):
+        if all(one is None for one in named) and not self._taken:
             self.setup = with_rounding(self.setup, [excerpt for _, excerpt in self._survey])
         if self._assumed.noise == "robust":
             self._stage("finding outliers", None)
             self.setup = without_outliers(self.setup, self._mode)
-            check_identified(self.setup, self._first)
+            try:
+                check_identified(self.setup, self._first)
+            except ValueError as error:
+                raise ValueError(f"once its outliers are left out, {error}") from None
         if self.setup is not plain:
             self._survey = survey(self.setup)
         self._stage("choosing the kernel", None)
@@ -87,7 +94,7 @@ class NormalFit:
 
     def _chosen(self, setup: Setup) -> tuple[Model, Array | None]:
         """The model, and its mode if the choice has found that."""
-        likelihood, structure = likelihood_of(setup), self._structure
+        likelihood, structure = likelihood_of(dithered(setup)), self._structure
 
         def model_of(parts: int, anisotropic: bool) -> Model:
             return setup.solver.model(likelihood, self._priors_of(parts, anisotropic), self._mapper)

@@ -8,13 +8,19 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xwomble.analysis.fitting.prepare import Setup
+from xwomble.analysis.fitting.prepare import Setup, check_design
 from xwomble.analysis.fitting.shared_kernel import conditional_beta, informing
 from xwomble.analysis.observations.surroundings import Excerpt, Surroundings
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.solvers.choose import solver_of
 from xwomble.geo.crs import with_crs
-from xwomble.gp.departures.outliers import REJECTED, gross_outliers, is_spoilt, outlier_scores
+from xwomble.gp.departures.outliers import (
+    REJECTED,
+    glaring,
+    gross_outliers,
+    is_spoilt,
+    outlier_scores,
+)
 from xwomble.gp.departures.roughness import Residuals
 from xwomble.gp.departures.sheets import OUTLIER_REACH
 from xwomble.gp.likelihood.gaussian import Coefficients, Data
@@ -23,7 +29,7 @@ from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.sampling.priors import Scales
 
 _MOST_ROUNDS = 6
-#: A new round follows if the last found this share of its outliers anew, or a gross one.
+#: A new round follows if the last changed this share of the outliers, or found a new gross one.
 _UNSETTLED = 0.25
 
 
@@ -69,19 +75,22 @@ def without_outliers(setup: Setup, mode_of: Callable[[Setup], tuple[Kernel, floa
     """The setup with its outliers marked, and left out of all that the fit uses.
 
     Outliers spoil the kernel that they are judged by. So the kernel's mode and the outliers of the
-    likelihood's sample are found in turn, until they settle.
+    likelihood's sample are found in turn, until they settle, starting without the glaring values.
     """
     slices = {index: setup.slices[index] for index in informing(setup)}
-    rejected = {index: np.zeros(data.values.size, bool) for index, data in slices.items()}
+    rejected = {
+        index: glaring(data.sites, data.values - _median_beta(data) @ data.design)
+        for index, data in slices.items()
+    }
     for _ in range(_MOST_ROUNDS):
-        kept = {index: data[~rejected[index]] for index, data in slices.items()}
+        kept = {index: _without(data, rejected[index]) for index, data in slices.items()}
         kernel, tau2 = mode_of(replace(setup, slices=kept))
         scores = {i: _screened(setup, data, kernel, tau2)[1] for i, data in slices.items()}
         before = np.concatenate(list(rejected.values()))
         rejected = {index: own[0] > REJECTED for index, own in scores.items()}
         now = np.concatenate(list(rejected.values()))
         is_gross = gross_outliers(np.hstack(list(scores.values())))
-        if (now & ~before).sum() <= _UNSETTLED * now.sum() and not (is_gross & ~before).any():
+        if (now != before).sum() <= _UNSETTLED * now.sum() + 1 and not (is_gross & ~before).any():
             break
     betas = {i: _screened(setup, data, kernel, tau2)[0] for i, data in setup.slices.items()}
     found = _probabilities(setup.surroundings, kernel, tau2, betas)
@@ -105,15 +114,30 @@ def warn_of_outliers(name: str, samples: Sequence[Residuals], kernel: Kernel, ta
 
 def _screened(setup: Setup, data: Data, kernel: Kernel, tau2: float) -> tuple[Array, Array]:
     """Coefficients that outliers have not moved, and the `outlier_scores` under them."""
-    excerpt, terms = Excerpt.whole(data), len(data.design)
-    beta = Scales.of(data).beta
-    beta[0] += np.median(data.values - beta @ data.design)
+    excerpt, terms, beta = Excerpt.whole(data), len(data.design), _median_beta(data)
     scores = outlier_scores(excerpt.residuals(beta), kernel, tau2)
     if terms > 1:
-        kept, flat = data[scores[0] <= REJECTED], Coefficients.flat(terms)
+        kept, flat = _without(data, scores[0] > REJECTED), Coefficients.flat(terms)
         beta = conditional_beta(setup.solver.whitening_of(kept), kept, flat, kernel, tau2).mean
         scores = outlier_scores(excerpt.residuals(beta), kernel, tau2)
     return beta, scores
+
+
+def _median_beta(data: Data) -> Array:
+    """Least squares, but with the level that leaves half of the values above."""
+    beta = Scales.of(data).beta
+    beta[0] += np.median(data.values - beta @ data.design)
+    return beta
+
+
+def _without(data: Data, rejected: Array) -> Data:
+    """The data that are not `rejected`; or all, if those could not tell every coefficient."""
+    kept = data[~rejected]
+    try:
+        check_design(kept, [""] * len(data.design))
+    except ValueError:
+        return data
+    return kept
 
 
 def _probabilities(

@@ -181,7 +181,9 @@ def check_duplicates(setup: Setup) -> None:
         return
     for index in setup.slices:
         x, y, *_ = setup.points.observations(index)
-        exact = setup.points.values("error", index) == 0 if "error" in setup.stored else ...
+        exact = (
+            setup.points.values("error", index) == 0 if "error" in setup.stored.data_vars else ...
+        )
         sites, counts = np.unique((x + 1j * y)[exact], return_counts=True)
         if (repeated := sites[counts > 1]).size:
             listed = ", ".join(f"({site.real:.10g}, {site.imag:.10g})" for site in repeated[:5])

@@ -14,6 +14,7 @@ from xwomble.analysis.solvers.slices import SMALL
 from xwomble.gp.departures.roughness import Residuals
 from xwomble.gp.departures.sheets import CellSheet
 from xwomble.gp.departures.terraces import TERRACE_REACH, rounding_sd, rounding_step
+from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 
 
@@ -47,6 +48,21 @@ def with_rounding(setup: Setup, excerpts: Sequence[Excerpt]) -> Setup:
     setup = setup.with_variable("error", errors)
     typical = float(np.sqrt(np.median(setup.data.noise(0))))
     return replace(setup, settings=replace(setup.settings, rounding=step, typical_error=typical))
+
+
+def dithered(setup: Setup) -> Setup:
+    """The setup for the likelihood, whose sample is made as noisy as any rounding is said to be.
+
+    Data that are far quieter than their stated error would seem to have no faint relief at all.
+    """
+    if (step := setup.settings.rounding) is None:
+        return setup
+    slices = {}
+    for index, data in setup.slices.items():
+        sd = np.sqrt(np.maximum(data.noise(0) - step**2 / 12, 0))
+        noise = sd * streams.normal(streams.key("dither", index), data.places)
+        slices[index] = replace(data, values=data.values + noise)
+    return replace(setup, slices=slices)
 
 
 def _errors(step: float, residuals: Residuals) -> Array:

@@ -65,6 +65,8 @@ def _to_unit(error: xr.DataArray, unit: str, name: Any) -> float:
             stacklevel=7,
         )
     elif math.isnan(factor):
+        if own.lower() == unit.lower():  # such as "mgal" for "mGal"
+            return 1.0
         raise ValueError(
             f"error must be an sd in the units of {name!r}, {unit!r}, but {error.name!r} is in "
             f"{own!r}; take the root of a variance, or correct its units attribute"

@@ -36,8 +36,8 @@ def aligned(
         if given == values.name or given not in ds.variables:
             others = ", ".join(str(n) for n in data_names(ds, layout) if n != values.name)
             raise ValueError(
-                f"{role}={given!r} is not another variable of the data; give a number, a "
-                f"DataArray{', or one of: ' * bool(others)}{others}"
+                f"{role}={given!r} is not another variable of the data; give a number"
+                + (f", a DataArray, or one of: {others}" if others else " or a DataArray")
             )
         given = ds[given]
     array = given.squeeze([d for d, n in given.sizes.items() if n == 1 and d not in values.dims])

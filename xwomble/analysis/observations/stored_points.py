@@ -22,7 +22,7 @@ def term_names(stored: xr.Dataset, trend: str) -> list[str]:
 def usable(stored: xr.Dataset) -> xr.DataArray:
     """The observations, with NaN for the outliers that a robust fit leaves out."""
     observed = stored["observed"]
-    if "outlier_probability" not in stored:
+    if "outlier_probability" not in stored.data_vars:
         return observed
     is_kept = ~(stored["outlier_probability"].variable > REJECTED)
     return observed.copy(deep=False, data=observed.variable.where(is_kept).data)
@@ -90,7 +90,7 @@ class StoredPoints:
         return Counts(link, data.values, sizes[np.searchsorted(self.rows(index)[1], data.places)])
 
     def data(self, metric: Metric, trend: str, index: int) -> Data:
-        errors = self.values("error", index) if "error" in self._stored else None
+        errors = self.values("error", index) if "error" in self._stored.data_vars else None
         return as_data(metric, trend, *self.observations(index), errors)
 
     def observations(self, index: int = 0) -> tuple[Array, Array, Array, Array]:

@@ -54,7 +54,12 @@ class StoredRaster:
     @classmethod
     def with_errors(cls, stored: xr.Dataset, layout: Layout, metric: Metric) -> "StoredRaster":
         """With any ``error`` as its one layer."""
-        return cls(stored, layout, metric, [stored["error"].variable] if "error" in stored else [])
+        return cls(
+            stored,
+            layout,
+            metric,
+            [stored["error"].variable] if "error" in stored.data_vars else [],
+        )
 
     @cached_property
     def _cells(self) -> da.Array:

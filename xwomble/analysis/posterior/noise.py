@@ -27,7 +27,7 @@ def with_typical_noise(posterior: Posterior, parameters: list[Parameters]) -> li
 
 def own_noise_sd(posterior: Posterior) -> xr.Variable | None:
     """Each observation's noise sd, as lazy as they are; None if all have the typical one."""
-    variables, tau2 = posterior.ds.variables, posterior.central[1]
+    variables, tau2 = posterior.ds.data_vars.variables, posterior.central[1]
     error, typical = variables.get("error"), variables.get("typical_roughness")
     if typical is None and (error is None or not error.ndim):
         return None

@@ -15,6 +15,8 @@ from xwomble.gp.process.kernels import Family, Kernel
 #: The latest format. A posterior has the earliest that holds it, so older versions can open it.
 FORMAT = 2
 FORMAT_KEY = "xwomble_format"
+#: The variables, in the observations' shape, that need format 2.
+DEPARTURES = ("error", "outlier_probability", "roughness", "typical_roughness")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,13 +112,9 @@ class Settings:
     def departures(self) -> list[str]:
         """The variables by which the posterior departs from one stationary normal model."""
         has_errors, is_local = self.typical_error is not None, self.roughness == "local"
-        needed = {
-            "error": has_errors,
-            "outlier_probability": self.noise == "robust",
-            "roughness": is_local,
-            "typical_roughness": is_local and bool(has_errors or self.steady_share),
-        }
-        return [name for name, is_needed in needed.items() if is_needed]
+        weighs_noise = is_local and bool(has_errors or self.steady_share)
+        needed = has_errors, self.noise == "robust", is_local, weighs_noise
+        return [name for name, is_needed in zip(DEPARTURES, needed, strict=True) if is_needed]
 
     @property
     def scene(self) -> Roughness | None:

@@ -117,7 +117,7 @@ def _sampled_raster(
     stored, counts = given.stored, given.counts
     raster, observed = StoredRaster(stored, given.layout, given.metric), stored["observed"]
     sums, factor = None, 1
-    gaps = counts.sum() < observed.size or "outlier_probability" in stored
+    gaps = counts.sum() < observed.size or "outlier_probability" in stored.data_vars
     if gaps or "covariates" in stored:
         sums, factor = raster.overviews(counts.size)
     if gaps and sums is not None:
@@ -189,7 +189,7 @@ def _point_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
         if "pseudo_observed" in ds:
             channels[0] = points.values("pseudo_observed", index)
             noise = kriging.tau2 + points.values("pseudo_variance", index)
-        roughness = points.values("roughness", index) if "roughness" in ds else None
+        roughness = points.values("roughness", index) if "roughness" in ds.data_vars else None
         regression = _regression(posterior, index)
         cloud = Cloud(kriging, regression, x, y, channels, numbers, noise, roughness, spread)
         field = _field(posterior, cloud, parameters)
@@ -197,7 +197,7 @@ def _point_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
 
 
 def _raster_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
-    each = own_noise_sd(posterior), posterior.ds.variables.get("roughness")
+    each = own_noise_sd(posterior), posterior.ds.data_vars.variables.get("roughness")
     layers, held = Layers(*(one is not None for one in each)), [v for v in each if v is not None]
     raster = StoredRaster(posterior.ds, posterior.layout, posterior.metric, held)
     if (halo := posterior.settings.halo) is None:

@@ -22,8 +22,8 @@ def roughness(
 ) -> xr.DataArray:
     """The factor on the field's sd, by which intervals are wider on rough ground.
 
-    It is 1 where the ground is as rough as the scene's mean, and everywhere if the roughness is
-    constant. In a gap it returns to the region's mean, and then to the scene's.
+    It is 1 where the ground is as rough as the fitted kernel says, and everywhere if the roughness
+    is constant. In a gap it returns to the region's mean, and then to the scene's.
 
     Parameters
     ----------

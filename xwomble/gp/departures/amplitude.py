@@ -16,7 +16,7 @@ from xwomble.gp.process.metric import Places
 
 #: The points up to which a box is not divided. A larger box has a real say only in gaps.
 _LEAF = 16
-_SUPPORT = 1.1  # the reach of a box's say, in its diagonals
+_SUPPORT = 1.25  # the reach of a box's say, in its diagonals
 _SCENE_SAY = 0.1  # beside that of the box of all the points
 _BLUR = 4  # the least reach, in lengths over which a typical slope rises by the noise's sd
 #: Deep in a gap, the share of a smooth level's logarithm that is forgotten, and of a rough one's.

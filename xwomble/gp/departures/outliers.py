@@ -9,6 +9,7 @@ What is left of real relief, such as a thin ridge, shows as a chain of like erro
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xwomble.gp.departures.patches import (
     ABSENT,
@@ -35,12 +36,14 @@ _FARTHEST = (
 #: A gross outlier's least error, in the sds of its surroundings and in the kernel's; and the error
 #: in both at which one alone is worth a warning.
 _GROSS_LOCALLY, _GROSS, _GLARING = 8.0, 3.0, 20.0
-_SPOILING = 0.15  # a share of the squared errors
+_MEDIAN_OF, _GLARING_MISS = 21, 12.0  # neighbours; times the upper quartile of such misses
+_SPOILING = 0.3  # a share of the squared errors
 _MOST_SUSPECTS, _MOST_SHARE = 12, 4  # at most one member in four
 #: Real relief is a chain of so many neighbours, whose errors are over so many sds and are alike to
 #: within such a factor. Among 2% of spikes, chance would put one in 2,000 into a chain.
 _CHAIN, _LINK, _ALIKE = 5, 1.5, 3.0
 _NEIGHBOURS = 8
+_CLIFF_POWER = 3  # on the misfit of a suspect's neighbours; a spike's have little
 _LOPSIDED = 0.25  # the offset of a member's neighbours, in their mean distance, that shows a rim
 
 
@@ -60,6 +63,14 @@ def outlier_scores(residuals: Residuals, kernel: Kernel, tau2: float) -> Array:
         alone[group] = False
     _score(geometry, members[alone], values, noise, False, out)
     return out
+
+
+def glaring(sites: Array, values: Array) -> Array:
+    """Which values are far from their neighbours' median. It needs no kernel, and so can start."""
+    near = KDTree(sites.T).query(sites.T, np.arange(min(_MEDIAN_OF, values.size)) + 1)[1]
+    misses = np.abs(values - np.median(values[near], axis=1))
+    limit = _GLARING_MISS * np.quantile(misses, 0.75)
+    return (misses > limit) & (limit > 0)
 
 
 def gross_outliers(scores: Array) -> Array:
@@ -100,6 +111,8 @@ def _score(
         for i in range(OWN):
             if present[i]:
                 squared, local, freedom = _error(work, i, kept)
+                if suspect[i]:
+                    local /= _cliff_factor(geometry[2], members[p], own, work, kept, i)
                 is_relief = suspect[i] and _is_relief(geometry[2], members[p], work, kept, i)
                 out[0, members[p, i]] = 0.0 if is_relief else _probability(local, freedom)
                 out[1, members[p, i]], out[2, members[p, i]] = math.sqrt(local), math.sqrt(squared)
@@ -210,6 +223,24 @@ def _is_relief(sites: Array, members: Array, work: Array, kept: int, first: int)
                 count += 1
         done += 1
     return count >= _CHAIN
+
+
+@compiled
+def _cliff_factor(
+    sites: Array, members: Array, values: Array, work: Array, kept: int, own: int
+) -> float:
+    """How much more error variance a suspect is allowed, for being on the edge of a cliff.
+
+    There its value lies among its neighbours', and they fit badly too.
+    """
+    below = above = 0
+    misfit = 0.0
+    for other in _neighbours(sites, members, own)[0]:
+        if members[other] != ABSENT and work[other, other] > 0:
+            below += values[other] < values[own]
+            above += values[other] > values[own]
+        misfit += min(_error(work, other, kept)[1], _SUSPECT**2) / _NEIGHBOURS
+    return max(misfit, 1.0) ** _CLIFF_POWER if below and above else 1.0
 
 
 @compiled

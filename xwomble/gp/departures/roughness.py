@@ -25,6 +25,7 @@ _STEADY_SHARES = (1.0, 0.75, 0.5, 0.25, 0.1, 0.0)
 #: Margins of a window's mean log likelihood. Within the first, shares fit equally well. Within the
 #: second, a nugget that wholly follows the level is kept, since that is several times quicker.
 _TIE, _NOT_WORTH_IT = 0.02, 0.1
+_MOST_SAY = 20.0  # of one window in that mean, since one beyond the highest level fits no share
 #: Steps of the EM algorithm. More would only sharpen the mix into spikes that the scene lacks.
 _MIX_STEPS = 6
 #: The degrees of freedom of a quad's errors. Ground without noise is rough in spots, which should
@@ -34,7 +35,7 @@ _RAREST = 1e-7  # of any level, times that level if it is above 1
 _SCENE_SAY = 0.02  # of the scene's mix in a quad's prior, beside that of a fully observed region
 #: The least covariance of nearby patches' log variances that calls for local roughness, and the
 #: standard errors by which it must exceed zero.
-_LEAST_VARIATION, _SURE = 0.015, 4.5
+_LEAST_VARIATION, _SURE = 0.008, 4.5
 _QUIETEST = 1e-3  # of the variance that the kernel gives; a patch of equal values has none at all
 
 
@@ -92,17 +93,17 @@ class Roughness:
     ) -> "Roughness":
         """From samples of the scene, with at least that share of tau2 steady."""
 
-        def tried(share: float) -> tuple[float, "Roughness"]:
+        def tried(share: float) -> tuple[Array, "Roughness"]:
             windows = [_evidence(one, kernel, tau2, share)[one.counts() > 0] for one in samples]
-            height, mix = _best_mix(np.vstack(windows))
-            return height, cls(share, tuple(mix.tolist()))
+            heights, mix = _best_mix(np.vstack(windows))
+            return heights, cls(share, tuple(mix.tolist()))
 
         shares = dict.fromkeys(max(share, least_share) for share in _STEADY_SHARES)
-        found = list(mapper(tried, shares if tau2 else [0.0]))
-        best, (height, plainest) = max(height for height, _ in found), found[-1]
-        if not plainest.steady_share and height > best - _NOT_WORTH_IT:
-            return plainest
-        return next(one for height, one in found if height > best - _TIE)
+        heights, found = zip(*mapper(tried, shares if tau2 else [0.0]), strict=True)
+        gains = np.clip(np.array(heights) - heights[-1], -_MOST_SAY, _MOST_SAY).mean(axis=1)
+        if not found[-1].steady_share and gains.max() < _NOT_WORTH_IT:
+            return found[-1]
+        return found[np.argmax(gains > gains.max() - _TIE)]
 
     @property
     def spread(self) -> float:
@@ -184,17 +185,11 @@ def _scaled(log_likelihood: Array) -> Array:
     return np.exp(np.maximum(log_likelihood, -50, out=log_likelihood), out=log_likelihood)
 
 
-def _best_mix(log_likelihood: Array) -> tuple[float, Array]:
-    """The mean log likelihood of windows (m, levels) under their own mix, and that mix."""
+def _best_mix(log_likelihood: Array) -> tuple[Array, Array]:
+    """The log likelihood of each of m windows (m, levels) under their own mix, and that mix."""
     peaks = log_likelihood.max(axis=1).astype(float)
-    likelihood, mix = (
-        _scaled(log_likelihood).astype(float),
-        np.full(LEVELS.size, 1 / LEVELS.size),
-    )
+    likelihood, mix = _scaled(log_likelihood).astype(float), np.full(LEVELS.size, 1 / LEVELS.size)
     for _ in range(_MIX_STEPS):
         mix = mix * (1 / (likelihood @ mix) @ likelihood) / len(likelihood)
     mix += _RAREST / np.maximum(LEVELS, 1)
-    # A window beyond the highest level fits no share, and must not decide between them.
-    within = likelihood[:, -1] < 1
-    heights = (np.log(likelihood @ mix) + peaks) * within
-    return float(heights.mean()), mix
+    return np.log(likelihood @ mix) + peaks, mix

@@ -37,9 +37,10 @@ def rounding_step(images: Sequence[Array]) -> float | None:
     every, steps = np.concatenate(rises), np.concatenate(between_terraces)
     if not steps.size:
         return None
-    step = float(every[every > 0].min())
+    step = float(np.quantile(steps, 0.5, method="lower"))
     values = np.concatenate([image[~np.isnan(image)] for image in images])
-    is_common = np.sum(steps < (1 + _SAME) * step) >= _LEAST_SHARE * every.size
+    count = np.sum(np.abs(steps - step) < _SAME * step)
+    is_common = count >= max(_LEAST_SHARE * every.size, steps.size / 2)
     return step if is_common and np.ptp(values) > (_LEAST_STEPS - _SAME) * step else None
 
 

@@ -5,6 +5,7 @@ quarter of a block needs half as many terms, and several quarters are factorised
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -46,12 +47,11 @@ class _Quarter:
         return self.rows.nbytes
 
     @classmethod
-    def of(cls, stencils: SharedStencils, row: int, column: int, used: Array) -> "_Quarter":
-        """For the block at that row and column."""
-        kriging, (top, left) = stencils.kriging, stencils.home(row, column)
-        sizing = stencils.sizing
+    def of(cls, stencils: SharedStencils, used: Array, top: int, left: int) -> "_Quarter":
+        """The one whose first cell is in that row and column."""
+        kriging, sizing = stencils.kriging, stencils.sizing
         budget = Budget(_TERMS_IF_SMOOTH if sizing.is_smooth else _TERMS, sizing.budget.fall_off)
-        shared = stencils.of_square(row, column, SIDE, budget)
+        shared = stencils.of_square(top, left, SIDE, budget)
         x, y = stencils.x.at(left + np.arange(SIDE)), stencils.y.at(top + np.arange(SIDE))
         places, factor = kriging.metric.places(x[None], y[:, None]), np.tril(shared.stencil.factor)
         among = factor @ factor.T - np.diag(kriging.tau2 / areas(shared.boxes))
@@ -85,17 +85,23 @@ def quarter_errors(
     kriging, count = stencils.kriging, len(used)
     precisions = np.zeros(cells.present.shape)
     precisions[cells.present] = 1 / cells.noise(kriging, cells.present)
-    table, limits = summed(precisions), np.repeat(precisions.shape, 2)
+    table, (height, width) = summed(precisions), precisions.shape
     quarters, of_cell = np.unique(rows // SIDE * _ROW + columns // SIDE, return_inverse=True)
     tops, lefts = (SIDE * part for part in np.divmod(quarters, _ROW))
-    kinds = stencils.delegates[0][tops // BLOCK] * _ROW + stencils.delegates[1][lefts // BLOCK]
+    # A quarter takes its covariances from the like quarter of its block's delegate.
+    down, across = stencils.delegates[0][tops // BLOCK], stencils.delegates[1][lefts // BLOCK]
+    homes = (down * BLOCK + tops % BLOCK) * _ROW + across * BLOCK
     found = np.empty((quarters.size, SIDE**2, count, count + 1))
-    for kind in np.unique(kinds):
-        own, home = np.flatnonzero(kinds == kind), divmod(int(kind), _ROW)
-        name = stencils.name, "quarter", home, used.tobytes()
-        quarter = SHARED.get(name, lambda home=home: _Quarter.of(stencils, *home, used))
+    for home in np.unique(homes).tolist():
+        own, make = (
+            np.flatnonzero(homes == home),
+            partial(_Quarter.of, stencils, used, *divmod(home, _ROW)),
+        )
+        quarter = SHARED.get((stencils.name, "quarter", home, used.tobytes()), make)
         corners = np.column_stack([tops, tops, lefts, lefts])[own] - cells.span.corner
-        boxes = np.clip(corners[:, None] + quarter.boxes, 0, limits).reshape(-1, 4)
+        boxes = np.clip(
+            corners[:, None] + quarter.boxes, 0, [height, height, width, width]
+        ).reshape(-1, 4)
         totals = np.maximum(box_sums(table, boxes), 1 / (_UNSEEN * kriging.kernel.variance))
         explained = _explained(quarter.rows, 1 / totals.reshape(own.size, -1), count)
         unexplained = np.dstack([quarter.prior.T, np.tile(used == 0, (SIDE**2, 1))])

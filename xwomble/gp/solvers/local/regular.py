@@ -247,9 +247,8 @@ class SharedStencils:
         name = self.name, top, left, *reach.tolist()
         return name, SHARED.get(name, make)
 
-    def of_square(self, row: int, column: int, side: int, budget: Budget) -> BoxStencil:
-        """The stencil of a smaller square in a block's corner, as if the raster had no edges."""
-        top, left = self.home(row, column)
+    def of_square(self, top: int, left: int, side: int, budget: Budget) -> BoxStencil:
+        """The stencil of a square of cells within a block, as if the raster had no edges."""
         boxes = replace(self._plane(top), side=side).boxes(self.halo, budget)
         reach = np.where([True, False, True, False], boxes.min(axis=0), boxes.max(axis=0))
         return self._placed(boxes, reach, top, left)
