@@ -29,6 +29,7 @@ nav:
       - coordinates.md
       - values.md
       - models.md
+      - real-data.md
       - counts.md
       - curves.md
       - boundaries.md

@@ -85,7 +85,7 @@ def quarter_errors(
     kriging, count = stencils.kriging, len(used)
     precisions = np.zeros(cells.present.shape)
     precisions[cells.present] = 1 / cells.noise(kriging, cells.present)
-    table, (height, width) = summed(precisions), precisions.shape
+    table, height, width = summed(precisions), cells.span.rows.size, cells.span.columns.size
     quarters, of_cell = np.unique(rows // SIDE * _ROW + columns // SIDE, return_inverse=True)
     tops, lefts = (SIDE * part for part in np.divmod(quarters, _ROW))
     # A quarter takes its covariances from the like quarter of its block's delegate.
