@@ -113,7 +113,9 @@ def test_along_integrates_the_same_function(scene):
         )
         dense = post.womble.at(np.linspace(*line, 3001), quantities=["dx", "dxx"]).to_numpy()
         expected = integrate.trapezoid(dense, dx=1 / 3000)
-        assert np.abs((found - expected) / expected.std(axis=0)).max() < 0.08
+        gap = float(np.abs((found - expected) / expected.std(axis=0)).max())
+        print(f"along is off by {gap:.3f} sd at worst")
+        assert gap < 0.08
 
 
 def test_the_product_rule_against_symbolic_derivatives():

@@ -31,6 +31,7 @@ from xwomble.cli.steps import (
     check_curves,
     computed,
     fitted,
+    has_own_noise,
     planned_grid,
     posterior_of,
     read_input,
@@ -172,6 +173,7 @@ def surfaces(
         fills_gaps=fill or region is not None,
         is_sampled=sampled,
         is_fitted=is_posterior(ds),
+        has_own_noise=has_own_noise(ds, options),
     )
     announce(ds, options["variable"], layout, job, quiet)
     post = posterior_of(ds, options, quiet)

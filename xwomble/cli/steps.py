@@ -95,6 +95,13 @@ def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, qui
     )
 
 
+def has_own_noise(ds: xr.Dataset, options: dict[str, Any]) -> bool:
+    """Whether observations will differ in their weight, as far as is known before a fit."""
+    if is_posterior(ds):
+        return bool(set(Posterior.of(ds).settings.departures) - {"roughness"})
+    return options["noise"] == "robust" or options["error"] in ds.variables
+
+
 def _duration(seconds: float) -> str:
     for unit, length in (("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:

@@ -19,7 +19,8 @@ from xwomble.gp.solvers.local.axes import BLOCK
 
 _PROBE, _PROBES = 2.8e-4, 100
 _START = 4.0  # to import the libraries and load the compiled loops
-_LARGE_FIT, _FIT_OF_500 = 8.0, 4.0
+_LARGE_FIT, _FIT_OF_500 = 10.0, 4.0
+_ROUGHNESS_OF_CELL, _ROUGHNESS_OF_POINT = 8e-7, 8e-6
 _SLICE = 0.5  # for its coefficients and its set-up
 _LAYER = 7e-8  # to compress and write one number
 _QUANTITY = 2.5e-7  # for its statistics at one cell
@@ -84,6 +85,8 @@ class Job:
     fills_gaps: bool
     is_sampled: bool
     is_fitted: bool
+    #: Whether there are known errors or outliers, under which blocks do not share their weights.
+    has_own_noise: bool
 
 
 def probe() -> float:
@@ -113,11 +116,16 @@ def work_ahead(observed: xr.DataArray, layout: Layout, job: Job) -> tuple[float,
     if count <= SMALL:
         fit = _FIT_OF_500 * (count / 500) ** 2.5
     else:
-        fit = _LARGE_FIT
+        fit = _LARGE_FIT + slices * count * (
+            _ROUGHNESS_OF_CELL if is_raster else _ROUGHNESS_OF_POINT
+        )
         each += _SLICE + valid * (_OWN_CELL if is_raster and job.on_own_grid else _OTHER_CELL)
         if is_raster:
             beside = coverage.beside + coverage.within * (job.fills_gaps or not job.on_own_grid)
-            each += size * (beside * _CELL_BESIDE_GAP + coverage.solve * _CELL_IN_SOLVE)
+            solve = coverage.solve
+            if job.has_own_noise:
+                beside, solve = max(beside, coverage.present), coverage.present
+            each += size * (beside * _CELL_BESIDE_GAP + solve * _CELL_IN_SOLVE)
         else:
             each += (
                 count * _POINT_IN_SOLVE + min(count / _POINTS_IN_BLOCK, valid) * _BLOCK_OF_POINTS

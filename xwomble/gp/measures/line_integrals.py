@@ -3,8 +3,8 @@
 The waves of a draw are integrated in closed form. Its prediction is smooth except at the
 observations, so Gauss-Legendre rules on pieces no longer than their distance to one suffice.
 
-Under local roughness the waves are multiplied by a smooth factor. That product is summed at the
-nodes too, and the closed form mends what the nodes miss of the shortest waves.
+Under local roughness a draw's error is multiplied by a smooth factor. That hardly changes along a
+piece, so the factor and its derivatives are taken at the piece's middle.
 
 Through an inverse link there is no closed form, and the shortest waves, which hold much of the
 curvature, would alias in any rule. So on each piece the draw's derivatives become polynomials: the
@@ -23,7 +23,6 @@ from xwomble.gp.departures.amplitude import multiplied
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.links import to_response
 from xwomble.gp.process.metric import Metric, Places
-from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.interface import Field
 
 MEASURES = ("gradient", "curvature")
@@ -92,22 +91,13 @@ class Pieces:
         middles, centres, spans = _chords(self.ends, metric)
         nodes, weights, firsts = self._nodes(metric)
         single = field.hides_rounding
-        at_nodes, at_middles = field.amplitude(nodes), field.amplitude(middles)
-
-        def mean_of(values: Array) -> Array:
-            return np.add.reduceat(values * weights, firsts, axis=1)
-
-        def sampled(waves: Waves, positions: Array, spans: Array | None = None) -> Array:
-            return waves.roughly(positions, 10, spans) if single else waves.at(positions, spans)
-
-        for waves, predicted in field.predict(indices, nodes, count, single):
-            exact = middles.project(sampled(waves, centres, spans), count)
-            if at_nodes is None:
-                yield mean_of(predicted) + exact
-                continue
-            prior = nodes.project(sampled(waves, nodes.positions), count)
-            missed = multiplied(at_middles, exact - mean_of(prior))
-            yield mean_of(predicted + multiplied(at_nodes, prior)) + missed
+        amplitude = at_nodes = field.amplitude(middles)
+        if amplitude is not None:
+            at_nodes = amplitude.repeat(np.diff(firsts, append=weights.size), axis=1)
+        for waves, predicted in field.predict(indices, nodes, count, single, at_nodes):
+            partials = waves.roughly(centres, 10, spans) if single else waves.at(centres, spans)
+            means = np.add.reduceat(predicted * weights, firsts, axis=1)
+            yield means + multiplied(amplitude, middles.project(partials, count))
 
     def _response_means(
         self, field: Field, indices: range, count: int, link: str

@@ -61,7 +61,7 @@ class Field(ABC):
     def at(self, indices: range, places: Places, count: int) -> Iterator[Array]:
         """The draws at points, each (count, n)."""
         amplitude = self.amplitude(places)
-        for waves, predicted in self.predict(indices, places, count):
+        for waves, predicted in self.predict(indices, places, count, False, amplitude):
             prior = places.project(waves.at(places.positions), count)
             yield predicted + multiplied(amplitude, prior)
 
@@ -105,11 +105,17 @@ class Field(ABC):
 
     @abstractmethod
     def predict(
-        self, indices: range, places: Places, count: int, single: bool = False
+        self,
+        indices: range,
+        places: Places,
+        count: int,
+        single: bool = False,
+        amplitude: Array | None = None,
     ) -> Iterator[tuple[Waves, Array]]:
         """The two parts of each draw: its waves, and its prediction (count, n) at points.
 
-        `single` is as for `on_grid`.
+        `single` is as for `on_grid`. The prediction is of waves that the caller multiplies by the
+        `amplitude`, which must be given if the field has one.
         """
 
     @abstractmethod

@@ -80,7 +80,12 @@ class ExactField(Field):
         return 2e5 + n**3 / 900 + targets * (300 + n)
 
     def predict(
-        self, indices: range, places: Places, count: int, single: bool = False
+        self,
+        indices: range,
+        places: Places,
+        count: int,
+        single: bool = False,
+        amplitude: Array | None = None,
     ) -> Iterator[tuple[Waves, Array]]:
         for index in indices:
             draw = self._draw(index)

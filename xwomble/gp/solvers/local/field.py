@@ -50,14 +50,18 @@ class LocalField(Field):
         return self.source.amplitude(places)
 
     def predict(
-        self, indices: range, places: Places, count: int, single: bool = False
+        self,
+        indices: range,
+        places: Places,
+        count: int,
+        single: bool = False,
+        amplitude: Array | None = None,
     ) -> Iterator[tuple[Waves, Array]]:
         used, waves = np.arange(count), [self.waves(index) for index in indices]
         simulations = list(map(self._simulation, indices, waves))
         mean = self.source.mean(places, used)
         kriged = self.krige(simulations, places, used, single, errors=False).kriged
         self.add_trend(self.source.regression.beta, places, used, mean)
-        amplitude = self.amplitude(places)
         for own, simulation, part in zip(waves, simulations, kriged, strict=True):
             missed = -part
             self.add_trend(simulation.regression.beta, places, used, missed)
