@@ -20,7 +20,7 @@ from xwomble.gp.solvers.local.axes import BLOCK
 _PROBE, _PROBES = 2.8e-4, 100
 _START = 4.0  # to import the libraries and load the compiled loops
 _LARGE_FIT, _FIT_OF_500 = 10.0, 4.0
-_ROUGHNESS_OF_CELL, _ROUGHNESS_OF_POINT = 8e-7, 8e-6
+_ROUGHNESS_OF_CELL, _ROUGHNESS_OF_POINT = 2e-6, 1e-5
 _SLICE = 0.5  # for its coefficients and its set-up
 _LAYER = 7e-8  # to compress and write one number
 _QUANTITY = 2.5e-7  # for its statistics at one cell
