@@ -30,6 +30,7 @@ _BANDS_AT_ONCE = 128
 _TAGS = (
     *("variable", "kernel", "seed", "level", "interval"),
     *("threshold", "direction", "scale", "link", "covariate"),
+    *("smoothing", "smoothing_units", "slope_tolerance", "curvature_tolerance"),
 )
 
 

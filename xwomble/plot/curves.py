@@ -81,7 +81,7 @@ def background_of(surface: Any) -> xr.DataArray | None:
         cells = grid_of(layout) if layout.is_grid else Grid.default(layout, None)
         step = math.ceil(max(cells.shape) / 400)
         thinned = cells.template().isel({dim: slice(None, None, step) for dim in cells.dims})
-        mean = mean_surface(surface, None if step == 1 else thinned, None, "auto")
+        mean = mean_surface(Posterior.of(surface), None if step == 1 else thinned, None, "auto")
         mean = one_slice(mean, cells.dims, "a map", "post")
         return mean.compute().assign_attrs(units=mean["units"].item(), long_name="posterior mean")
     if surface is None:

@@ -30,7 +30,12 @@ _RESERVED = ("draw", "chain", "measure", "curve", "segment", "run", "sign", "sta
 
 
 def along(
-    post: xr.Dataset, curves: Any, *, max_segment: float | None = None, scale: str = "link"
+    post: xr.Dataset,
+    curves: Any,
+    *,
+    max_segment: float | None = None,
+    scale: str = "link",
+    smoothing: float | None = None,
 ) -> xr.Dataset:
     """Posterior draws of the gradient and the curvature across curves.
 
@@ -50,6 +55,8 @@ def along(
     scale : {"link", "response"}
         As for `surfaces`. On the response scale the derivatives of the rate or probability are
         integrated, with covariates at zero.
+    smoothing : float, optional
+        As for `surfaces`.
 
     Returns
     -------
@@ -64,8 +71,8 @@ def along(
     UserWarning
         If a curve runs outside the data.
     """
-    posterior = Posterior.of(post)
-    crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.family.order
+    posterior = Posterior.of(post, smoothing)
+    crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.order
     on = Scale.of(posterior, scale)
     whole = Curves.of(curves, posterior.layout, metric)
     cut = whole.shortened(max_segment)
@@ -174,7 +181,7 @@ def _segment_totals(
     groups = [pieces[np.sort(group)] for group in each[0].field.groups(*pieces.ends.mean(axis=0))]
     owners = [np.unique(group.segment) for group in groups]
     starts = np.cumsum([0, *map(len, owners)]).tolist()
-    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.family.order, link)
+    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.order, link)
     chunks = each[0].draw_blocks(4 * pieces.segment.size), (work.measures,), tuple(map(len, owners))
     ends = [(group.ends[:, 0], group.ends[:, 1]) for group in groups]
     parts = stacked(
@@ -224,7 +231,9 @@ def _warn_straight(posterior: Posterior, segments: Segments, labels: pd.Index) -
     bearing = np.rint(1000 * (np.arctan2(east, north) % np.pi)).astype(int)
     keys, group = np.unique(4000 * segments.curve + bearing, return_inverse=True)
     length = np.bincount(group, posterior.metric.lengths(segments.ends))
-    scale = max(posterior.settings.spacing, 0.1 / float(posterior.ds["phi"].max()))
+    scale = max(
+        posterior.settings.spacing, 0.1 / float(posterior.ds["phi"].max()), posterior.smoothing
+    )
     if length.max() > _STRAIGHT * scale:
         warnings.warn(
             f"row {labels[keys[length.argmax()] // 4000]} keeps one bearing for over {_STRAIGHT:,} "

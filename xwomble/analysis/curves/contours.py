@@ -12,6 +12,7 @@ import xarray as xr
 
 from xwomble.analysis.common.arguments import one_slice
 from xwomble.analysis.common.tiles import slices
+from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.evaluate import mean_surface
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import layout_of
@@ -24,6 +25,7 @@ def contours(
     grid: xr.Dataset | xr.DataArray | None = None,
     *,
     resolution: Any = None,
+    smoothing: float | None = None,
     mask: Any = "auto",
 ) -> gpd.GeoDataFrame:
     """Level curves of the posterior mean, with higher ground on the right.
@@ -34,6 +36,8 @@ def contours(
         Values of the surface, in the data's units.
     grid, resolution, mask
         The cells between which the curves are traced, as for `surfaces`.
+    smoothing : float, optional
+        As for `surfaces`. It is recorded in a column of that name.
 
     Returns
     -------
@@ -45,7 +49,7 @@ def contours(
     if values.ndim != 1 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
         raise ValueError(f"levels must be a finite number or a list of them, not {levels!r}")
     values = np.array(list(dict.fromkeys(values.astype(float).tolist())))
-    mean = mean_surface(post, grid, resolution, mask)
+    mean = mean_surface(Posterior.of(post, smoothing), grid, resolution, mask)
     cells = grid_of(layout_of(mean))
     mean = one_slice(mean, cells.dims, "contours", "post")
     # Each tile takes one more row and column, so that its lines end where the next tile's begin.
@@ -63,6 +67,9 @@ def contours(
         lines = _merged([line for tile in traced for line in tile[i]], 1e-4 * cell)
         found += [(level, line) for line in sorted(lines, key=lambda line: -line.length)]
     frame = gpd.GeoDataFrame(found, columns=["level", "geometry"], geometry="geometry")
+    if smoothing:
+        frame.insert(1, "smoothing", float(smoothing))
+        frame.attrs["smoothing"] = float(smoothing)
     return frame.astype({"level": float}).set_crs(cells.crs, allow_override=True)
 
 

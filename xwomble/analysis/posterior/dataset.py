@@ -11,6 +11,7 @@ import xarray as xr
 
 from xwomble.analysis.observations.stored_points import StoredPoints, term_names
 from xwomble.analysis.posterior.settings import FORMAT_KEY, Settings
+from xwomble.analysis.posterior.smoothing import checked_smoothing
 from xwomble.geo import units
 from xwomble.geo.choose_metric import geodesic
 from xwomble.geo.layout import Layout, layout_of
@@ -86,13 +87,14 @@ def is_posterior(ds: xr.Dataset) -> bool:
 
 @dataclass(frozen=True)
 class Posterior:
-    """A checked view of a posterior Dataset."""
+    """A checked view of a posterior Dataset, whose surface is seen after any `smoothing`."""
 
     ds: xr.Dataset
     settings: Settings
+    smoothing: float = 0.0
 
     @classmethod
-    def of(cls, ds: xr.Dataset) -> "Posterior":
+    def of(cls, ds: xr.Dataset, smoothing: Any = None) -> "Posterior":
         if not is_posterior(ds):
             raise ValueError(
                 "this Dataset is not a posterior; call ds.womble.fit() first and use its result "
@@ -116,7 +118,11 @@ class Posterior:
             ds = ds.drop_vars([*scalars, "draw"]).assign(scalars)
         if ds.sizes["draw"] == 0:
             raise ValueError("the posterior has no draws left; select at least one")
-        return cls(ds, settings)
+        plain = cls(ds, settings)
+        if smoothing is None:
+            return plain
+        length = checked_smoothing(smoothing, plain.layout, plain.metric, settings.length_unit)
+        return cls(ds, settings, length)
 
     @cached_property
     def layout(self) -> Layout:
@@ -131,6 +137,11 @@ class Posterior:
     def family(self) -> Family:
         """That of the roughest draw, which decides the derivatives that exist."""
         return Family(KERNELS[self.settings.kernel] or float(self.ds["nu"].min()))
+
+    @property
+    def order(self) -> int:
+        """The highest derivative that exists, up to the second. A smoothed surface has them all."""
+        return 2 if self.smoothing else self.family.order
 
     @cached_property
     def metric(self) -> Metric:

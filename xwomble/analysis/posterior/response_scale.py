@@ -1,5 +1,6 @@
 """The scale that a result is on: the link's or the response's."""
 
+import warnings
 from dataclasses import dataclass
 
 from xwomble.analysis.common.arguments import check_choice
@@ -42,8 +43,40 @@ class Scale:
         """The units of ``(surface / length**per_length) ** power``."""
         return units.product((self.unit, power), (self.length_unit, -per_length * power))
 
+    def rise(self, wanted_for: str) -> float:
+        """The length of a unit of height, in the unit of distance."""
+        if self.link != "identity":
+            raise ValueError(
+                f"{wanted_for} is for heights, and this is a fit of counts; use gradient_magnitude, "
+                "the eigenvalues or front_parameter"
+            )
+        return rise_of(self.unit, self.length_unit, wanted_for)
+
     def attrs(self, long_name: str) -> dict[str, str]:
         """Labels for a result. Its long name, which titles plots, says the scale if it matters."""
         if self.link != "identity":
             long_name += f" ({self.link if self.name == 'link' else self.name} scale)"
         return {"long_name": long_name, "scale": self.name, "link": self.link}
+
+
+def rise_of(unit: str, length_unit: str, wanted_for: str) -> float:
+    """`Scale.rise` for heights in a `unit`. Without one, they are in the unit of distance."""
+    height, distance = units.metres_per(unit), units.metres_per(length_unit)
+    if units.respelled(unit) and not height:
+        raise ValueError(
+            f"{wanted_for} is for heights, and the data's units, {unit!r}, are no length; set them "
+            "to one such as 'm' or 'ft', or use gradient_magnitude, the eigenvalues or "
+            "front_parameter"
+        )
+    if not distance and units.radians_per(length_unit):
+        raise ValueError(
+            f"{wanted_for} needs distances, and this fit is per {length_unit}; fit with "
+            "metric='geodesic'"
+        )
+    if height and not distance:
+        warnings.warn(
+            f"the coordinates have no unit, so for {wanted_for} they are taken to be in {unit}, "
+            "like the heights; give them a CRS or units if they are not",
+            stacklevel=5,
+        )
+    return height / distance if height and distance else 1.0

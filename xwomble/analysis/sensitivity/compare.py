@@ -33,6 +33,7 @@ def sensitivity(
     *,
     direction: str | Sequence[float] = "steepest",
     scale: str = "link",
+    smoothing: float | None = None,
     covariate: str | None = None,
     resolution: Any = None,
     quantities: Sequence[str] | None = None,
@@ -61,6 +62,8 @@ def sensitivity(
         The direction ``u``. ``"steepest"`` is along each draw's own ``grad X``.
     scale : {"link", "response"}
         With ``"response"``, Y is the inverse link of ``beta X + w``.
+    smoothing : float, optional
+        As for `surfaces`. Both fits are smoothed alike.
     covariate : str, optional
         The covariate's name in the response's fit, if its own fit has another.
     quantities : sequence of str, optional
@@ -73,7 +76,7 @@ def sensitivity(
         Lazy, on ``(draw, quantity, y, x)``, with the CRS and a ``units`` coordinate. Any slices
         come before ``y``.
     """
-    response = Posterior.of(post)
+    response = Posterior.of(post, smoothing)
     on, names, dtype = Scale.of(response, scale), _names(quantities), np.dtype(dtype)
     check_choice("dtype", dtype.name, ("float32", "float64"))
     work = _Comparison(names, _direction(direction), on.through, dtype)

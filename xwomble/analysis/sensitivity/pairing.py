@@ -30,7 +30,7 @@ def paired(response: Posterior, given: Any, term: str | None) -> tuple[Posterior
     if (settings.seed, settings.variable) == (response.settings.seed, response.settings.variable):
         # These two key the random streams, which the fields would otherwise share.
         settings = replace(settings, seed=streams.key(settings.seed, "covariate"))
-    return Posterior(ds, settings), term
+    return Posterior(ds, settings, response.smoothing), term
 
 
 def _check_term(response: Posterior, other: Posterior, term: str) -> None:

@@ -11,6 +11,7 @@ from xwomble.analysis.solvers.interface import Observations, Solver
 from xwomble.analysis.solvers.slices import Cells, Slice
 from xwomble.gp.likelihood.gaussian import Data, Whitening, dense
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.sampling.model import Model
 from xwomble.gp.solvers.exact.field import ExactField
 from xwomble.gp.solvers.exact.moments import ExactMoments
@@ -59,14 +60,15 @@ class ExactSolver(Solver):
 
 
 def _field(posterior: Posterior, index: int, parameters: list[Parameters]) -> ExactField:
-    points, metric, settings = posterior.points, posterior.metric, posterior.settings
-    data = points.data(metric, settings.trend, index)
+    points, settings = posterior.points, posterior.settings
+    smoothing = Smoothing(posterior.smoothing, posterior.metric)
+    data = points.data(posterior.metric, settings.trend, index)
     if "linear_predictor" in posterior.ds:
         means = np.array([p.beta @ data.design for p in parameters])
         residuals = points.values("linear_predictor", index) - means
-        return ExactField(data, parameters, metric, settings.spacing, residuals, noisy=True)
+        return ExactField(data, parameters, smoothing, settings.spacing, residuals, noisy=True)
     latent = points.values("latent", index) if "latent" in posterior.ds else None
-    return ExactField(data, parameters, metric, settings.spacing, latent)
+    return ExactField(data, parameters, smoothing, settings.spacing, latent)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ from xwomble.gp.sampling.large_model import LargeModel
 from xwomble.gp.sampling.model import Sample
 from xwomble.gp.solvers.draw_groups import central_parameters
 from xwomble.gp.solvers.interface import Parameters
+from xwomble.gp.solvers.local.axes import blur_in_cells
+from xwomble.gp.solvers.local.budgets import WIDEST
 from xwomble.gp.solvers.local.cells import Layers
 from xwomble.gp.solvers.local.field import LocalField
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -37,6 +39,9 @@ from xwomble.gp.solvers.local.points import Cloud
 from xwomble.gp.solvers.local.raster import Raster
 from xwomble.gp.solvers.local.regular import halo_needed
 from xwomble.gp.solvers.local.source import Regression, Source
+from xwomble.gp.solvers.local.wide.field import WideField, WideMoments
+from xwomble.gp.solvers.local.wide.scales import has_lattice
+from xwomble.gp.solvers.local.wide.source import WideRaster
 
 #: Observations in the likelihood, over all slices and at least for each.
 SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
@@ -99,7 +104,8 @@ class LocalSolver(Solver):
         return tiled and "overview" not in posterior.ds
 
     def slices(self, posterior: Posterior) -> list[Slice]:
-        kriging = Kriging(posterior.central[0], typical_noise(posterior), posterior.metric)
+        kernel, noise = posterior.central[0], typical_noise(posterior)
+        kriging = Kriging(kernel, noise, posterior.metric, posterior.smoothing)
         if _is_tiled(posterior.layout, posterior.settings.is_counted):
             return list(_raster_slices(posterior, kriging))
         return list(_point_slices(posterior, kriging))
@@ -134,7 +140,7 @@ def _sampled_raster(
 
 @dataclass(frozen=True)
 class _LocalSlice(Slice):
-    field: LocalField
+    field: LocalField | WideField
     _: KW_ONLY
     with_mean: bool = True
 
@@ -200,13 +206,22 @@ def _raster_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
     each = own_noise_sd(posterior), posterior.ds.data_vars.variables.get("roughness")
     layers, held = Layers(*(one is not None for one in each)), [v for v in each if v is not None]
     raster = StoredRaster(posterior.ds, posterior.layout, posterior.metric, held)
+    is_wide = blur_in_cells(kriging, raster.x, raster.y) > WIDEST
+    if is_wide and not has_lattice(kriging.metric, raster.x, raster.y):
+        yield from _point_slices(posterior, kriging)
+        return
     if (halo := posterior.settings.halo) is None:
         raise lost_attribute("halo")
     for index, parameters in posterior.fitted_slices():
         regression, overview = _regression(posterior, index), _overview(posterior, index, raster)
-        source = Raster(kriging, regression, raster.x, raster.y, halo, overview, layers)
-        field = _field(posterior, source, parameters)
-        yield _RasterSlice(posterior, index, field, LocalMoments(field), source, raster)
+        given = kriging, regression, raster.x, raster.y, halo, overview, layers
+        if is_wide:
+            draws = with_typical_noise(posterior, parameters)
+            wide = WideField(WideRaster(*given), draws, posterior.settings.spacing)
+            yield _RasterSlice(posterior, index, wide, WideMoments(wide), wide.source, raster)
+        else:
+            field = _field(posterior, source := Raster(*given), parameters)
+            yield _RasterSlice(posterior, index, field, LocalMoments(field), source, raster)
 
 
 def _field(posterior: Posterior, source: Source, parameters: list[Parameters]) -> LocalField:

@@ -5,7 +5,7 @@ result solves only the windows that it needs.
 """
 
 import uuid
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from xwomble.analysis.observations.stored_raster import ChunkReaders
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
+from xwomble.gp.solvers.local.axes import Span
 from xwomble.gp.solvers.local.source import Inputs, Reader, Source
 
 
@@ -36,25 +37,32 @@ def task_inputs(
     held = dask.delayed(source, name=f"source-{token}", traverse=False)
     graph: dict[Any, Any] = {}
     numbers: dict[Hashable, int] = {}
-    for place, (x, y) in zip(np.ndindex(shape), targets, strict=True):
-        keys = source.windows(x, y) if with_mean else []
+
+    def inputs(keys: list[Hashable], cells: Callable[[], Span]) -> tuple[Any, ...]:
+        """The task that gives those windows and cells, once the windows' own are in the graph."""
         for key in keys:
             if key not in numbers:
-                numbers[key] = len(numbers)
-                reader = readers and readers.task(source.cells_of_window(key))
-                graph[window_name, numbers[key]] = partial(_solve, key), held.key, reader
-        solved = [(window_name, numbers[key]) for key in keys]
-        reader = readers and readers.task(source.cells_for(x, y))
-        graph[name, *place] = (partial(_inputs, keys) if keys else _NO_WINDOWS), reader, solved
+                numbers[key] = number = len(numbers)
+                own = inputs(source.windows_of_window(key), partial(source.cells_of_window, key))
+                graph[window_name, number] = partial(_solve, key), held.key, own
+        solved, reader = (
+            [(window_name, numbers[key]) for key in keys],
+            readers and readers.task(cells()),
+        )
+        return (partial(_inputs, keys) if keys else _NO_WINDOWS), reader, solved
+
+    for place, (x, y) in zip(np.ndindex(shape), targets, strict=True):
+        keys = source.windows(x, y) if with_mean else []
+        graph[name, *place] = inputs(keys, partial(source.cells_for, x, y))
     needed: list[Any] = [held, *([] if readers is None else [readers.cells])]
     layers = HighLevelGraph.from_collections(name, graph, needed)
     chunks, meta = tuple((1,) * n for n in shape), np.empty((0,) * len(shape), object)
     return da.Array(layers, name, chunks, meta=meta)
 
 
-def _solve(key: Hashable, source: Source, reader: Reader | None) -> Any:
+def _solve(key: Hashable, source: Source, inputs: Inputs) -> Any:
     with serial_blas():
-        return source.given(Inputs(reader)).solve(key)
+        return source.given(inputs).solve(key)
 
 
 def _inputs(keys: list[Hashable], reader: Reader | None, solved: list[Any]) -> Inputs:

@@ -30,7 +30,8 @@ def summary(
 
     Angles are summarised on the circle. Their interval runs clockwise from ``lower`` to
     ``upper``, perhaps through north, and their significance is 0, as an angle has no sign.
-    ``mean`` and ``sd`` are NaN for ``sensitivity``, a ratio that has no moments.
+    ``mean`` and ``sd`` are NaN for ``sensitivity`` and ``plan_curvature``, ratios that have no
+    moments.
 
     Parameters
     ----------

@@ -12,11 +12,10 @@ import xarray as xr
 from xwomble.analysis.common import tiles
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.response_scale import Scale
 from xwomble.analysis.solvers.choose import slices_of
 from xwomble.analysis.solvers.slices import stacked
 from xwomble.analysis.surfaces.request import Request
-from xwomble.analysis.surfaces.tasks import GridDraws, GridMoments, PointDraws
+from xwomble.analysis.surfaces.tasks import GridDraws, GridMoments, PointDraws, PointMeans
 from xwomble.analysis.surfaces.tile_plan import TilePlan
 from xwomble.geo.crs import with_crs
 from xwomble.geo.layout import Layout
@@ -36,6 +35,7 @@ def surfaces(
     quantities: Sequence[str] | None = None,
     direction: Sequence[float] | None = None,
     scale: str = "link",
+    smoothing: float | None = None,
     mask: Any = "auto",
     chunks: Any = "auto",
     dtype: Any = "float32",
@@ -54,13 +54,20 @@ def surfaces(
         From ``value``, ``dx``, ``dy``, ``dxx``, ``dxy``, ``dyy``, ``gradient_magnitude``,
         ``aspect``, ``eigenvalue_min``, ``eigenvalue_max``, ``principal_direction``,
         ``hessian_determinant``, ``divergence``, ``laplacian``, ``directional_gradient`` and
-        ``directional_curvature``. The default is all that the kernel supports.
+        ``directional_curvature``. The default is all of those that the surface has. By name there
+        are also ``front_parameter``, and for heights ``slope`` and the ``profile_``,
+        ``tangential_``, ``plan_``, ``mean_``, ``gaussian_``, ``maximal_`` and
+        ``minimal_curvature``.
     direction : (ux, uy), optional
         For the directional quantities. It is scaled to unit length.
     scale : {"link", "response"}
         ``"response"`` takes each draw through the inverse link, to a rate or a probability, and
         its derivatives by the chain rule. Covariates count as zero inside the inverse link. The
         two scales are the same for Gaussian data.
+    smoothing : float, optional
+        The scale to look at: each draw is convolved with a round Gaussian of this sd, in metres
+        wherever there is a CRS. The intervals are those of that smoothed surface, which has
+        curvature under any kernel. It is applied before any inverse link.
     mask : "auto", None, boolean DataArray or polygon
         Cells outside the polygon, or where the array is False, are NaN. ``"auto"`` blanks a
         raster's nodata cells, or the default grid outside the points' convex hull, and leaves a
@@ -75,8 +82,8 @@ def surfaces(
         Lazy, on ``(draw, quantity, y, x)``, with the CRS and a ``units`` coordinate. Any slices
         come before ``y``.
     """
-    posterior = Posterior.of(post)
-    request = Request.of(posterior.family, quantities, direction, scale=Scale.of(posterior, scale))
+    posterior = Posterior.of(post, smoothing)
+    request = Request.of(posterior, quantities, direction, scale=scale)
     dtype = np.dtype(dtype)
     check_choice("dtype", dtype.name, ("float32", "float64"))
     count, names = posterior.ds.sizes["draw"], len(request.names)
@@ -102,6 +109,7 @@ def moments(
     resolution: Any = None,
     quantities: Sequence[str] | None = None,
     direction: Sequence[float] | None = None,
+    smoothing: float | None = None,
     mask: Any = "auto",
     chunks: Any = "auto",
 ) -> xr.DataArray:
@@ -113,7 +121,7 @@ def moments(
 
     Parameters
     ----------
-    grid, resolution, direction, mask, chunks
+    grid, resolution, direction, smoothing, mask, chunks
         As for `surfaces`.
     quantities : sequence of str, optional
         From ``value``, the five derivatives, ``divergence``, ``laplacian`` and the directional
@@ -124,15 +132,15 @@ def moments(
     xarray.DataArray
         Lazy, float64, on ``(statistic, quantity, y, x)``; the statistics are ``mean`` and ``sd``.
     """
-    posterior = Posterior.of(post)
-    request = Request.of(posterior.family, quantities, direction, linear=True)
+    posterior = Posterior.of(post, smoothing)
+    request = Request.of(posterior, quantities, direction, linear=True)
     return moments_of(posterior, request, grid, resolution, mask, chunks, sd=True)
 
 
-def mean_surface(post: xr.Dataset, grid: Any, resolution: Any, mask: Any) -> xr.DataArray:
+def mean_surface(posterior: Posterior, grid: Any, resolution: Any, mask: Any) -> xr.DataArray:
     """The posterior mean of the value, lazy on any slices, y and x, without the cost of its sd."""
     request = Request(("value",), None)
-    return moments_of(Posterior.of(post), request, grid, resolution, mask, "auto", sd=False)[0, 0]
+    return moments_of(posterior, request, grid, resolution, mask, "auto", sd=False)[0, 0]
 
 
 def moments_of(
@@ -168,6 +176,7 @@ def at(
     quantities: Sequence[str] | None = None,
     direction: Sequence[float] | None = None,
     scale: str = "link",
+    smoothing: float | None = None,
 ) -> xr.DataArray:
     """Posterior draws at points: the same surfaces that `surfaces` gives on a grid.
 
@@ -175,7 +184,7 @@ def at(
     ----------
     points : GeoPandas object, shapely points, Dataset of points, or array (n, 2)
         Those with a CRS are moved into the fit's; others are taken to be in it.
-    quantities, direction, scale
+    quantities, direction, scale, smoothing
         As for `surfaces`.
 
     Returns
@@ -183,8 +192,8 @@ def at(
     xarray.DataArray
         Computed, float64, on ``(draw, quantity, point)``, with coordinates ``x`` and ``y``.
     """
-    posterior = Posterior.of(post)
-    request = Request.of(posterior.family, quantities, direction, scale=Scale.of(posterior, scale))
+    posterior = Posterior.of(post, smoothing)
+    request = Request.of(posterior, quantities, direction, scale=scale)
     crs = posterior.layout.crs
     x, y, labels = target_points(points, crs)
     if posterior.layout.in_degrees and np.abs(y).max() > 90:
@@ -196,20 +205,10 @@ def at(
     values = _room_for(
         (posterior.ds.sizes["draw"], len(request.names), *posterior.slices.values(), x.size)
     )
-    own = unwrapped(x, posterior.metric.origin[0], posterior.layout.period)
-    each = slices_of(posterior)
-    groups = each[0].field.groups(own, y)
-    order = np.concatenate(groups)
-    work = PointDraws(request, own[order], y[order])
-    layout = each[0].draw_blocks(x.size), (len(request.names),), tuple(map(len, groups))
-    arrays = [
-        (one.index, one.lazy("at", work, layout, np.float64, ((own[g], y[g]) for g in groups)))
-        for one in each
-    ]
     coords = {**posterior.draw_coords(), **request.coords(posterior), **point_coords(x, y, crs)}
     if labels is not None and not isinstance(labels, pd.MultiIndex):
         coords["point"] = labels.to_numpy()
-    values[..., order] = stacked(posterior, arrays).compute()
+    at_points(posterior, request, x, y, values)
     out = xr.DataArray(
         values,
         {**coords, **posterior.slice_coords()},
@@ -218,6 +217,33 @@ def at(
         request.attrs(posterior),
     )
     return with_crs(out, crs)
+
+
+def at_points(
+    posterior: Posterior, request: Request | None, x: Array, y: Array, out: Array
+) -> Array:
+    """Fill `out` (draws, quantities, slices..., points), at coordinates in the fit's CRS.
+
+    Without a `request`, its one layer is the posterior mean of the value, dx and dy.
+    """
+    x, each = (
+        unwrapped(x, posterior.metric.origin[0], posterior.layout.period),
+        slices_of(posterior),
+    )
+    groups = each[0].field.groups(x, y)
+    order = np.concatenate(groups)
+    layers = (1,) if request is None else each[0].draw_blocks(x.size)
+    chunks, points, arrays = (
+        (layers, out.shape[1:2], tuple(map(len, groups))),
+        (x[order], y[order]),
+        [],
+    )
+    for one in each:
+        work = PointMeans(one.moments, *points) if request is None else PointDraws(request, *points)
+        targets = ((x[group], y[group]) for group in groups)
+        arrays.append((one.index, one.lazy("at", work, chunks, np.float64, targets)))
+    out[..., order] = stacked(posterior, arrays).compute()
+    return out
 
 
 def _warn_if_far(layout: Layout, x: Array, y: Array) -> None:

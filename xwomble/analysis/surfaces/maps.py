@@ -11,7 +11,6 @@ from numpy.typing import DTypeLike
 
 from xwomble.analysis.common.arguments import check_choice
 from xwomble.analysis.posterior.dataset import Posterior
-from xwomble.analysis.posterior.response_scale import Scale
 from xwomble.analysis.solvers.slices import SMALL
 from xwomble.analysis.summaries.pointwise import checked_summary, summary, summary_attrs
 from xwomble.analysis.surfaces.evaluate import surfaces
@@ -35,6 +34,7 @@ def maps(
     quantities: Sequence[str] | None = None,
     direction: Sequence[float] | None = None,
     scale: Literal["link", "response"] = "link",
+    smoothing: float | None = None,
     level: float = 0.95,
     interval: Literal["equal", "hpd"] = "equal",
     threshold: float | None = None,
@@ -52,7 +52,7 @@ def maps(
 
     Parameters
     ----------
-    grid, resolution, quantities, direction, scale, mask, dtype
+    grid, resolution, quantities, direction, scale, smoothing, mask, dtype
         As for `surfaces`.
     level, interval, threshold
         As for `summary`.
@@ -71,8 +71,8 @@ def maps(
     >>> result = post.womble.maps(quantities=["gradient_magnitude", "laplacian"])
     >>> result.womble.to_geotiff("terrain.tif")
     """
-    posterior = Posterior.of(post)
-    request = Request.of(posterior.family, quantities, direction, scale=Scale.of(posterior, scale))
+    posterior = Posterior.of(post, smoothing)
+    request = Request.of(posterior, quantities, direction, scale=scale)
     asked = checked_summary(level, interval, threshold)
     precision = np.dtype(dtype)
     check_choice("dtype", precision.name, ("float32", "float64"))
@@ -90,7 +90,7 @@ def maps(
         side=_TILE_SIDE,
         for_moments=True,
     )
-    if not _is_normal(plan):
+    if not is_normal(plan):
         draws = surfaces(
             post,
             grid,
@@ -98,6 +98,7 @@ def maps(
             quantities=quantities,
             direction=direction,
             scale=scale,
+            smoothing=smoothing,
             mask=mask,
             chunks={dim: sizes for dim, sizes in plan.chosen.items() if dim not in leading},
             dtype=precision,
@@ -105,11 +106,14 @@ def maps(
         result = summary(draws, level, interval=interval, threshold=threshold)
         return result.copy(deep=False, data=result.variable.chunk(plan.chosen).data)
 
-    statistics = NormalSummary(request.names, request.direction, request.through, asked)
+    statistics = NormalSummary(
+        request.names, request.direction, request.through, asked, request.rise
+    )
     tau2 = np.array([draw.tau2 for draw in plan.slices[0].field.parameters])
     # For counts tau2 is overdispersion, which is small beside the counts' own noise.
     has_noisy_value = "value" in request.names and not posterior.settings.is_counted
-    noise = UncertainNoise.of(tau2, asked) if has_noisy_value else None
+    # Once smoothed, the value's error comes from between the observations too.
+    noise = UncertainNoise.of(tau2, asked) if has_noisy_value and not posterior.smoothing else None
     whole = tuple((size,) for size in leading.values())
     data = plan.lazy("maps", _NormalMaps(statistics, noise, precision), whole)
     coords = {"statistic": asked.statistics, **request.coords(posterior)}
@@ -117,7 +121,7 @@ def maps(
     return plan.labelled(data, coords, attrs)
 
 
-def _is_normal(plan: TilePlan) -> bool:
+def is_normal(plan: TilePlan) -> bool:
     """Whether one normal distribution describes each cell's derivatives."""
     if not all(one.moments.is_normal for one in plan.slices):
         return False

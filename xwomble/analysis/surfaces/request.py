@@ -10,7 +10,9 @@ import xarray as xr
 
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.response_scale import Scale
-from xwomble.gp.measures.quantities import QUANTITIES, Direction
+from xwomble.geo.length_text import length_text
+from xwomble.geo.units import product
+from xwomble.gp.measures.quantities import QUANTITIES, Direction, Quantity
 from xwomble.gp.process.kernels import Family
 
 _MAX_SITES_SHOWN = 4000  # their coordinates ride along in attrs, for plots
@@ -19,51 +21,31 @@ _RECORDED = ("variable", "kernel", "seed", "approximation")
 
 @dataclass(frozen=True)
 class Request:
-    """Checked quantity names, a unit direction, and the scale, which by default is the link's."""
+    """Checked quantity names, a unit direction, and the scale, which by default is the link's.
+
+    `rise` is the length of a unit of height, in the unit of distance.
+    """
 
     names: tuple[str, ...]
     direction: Direction
     scale: Scale | None = None
+    rise: float = 1.0
 
     @classmethod
     def of(
         cls,
-        family: Family,
+        posterior: Posterior,
         quantities: Sequence[str] | str | None,
         direction: Sequence[float] | None,
         linear: bool = False,
-        scale: Scale | None = None,
+        scale: str = "link",
     ) -> "Request":
-        unit = unit_vector(direction)
-        if quantities is None:
-            quantities = [
-                name
-                for name, quantity in QUANTITIES.items()
-                if quantity.order <= family.order
-                and (unit is not None or not quantity.directional)
-                and (quantity.linear or not linear)
-            ]
-        names = [quantities] if isinstance(quantities, str) else [str(q) for q in quantities]
-        if not names:
-            raise ValueError("quantities is empty; name some, or leave it out to get all")
-        for name in names:
-            if name not in QUANTITIES:
-                raise ValueError(
-                    f"there is no quantity {name!r}; choose from {', '.join(QUANTITIES)}"
-                )
-            if QUANTITIES[name].order > family.order:
-                raise ValueError(
-                    f"{name} needs curvature, which a Matérn surface with nu = {family.nu:.3g} "
-                    "does not have; fit with kernel='matern52' or 'gaussian', or keep nu above 2"
-                )
-            if QUANTITIES[name].directional and unit is None:
-                raise ValueError(f"{name} needs direction=(ux, uy)")
-            if linear and not QUANTITIES[name].linear:
-                raise ValueError(
-                    f"{name} is not linear in the surface, so moments() cannot give it; use maps() "
-                    "or surfaces().womble.summary(), or leave out --moments"
-                )
-        return cls(tuple(dict.fromkeys(names)), unit, scale)
+        on, unit = Scale.of(posterior, scale), unit_vector(direction)
+        names = quantity_names(
+            posterior.family, bool(posterior.smoothing), quantities, unit, linear
+        )
+        terrain = [name for name in names if QUANTITIES[name].terrain]
+        return cls(names, unit, on, on.rise(terrain[0]) if terrain else 1.0)
 
     @property
     def through(self) -> str:
@@ -71,9 +53,8 @@ class Request:
         return "identity" if self.scale is None else self.scale.through
 
     def coords(self, posterior: Posterior) -> dict[str, Any]:
-        quantities = [QUANTITIES[name] for name in self.names]
         scale = self.scale or Scale.of(posterior)
-        units = ["degree" if q.period else scale.units(q.order, q.power) for q in quantities]
+        units = [_units(QUANTITIES[name], scale) for name in self.names]
         return {"quantity": list(self.names), "units": ("quantity", units)}
 
     def attrs(self, posterior: Posterior, sites: bool = True) -> dict[str, Any]:
@@ -82,6 +63,54 @@ class Request:
         if self.direction is not None:
             attrs["direction"] = np.array(self.direction)
         return attrs
+
+
+def quantity_names(
+    family: Family,
+    is_smoothed: bool,
+    quantities: Sequence[str] | str | None,
+    direction: Direction,
+    linear: bool = False,
+) -> tuple[str, ...]:
+    """Those asked for, checked; or the default ones. With `linear`, no others are allowed."""
+    order = 2 if is_smoothed else family.order
+    if quantities is None:
+        quantities = [
+            name
+            for name, quantity in QUANTITIES.items()
+            if quantity.order <= order
+            and not quantity.only_if_named
+            and (direction is not None or not quantity.directional)
+            and (quantity.linear or not linear)
+        ]
+    names = [quantities] if isinstance(quantities, str) else [str(q) for q in quantities]
+    if not names:
+        raise ValueError("quantities is empty; name some, or leave it out to get all")
+    for name in names:
+        if name not in QUANTITIES:
+            raise ValueError(f"there is no quantity {name!r}; choose from {', '.join(QUANTITIES)}")
+        if QUANTITIES[name].order > order:
+            raise ValueError(
+                f"{name} needs curvature, which a Matérn surface with nu = {family.nu:.3g} "
+                "does not have; give a smoothing, fit with kernel='matern52' or 'gaussian', or keep "
+                "nu above 2"
+            )
+        if QUANTITIES[name].directional and direction is None:
+            raise ValueError(f"{name} needs direction=(ux, uy)")
+        if linear and not QUANTITIES[name].linear:
+            raise ValueError(
+                f"{name} is not linear in the surface, so moments() cannot give it; use maps() "
+                "or surfaces().womble.summary(), or leave out --moments"
+            )
+    return tuple(dict.fromkeys(names))
+
+
+def _units(quantity: Quantity, scale: Scale) -> str:
+    if quantity.period or not quantity.power:
+        return "degree"
+    if quantity.terrain:
+        return product((scale.length_unit, -quantity.power))
+    return scale.units(quantity.order, quantity.power)
 
 
 def source_attrs(
@@ -95,6 +124,9 @@ def source_attrs(
     attrs = {key: value for key, value in settings.to_attrs().items() if key in _RECORDED}
     long_name = ds["observed"].attrs.get("long_name", settings.variable)
     attrs |= (scale or Scale.of(posterior)).attrs(long_name)
+    if length := posterior.smoothing:
+        attrs |= {"smoothing": length, "smoothing_units": settings.length_unit}
+        attrs["long_name"] += f", smoothed over {length_text(length, settings.length_unit)}"
     if values and not ds["observed"].chunks and not posterior.slices:
         step = math.ceil((ds["observed"].size / _MAX_SITES_SHOWN) ** (1 / len(layout.dims)))
         few = ds["observed"].isel({dim: slice(None, None, step) for dim in layout.dims})

@@ -11,7 +11,7 @@ from xwomble.analysis.surfaces.tile_plan import Patch
 from xwomble.gp.measures.quantities import derivatives_needed, derive, linear_map
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.links import to_response
-from xwomble.gp.solvers.interface import Field
+from xwomble.gp.solvers.interface import Field, Moments
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class GridDraws:
         for block, derivatives in zip(out, each, strict=True):
             if link != "identity":  # what lies in masked cells could overflow
                 derivatives = to_response(link, np.where(patch.valid, derivatives, 0.0))
-            derive(derivatives, names, self.request.direction, block)
+            derive(derivatives, names, self.request.direction, block, self.request.rise)
 
 
 @dataclass(frozen=True)
@@ -96,5 +96,18 @@ class PointDraws:
         each = field.at(indices, places, derivatives_needed(names))
         for block, derivatives in zip(out, each, strict=True):
             derivatives = to_response(self.request.through, derivatives)
-            derive(derivatives, names, self.request.direction, block)
+            derive(derivatives, names, self.request.direction, block, self.request.rise)
         return out
+
+
+@dataclass(frozen=True)
+class PointMeans:
+    """The posterior mean of the value and the gradient, as one layer."""
+
+    moments: Moments[Any]
+    x: Array
+    y: Array
+
+    def __call__(self, field: Field, _layer: slice, _all: slice, points: slice) -> Array:
+        places = field.metric.places(self.x[points], self.y[points])
+        return self.moments.at(field, places, np.arange(3), errors=False)[0][None]

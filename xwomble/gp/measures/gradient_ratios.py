@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xwomble.gp.measures.quantities import Direction
+from xwomble.gp.measures.quantities import QUANTITIES, Direction
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.links import to_response
 
@@ -16,7 +16,10 @@ COMPARISONS = {
     "covariate_dy": "covariate's gradient along y",
 }
 #: A ratio of normal variables has Cauchy tails, and so neither a mean nor an sd.
-WITHOUT_MOMENTS = ("sensitivity",)
+WITHOUT_MOMENTS = (
+    "sensitivity",
+    *(name for name, one in QUANTITIES.items() if not one.has_moments),
+)
 
 
 def compare(

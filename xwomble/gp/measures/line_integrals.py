@@ -137,7 +137,8 @@ def longest_piece(field: Field, link: str) -> float:
     """A bound on pieces wherever they lie: through a link, the waves too must be resolved."""
     if link == "identity":
         return math.inf
-    return 0.1 / max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in field.parameters)
+    phi = max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in field.parameters)
+    return max(0.1 / phi, field.smoothing.length / 2)
 
 
 def _polynomial_rule() -> tuple[Array, Array, Array, Array]:

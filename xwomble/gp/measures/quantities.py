@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,15 @@ Direction = tuple[float, float] | None
 #: The first 3 or all 6 of `DERIVATIVES`, stacked or in a list.
 Derivatives = Array | Sequence[Array]
 
+_LEVEL = 1e-18  # a gradient below this has no direction; its square is still a float32
+
 
 class _Local:
     """The derivatives at some places, with the terms that several quantities share."""
 
-    def __init__(self, derivatives: Derivatives, direction: Direction) -> None:
+    def __init__(self, derivatives: Derivatives, direction: Direction, rise: float) -> None:
         rows: list[Array] = list(derivatives)
+        self._rows, self._rise = rows, rise
         self.value, self.dx, self.dy = rows[:3]
         if len(rows) == 6:
             self.dxx, self.dxy, self.dyy = rows[3:]
@@ -42,6 +45,62 @@ class _Local:
     def radius(self) -> Array:
         """Half the gap between the Hessian's eigenvalues."""
         return np.sqrt(self.skew**2 + self.dxy**2)
+
+    @cached_property
+    def steepness(self) -> Array:
+        return np.sqrt(self.dx**2 + self.dy**2)
+
+    @cached_property
+    def _uphill(self) -> tuple[Array, Array]:
+        """A unit vector; zero on level ground."""
+        size = np.maximum(self.steepness, _LEVEL)
+        return self.dx / size, self.dy / size
+
+    @cached_property
+    def along_slope(self) -> Array:
+        """The second derivative in the direction of the gradient."""
+        east, north = self._uphill
+        return east * (self.dxx * east + 2 * self.dxy * north) + self.dyy * north**2
+
+    @cached_property
+    def across_slope(self) -> Array:
+        """The second derivative along the level line."""
+        return 2 * self.centre - self.along_slope
+
+    @cached_property
+    def ground(self) -> "_Local":
+        """With heights in the unit of distance."""
+        rows = self._rows if self._rise == 1 else [row * self._rise for row in self._rows]
+        return _Local(rows, None, 1.0)
+
+    @cached_property
+    def secant(self) -> Array:
+        """That of the slope's angle, which is the length of ground over a unit of distance."""
+        return np.sqrt(1 + self.dx**2 + self.dy**2)
+
+    @cached_property
+    def profile(self) -> Array:
+        return -self.along_slope / (self.secant * self.secant * self.secant)
+
+    @cached_property
+    def tangential(self) -> Array:
+        return -self.across_slope / self.secant
+
+    @cached_property
+    def mean_curvature(self) -> Array:
+        return (self.profile + self.tangential) / 2
+
+    @cached_property
+    def gaussian_curvature(self) -> Array:
+        return (self.dxx * self.dyy - self.dxy**2) / np.square(self.secant**2)
+
+    @cached_property
+    def unsphericity(self) -> Array:
+        """``sqrt(H**2 - K)``, as a sum of squares that rounding cannot take below zero."""
+        east, north = self._uphill
+        twist = 2 * self.skew * east * north + self.dxy * (east**2 - north**2)
+        sloping = np.hypot((self.profile - self.tangential) / 2, twist / self.secant**2)
+        return np.where(self.steepness < _LEVEL, self.radius, sloping)
 
 
 class Arrow(NamedTuple):
@@ -78,7 +137,8 @@ class Quantity:
 
     `order` is the highest derivative it needs. Its units are the data's per length to that
     order, raised to `power`; or degrees, for an angle with a `period`, whose formula gives an
-    `Arrow`. An entry in `QUANTITIES` is all that a new quantity needs.
+    `Arrow`. One of `terrain` takes the data for heights, and is in length to the minus `power`, or
+    in degrees if that is 0. An entry in `QUANTITIES` is all that a new quantity needs.
     """
 
     long_name: str
@@ -89,6 +149,15 @@ class Quantity:
     power: int = 1
     period: float | None = None
     signed: bool = True
+    terrain: bool = False
+    only_if_named: bool = False
+    has_moments: bool = True
+
+
+def _terrain(long_name: str, formula: Callable[[_Local], Array], **options: Any) -> Quantity:
+    """A quantity of the ground, by default a curvature, of which convex ground has more."""
+    options = {"order": 2, "terrain": True, "only_if_named": True, **options}
+    return Quantity(long_name, formula=lambda d: formula(d.ground), **options)
 
 
 QUANTITIES = {
@@ -98,9 +167,7 @@ QUANTITIES = {
     "dxx": Quantity("curvature along x", 2, lambda d: d.dxx, linear=True),
     "dxy": Quantity("mixed curvature", 2, lambda d: d.dxy, linear=True),
     "dyy": Quantity("curvature along y", 2, lambda d: d.dyy, linear=True),
-    "gradient_magnitude": Quantity(
-        "gradient magnitude", 1, lambda d: np.sqrt(d.dx**2 + d.dy**2), signed=False
-    ),
+    "gradient_magnitude": Quantity("gradient magnitude", 1, lambda d: d.steepness, signed=False),
     "aspect": Quantity(
         "downhill direction", 1, lambda d: Arrow(d.dx, d.dy), period=360, signed=False
     ),
@@ -128,6 +195,21 @@ QUANTITIES = {
         linear=True,
         directional=True,
     ),
+    "front_parameter": Quantity("front parameter", 2, lambda d: -d.along_slope, only_if_named=True),
+    "slope": _terrain(
+        "slope", lambda d: np.degrees(np.arctan(d.steepness)), order=1, power=0, signed=False
+    ),
+    "profile_curvature": _terrain("profile curvature", lambda d: d.profile),
+    "tangential_curvature": _terrain("tangential curvature", lambda d: d.tangential),
+    "plan_curvature": _terrain(
+        "plan curvature",
+        lambda d: -d.across_slope / np.maximum(d.steepness, _LEVEL),
+        has_moments=False,
+    ),
+    "mean_curvature": _terrain("mean curvature", lambda d: d.mean_curvature),
+    "gaussian_curvature": _terrain("Gaussian curvature", lambda d: d.gaussian_curvature, power=2),
+    "maximal_curvature": _terrain("maximal curvature", lambda d: d.mean_curvature + d.unsphericity),
+    "minimal_curvature": _terrain("minimal curvature", lambda d: d.mean_curvature - d.unsphericity),
 }
 
 
@@ -147,17 +229,22 @@ def derivatives_used(names: Sequence[str], direction: Direction, link: str = "id
 
 
 def evaluate(
-    derivatives: Derivatives, names: Sequence[str], direction: Direction
+    derivatives: Derivatives, names: Sequence[str], direction: Direction, rise: float = 1.0
 ) -> Iterator[Array | Arrow]:
-    """The result of each quantity's formula, in turn."""
-    local = _Local(derivatives, direction)
+    """The result of each quantity's formula, in turn.
+
+    `rise` is the length of the data's unit, in the unit of distance. Only terrain needs it.
+    """
+    local = _Local(derivatives, direction, rise)
     return (QUANTITIES[name].formula(local) for name in names)
 
 
-def derive(derivatives: Array, names: Sequence[str], direction: Direction, out: Array) -> None:
+def derive(
+    derivatives: Array, names: Sequence[str], direction: Direction, out: Array, rise: float = 1.0
+) -> None:
     """Fill ``out[i]`` with quantity ``names[i]`` of derivatives stacked on the first axis."""
     for target, name, result in zip(
-        out, names, evaluate(derivatives, names, direction), strict=True
+        out, names, evaluate(derivatives, names, direction, rise), strict=True
     ):
         if isinstance(result, Arrow):
             period = QUANTITIES[name].period or 360

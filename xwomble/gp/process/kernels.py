@@ -10,7 +10,7 @@ from xwomble.gp.numerics.jit import Array, compiled, decay
 from xwomble.gp.process.derivative_axes import partials
 from xwomble.gp.process.matern_table import look_up, taylor_table
 
-_MATERN32, _MATERN52, _GAUSSIAN, _MATERN = range(4)
+_MATERN32, _MATERN52, _GAUSSIAN, TABULATED = range(4)
 _NO_TABLE = np.zeros((0, 0))
 
 
@@ -36,8 +36,8 @@ class Family:
     @property
     def form(self) -> tuple[int, Array]:
         """What `radial` needs to know of the family."""
-        code = {1.5: _MATERN32, 2.5: _MATERN52, math.inf: _GAUSSIAN}.get(self.nu, _MATERN)
-        return code, taylor_table(self.nu) if code == _MATERN else _NO_TABLE
+        code = {1.5: _MATERN32, 2.5: _MATERN52, math.inf: _GAUSSIAN}.get(self.nu, TABULATED)
+        return code, taylor_table(self.nu) if code == TABULATED else _NO_TABLE
 
     def rate(self, phi: float) -> float:
         return phi if self.is_gaussian else math.sqrt(2 * self.nu) * phi

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from xwomble.gp.numerics.jit import Array, as_bits, compiled, from_bits, inlined
+from xwomble.gp.numerics.jit import Array, as_bits, compiled, decay, from_bits, inlined
 
 MAX_NU = 100.0  # beyond this the scale of the table overflows, and the kernel is Gaussian anyway
 
@@ -29,6 +29,20 @@ def taylor_table(nu: float) -> Array:
     below, above = (a**mu * special.kv(mu, a) for mu in (fraction - 1, fraction))
     _fill(nu, 2 ** (1 - nu) / math.gamma(nu), _MIDDLES, below, above, table)
     return table
+
+
+@compiled
+def table_of_bells(heights: Array, decays: Array) -> Array:
+    """The same table for the function ``sum(heights * exp(-decays * squared))``."""
+    columns, term = np.zeros((_TERMS, _MIDDLES.size + 1)), np.empty(_MIDDLES.size)
+    for bell in range(heights.size):
+        for i in range(term.size):
+            term[i] = heights[bell] * decay(decays[bell] * _MIDDLES[i])
+        for k in range(_TERMS):
+            for i in range(term.size):
+                columns[k, i] += term[i]
+                term[i] *= -decays[bell] / (k + 1)
+    return np.ascontiguousarray(columns.T)
 
 
 @compiled

@@ -147,6 +147,15 @@ class Geodesic:
         longitudes = self.chart(ends[:, 0], ends[:, 1])[0]
         return np.abs(unwrapped(longitudes[1] - longitudes[0], 0.0, 360.0))
 
+    def normals(self, positions: Array) -> Array:
+        """The upward unit vectors (3, n) at positions (3, n) on the ellipsoid."""
+        a, e2, s0, c0 = self._shape
+        n0, (east, north, up) = a / math.sqrt(1 - e2 * s0 * s0), positions
+        outward = c0 * up - s0 * north + n0 * c0
+        polar = (c0 * north + s0 * up) / (1 - e2) + n0 * s0
+        vectors = np.array([east, c0 * polar - s0 * outward, c0 * outward + s0 * polar])
+        return vectors / _norm(vectors)
+
     @cached_property
     def _shape(self) -> tuple[float, float, float, float]:
         """The radius, squared eccentricity, and sine and cosine of the origin's latitude."""

@@ -12,7 +12,8 @@ from xwomble.gp.departures.amplitude import multiplied
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
-from xwomble.gp.process.metric import Metric, Places
+from xwomble.gp.process.metric import Places
+from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.process.waves import Waves, draw_waves
 
 
@@ -34,19 +35,25 @@ class Field(ABC):
     """Each draw is a prior draw of waves, plus a prediction: its trend and its kriged residual.
 
     Under local roughness the waves are multiplied by an `amplitude`.
-    Methods give the first `count` of the six derivatives, for each of the draws at `indices`.
+    Methods give the first `count` of the six derivatives, for each of the draws at `indices`, after
+    the `smoothing`.
     """
 
     #: Whether float32 rounding of the waves would be lost in the solver's own error.
     hides_rounding = False
 
     def __init__(
-        self, parameters: Sequence[Parameters], metric: Metric, spacing: float, trend_terms: int
+        self,
+        parameters: Sequence[Parameters],
+        smoothing: Smoothing,
+        spacing: float,
+        trend_terms: int,
     ) -> None:
-        self.parameters, self.metric, self.spacing = parameters, metric, spacing
-        self.trend_terms = trend_terms
+        self.parameters, self.metric, self.spacing = parameters, smoothing.metric, spacing
+        self.smoothing, self.trend_terms = smoothing, trend_terms
 
     def waves(self, index: int) -> Waves:
+        """A draw's waves as the observations meet them, which is without any smoothing."""
         parameters = self.parameters[index]
         return draw_waves(
             parameters.kernel,
@@ -56,7 +63,7 @@ class Field(ABC):
         )
 
     def trend(self, index: int) -> Array:
-        return self.parameters[index].beta[: self.trend_terms]
+        return self.smoothing.trend(self.parameters[index].beta[: self.trend_terms])
 
     def at(self, indices: range, places: Places, count: int) -> Iterator[Array]:
         """The draws at points, each (count, n)."""
@@ -83,9 +90,10 @@ class Field(ABC):
         """The length over which predictions are smooth, around each of these points."""
         distance = self.clearance(x, y)
         phi = max(max(p.kernel.phi) * math.sqrt(p.kernel.ratio) for p in self.parameters)
-        return np.minimum(
+        own = np.minimum(
             np.maximum(distance, self.spacing / 2), np.maximum(0.5 / phi, distance / 4)
         )
+        return np.maximum(own, self.smoothing.length)
 
     def reading(self, inputs: Any) -> "Field":
         """This field for one task, given whatever its solver has had the graph prepare for it."""
@@ -112,7 +120,7 @@ class Field(ABC):
         single: bool = False,
         amplitude: Array | None = None,
     ) -> Iterator[tuple[Waves, Array]]:
-        """The two parts of each draw: its waves, and its prediction (count, n) at points.
+        """The two parts of each draw: its smoothed waves, and its prediction (count, n) at points.
 
         `single` is as for `on_grid`. The prediction is of waves that the caller multiplies by the
         `amplitude`, which must be given if the field has one.
@@ -164,6 +172,11 @@ class Moments(ABC, Generic[SolverField]):
         self, field: SolverField, x: Array, y: Array, valid: Array, used: Array, errors: bool
     ) -> Normal:
         """`on_grid` for cells anywhere, whose `x` and `y` broadcast to the shape of `valid`."""
+        if valid.all():  # copying through a mask can cost more than the answer
+            places = field.metric.places(*(np.broadcast_to(c, valid.shape) for c in (x, y)))
+            mean, among = self.at(field, places, used, errors)
+            shape = len(used), *valid.shape
+            return mean.reshape(shape), None if among is None else among.reshape(-1, *shape)
         mean = np.zeros((len(used), *valid.shape))
         covariance = np.zeros((len(used), *mean.shape)) if errors else None
         self._fill(field, x, y, valid, used, (mean, covariance))

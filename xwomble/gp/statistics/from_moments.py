@@ -42,11 +42,17 @@ _SINGLE_SIGNAL_TO_NOISE, _SINGLE_LEAST, _SINGLE_MOST = 1e5, 1e-12, 1e12
 class NormalSummary:
     """Statistics of quantities, each taken through the inverse of `link`.
 
-    `used` holds the positions in `DERIVATIVES` of those whose moments are needed.
+    `used` holds the positions in `DERIVATIVES` of those whose moments are needed. `rise` is as for
+    `evaluate`.
     """
 
     def __init__(
-        self, names: Sequence[str], direction: Direction, link: str, summary: Summary
+        self,
+        names: Sequence[str],
+        direction: Direction,
+        link: str,
+        summary: Summary,
+        rise: float = 1.0,
     ) -> None:
         self.used = derivatives_used(names, direction, link)
         self.names = list(names)
@@ -64,7 +70,9 @@ class NormalSummary:
                 self._routes.append(_Linear([name], linear[None], summary))
         for (inputs, count), group in sharing.items():
             matrix = basis[list(inputs)]
-            self._routes.append(_Formulas(group, matrix, summary, count, inputs, direction, link))
+            self._routes.append(
+                _Formulas(group, matrix, summary, count, inputs, direction, link, rise)
+            )
 
     def fill(self, mean: Array, covariance: Array, valid: Array, out: Array) -> None:
         """Fill the `valid` cells (y, x) of `out` (statistic, quantity, y, x).
@@ -87,6 +95,8 @@ class NormalSummary:
                         layer[cells] = statistic.reshape(shape)
                     if period := QUANTITIES[name].period:  # rounding can carry an angle up to it
                         layers[layers == period] = 0
+                    if not QUANTITIES[name].has_moments:
+                        layers[:2] = np.nan
 
 
 @dataclass(frozen=True)
@@ -191,6 +201,7 @@ class _Formulas(_AtPoints):
     inputs: tuple[int, ...]
     direction: Direction
     link: str
+    rise: float
 
     def values(self, points: Array, factor: Array) -> Iterable[Any]:
         known = dict(zip(self.inputs, points, strict=True))
@@ -198,7 +209,7 @@ class _Formulas(_AtPoints):
         derivatives = [known.get(j, unused) for j in range(derivatives_needed(self.names))]
         if self.link != "identity":
             derivatives = list(to_response(self.link, np.array(np.broadcast_arrays(*derivatives))))
-        for result in evaluate(derivatives, self.names, self.direction):
+        for result in evaluate(derivatives, self.names, self.direction, self.rise):
             if isinstance(result, Arrow):
                 yield ArrowPoints(result, np.zeros_like(factor[:, 0, 0]))
             else:

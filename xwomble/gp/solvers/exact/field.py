@@ -15,9 +15,9 @@ from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import solve_factored, solve_lower
 from xwomble.gp.numerics.memo import Memo
-from xwomble.gp.process.covariance import weighted_sum
 from xwomble.gp.process.kernels import Kernel
-from xwomble.gp.process.metric import Metric, Places, Planar
+from xwomble.gp.process.metric import Places, Planar
+from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.process.trend import add_trend
 from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.exact.farfield import grid_sum
@@ -28,7 +28,7 @@ _KEPT = 4000
 
 @dataclass(frozen=True)
 class _Draw:
-    waves: Waves
+    waves: Waves  # smoothed
     weights: Array
 
 
@@ -46,12 +46,12 @@ class ExactField(Field):
         self,
         data: Data,
         parameters: Sequence[Parameters],
-        metric: Metric,
+        smoothing: Smoothing,
         spacing: float,
         latent: Array | None = None,
         noisy: bool = False,
     ) -> None:
-        super().__init__(parameters, metric, spacing, data.trend_terms)
+        super().__init__(parameters, smoothing, spacing, data.trend_terms)
         self.data, self.latent, self.noisy = data, latent, noisy
         self.has_one_kernel = len({(p.kernel, p.tau2) for p in parameters}) == 1
         self._memo = Memo()
@@ -105,13 +105,24 @@ class ExactField(Field):
             least = float(np.min(self.nugget(kernel, tau2)))
             rough = single and least > 1e-8 * draw.weights.size * kernel.variance
             out = draw.waves.on_grid(x, y, count, np.float32 if rough else np.float64)
-            out += grid_sum(kernel, self.data.sites, draw.weights, x, y, valid, not rough)[:count]
+            out += self._kriged_on_grid(kernel, draw.weights, x, y, valid, not rough)[:count]
             add_trend(self.trend(index), x, y[:, None], out)
             yield out
 
+    def _kriged_on_grid(
+        self, kernel: Kernel, weights: Array, x: Array, y: Array, valid: Array, exact: bool
+    ) -> Array:
+        """The six derivatives (6, y, x) of the weighted kernels, on axes of positions."""
+        if (radial := self.smoothing.radial(kernel)) is not None:
+            return grid_sum(radial, self.data.sites, weights, x, y, valid, exact)
+        out, (row, column) = np.zeros((6, *valid.shape)), np.nonzero(valid)
+        cells = np.stack([x[column], y[row]])
+        out[:, row, column] = self.smoothing.weighted_sum(kernel, self.data.sites, weights, cells)
+        return out
+
     def _predicted(self, index: int, weights: Array, places: Places, count: int) -> Array:
         kernel = self.parameters[index].kernel
-        out = weighted_sum(kernel, self.data.sites, weights, places.positions)
+        out = self.smoothing.weighted_sum(kernel, self.data.sites, weights, places.positions)
         add_trend(self.trend(index), places.positions[0], places.positions[1], out)
         return places.project(out, count)
 
@@ -139,4 +150,4 @@ class ExactField(Field):
         else:
             residual = self.latent[index]
         whitened = solve_lower(factor, residual - waves.values(data.sites) - noise)
-        return _Draw(waves, solve_lower(factor, whitened, transpose=True))
+        return _Draw(self.smoothing.waves(waves), solve_lower(factor, whitened, transpose=True))

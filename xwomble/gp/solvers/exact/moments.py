@@ -14,7 +14,6 @@ from xwomble.gp.likelihood.gaussian import Coefficients, factorise, marginalise,
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import solve_lower, triangular_root
 from xwomble.gp.numerics.memo import Memo
-from xwomble.gp.process.covariance import cross_covariance
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Places
 from xwomble.gp.process.trend import trend_at
@@ -90,15 +89,15 @@ class ExactMoments(Moments[ExactField]):
         return mean, products / len(field.parameters) + cast(Array, within)
 
     def _krige(self, group: _Group, places: Places, used: Array, errors: bool) -> Normal:
-        sites, count = self._field.data.sites, _count(used)
-        cross = places.project(cross_covariance(group.kernel, sites, places.positions), count)[used]
-        trends = trend_at(group.trends, places, count)[used]
+        smoothing, count = self._field.smoothing, _count(used)
+        cross = smoothing.cross(group.kernel, self._field.data.sites, places, count)[used]
+        trends = trend_at(smoothing.trend(group.trends), places, count)[used]
         if not errors:
             weights = solve_lower(group.factor, group.residuals[0], transpose=True)
             return trends[..., 0] + cross @ weights, None
         cross = solve_lower(group.factor, cross)
         predicted = trends + cross @ group.residuals.T
-        prior = places.project_covariance(group.kernel.local_covariance(len(sites)), count)
+        prior = smoothing.prior(group.kernel, places, count)
         covariance = prior[:, used[:, None], used] - gram(cross) + gram(predicted[..., 1:])
         return predicted[..., 0], np.moveaxis(covariance, 0, -1)
 

@@ -124,6 +124,14 @@ def aspects(kriging: Kriging, x: Line, y: Line) -> Array:
     return _end_aspects(kriging, x, y).mean(axis=1)
 
 
+def blur_in_cells(kriging: Kriging, x: Line, y: Line) -> float:
+    """The smoothing's length over the longer side of a typical cell, where that is longest."""
+    if not kriging.smoothing_length:
+        return 0.0
+    height = abs(y.pitch) * kriging.metric.steps(*np.array(kriging.metric.origin)[:, None])[1]
+    return kriging.smoothing_length / (height.item() * max(_end_aspects(kriging, x, y).max(), 1))
+
+
 def tapering(kriging: Kriging, x: Line, y: Line) -> Array:
     """Which rows of blocks lie so near a pole that no one aspect describes their cells."""
     ends = _end_aspects(kriging, x, y)

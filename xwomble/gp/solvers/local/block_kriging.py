@@ -5,10 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array, compiled, compiled_sum
+from xwomble.gp.process.bearings import bearings_at
 from xwomble.gp.process.metric import Metric, Places, Planar, unwrapped
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.source import Block
-from xwomble.gp.solvers.local.stencil import bearings_of, prior_covariance
+from xwomble.gp.solvers.local.stencil import prior_covariance
 
 _TARGETS = 128  # of one block in one solve, which keeps their covariances in cache
 
@@ -24,9 +25,9 @@ class BlockKriging:
         self, kriging: Kriging, places: Places, used: Array, count: int, errors: bool
     ) -> None:
         self._kriging, self._places, self._used = kriging, places, used
-        self._bearings = bearings_of(kriging, places)
+        self._bearings = bearings_at(kriging.stretch, places)
         self.kriged = np.empty((count, len(used), places.x.size))
-        self.covariance = prior_covariance(kriging.kernel, places, used) if errors else None
+        self.covariance = prior_covariance(kriging, places, used) if errors else None
 
     def add(self, blocks: Iterable[Block], values: Array) -> None:
         """Krige some blocks from the `values` (count, terms) of their neighbourhood's terms."""
@@ -64,8 +65,8 @@ class BlockKriging:
         moved = metric.places(x + dx, y + dy)
         if self.covariance is not None:
             # The variance is a small difference, so both of its parts must be of the same place.
-            self.covariance[..., targets] = prior_covariance(kriging.kernel, moved, self._used)
-        return bearings_of(kriging, moved), np.ascontiguousarray(
+            self.covariance[..., targets] = prior_covariance(kriging, moved, self._used)
+        return bearings_at(kriging.stretch, moved), np.ascontiguousarray(
             stretching(metric, y, dy)[self._used]
         )
 

@@ -29,3 +29,9 @@ def box_sums(table: Array, boxes: Array) -> Array:
 
 def areas(boxes: Array) -> Array:
     return (boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2])
+
+
+def grouped(labels: Array) -> list[Array]:
+    """The positions that share each label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if labels.size else []

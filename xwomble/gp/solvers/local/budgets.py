@@ -4,17 +4,26 @@ Each budget is about the least with which ``tests.benchmarks.local_draws`` stays
 that the manual states.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from xwomble.gp.solvers.local.averages import Budget
+from xwomble.gp.solvers.local.axes import BLOCK
 
 NEAREST = 2  # cells
 USUAL = Budget(232)
 _FEW = Budget(176, fall_off=2.0)
 _AMONG_NOISY = Budget(320)
 _MANY = Budget(560, fall_off=1.8)
+_MOST = 800  # terms, under smoothing
 _FEW_MISSING = 0.2  # a share of the cells in and near a block
 _SMOOTH = 0.5  # a correlation
+#: The widest smoothing, in a raster's cells, that its own blocks of terms can follow.
+WIDEST = 2.25
+_FOOTPRINT = 3.0  # smoothing lengths, within which a gap changes a smoothed error
+_CLEAN_MARGIN, _NOISY_MARGIN = 3.0, 2.0  # smoothing lengths
+_BEYOND_MARGIN = 110  # terms
+_MORE_SHARED = 0.5  # the share by which a shared budget grows under a smoothing of one cell
 
 
 @dataclass(frozen=True)
@@ -29,16 +38,41 @@ class Sizing:
         The cells within which a gap changes a block's errors. It is `NEAREST` under little noise.
     gradient_correlation
         Across half a block.
+    blur
+        The smoothing's length in cells.
     """
 
     budget: Budget
     near: int
     gradient_correlation: float
+    blur: float = 0.0
     nbytes = 0
 
     @property
     def is_smooth(self) -> bool:
         return self.gradient_correlation > _SMOOTH
+
+    def smoothed(self, blur: float) -> "Sizing":
+        """Under a smoothing of so many cells, which gives the cells round a block more say."""
+        return replace(self, blur=blur) if blur <= WIDEST else self
+
+    @property
+    def reach(self) -> int:
+        """`near` under the smoothing."""
+        return math.ceil(math.hypot(self.near, _FOOTPRINT * self.blur))
+
+    @property
+    def margin(self) -> float:
+        """The cells round a block that the smoothing needs one by one. Noise hides their detail."""
+        return self.blur * (_CLEAN_MARGIN if self.near == NEAREST else _NOISY_MARGIN)
+
+    def widened(self, budget: Budget, is_shared: bool = False) -> Budget:
+        """A budget with room for that margin. A shared one costs little, and is generous."""
+        if is_shared:
+            terms = min(budget.terms * (1 + _MORE_SHARED * self.blur**2), _MOST)
+        else:
+            terms = (BLOCK + 2 * self.margin) ** 2 + _BEYOND_MARGIN
+        return budget._replace(terms=max(int(terms), budget.terms))
 
 
 def beside_gap(sizing: Sizing, missing: float, is_polar: bool, for_draws: bool) -> Budget:

@@ -14,8 +14,11 @@ from xwomble.gp.process.derivative_axes import chain_rule
 from xwomble.gp.process.metric import Geodesic, Metric
 from xwomble.gp.solvers.local.axes import Line, Span
 from xwomble.gp.solvers.local.mean.point_windows import smooth_step
-from xwomble.gp.solvers.local.mean.scattered import ORDERS
+from xwomble.gp.solvers.local.mean.spline_lattice import ORDERS
 
+#: The errors of a smoothed surface follow the mean square roughness under a Gaussian whose sd is
+#: this share of the smoothing's length.
+ROUGHNESS_BLUR = 0.9
 _CUBIC = 3
 _FADE = 64  # cells beyond an edge, over which the factor returns to 1
 #: Towards a pole the factor fades to 1 between these ratios of a cell's width to its height.

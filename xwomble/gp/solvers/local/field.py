@@ -14,7 +14,7 @@ from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.interface import Field, Parameters
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
 from xwomble.gp.solvers.local.kriging import NUGGET_SITES
-from xwomble.gp.solvers.local.source import Inputs, OwnCells, Regression, Simulation, Source
+from xwomble.gp.solvers.local.source import Inputs, Regression, Simulation, Source
 
 _ROUNDING = 1e-7  # of the kernel's variance; float32 rounding acts as less noise than this
 
@@ -27,9 +27,10 @@ class LocalField(Field):
     """
 
     def __init__(self, source: Source, parameters: Sequence[Parameters], spacing: float) -> None:
-        super().__init__(parameters, source.metric, spacing, source.regression.trend_terms)
         self.source, kriging = source, source.kriging
+        super().__init__(parameters, kriging.smoothing, spacing, source.regression.trend_terms)
         own_noise = kriging.tau2 + kriging.detail(np.array(spacing))
+        own_noise /= 1 + 4 * np.pi * (kriging.smoothing_length / spacing) ** 2  # once averaged
         self.hides_rounding = bool(own_noise > _ROUNDING * kriging.kernel.variance)
 
     def reading(self, inputs: Inputs) -> "LocalField":
@@ -58,14 +59,14 @@ class LocalField(Field):
         amplitude: Array | None = None,
     ) -> Iterator[tuple[Waves, Array]]:
         used, waves = np.arange(count), [self.waves(index) for index in indices]
-        simulations = list(map(self._simulation, indices, waves))
+        simulations = list(map(self.simulation, indices, waves))
         mean = self.source.mean(places, used)
         kriged = self.krige(simulations, places, used, single, errors=False).kriged
         self.add_trend(self.source.regression.beta, places, used, mean)
         for own, simulation, part in zip(waves, simulations, kriged, strict=True):
             missed = -part
             self.add_trend(simulation.regression.beta, places, used, missed)
-            yield own, mean + multiplied(amplitude, missed)
+            yield self.smoothing.waves(own), mean + multiplied(amplitude, missed)
 
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
@@ -74,19 +75,20 @@ class LocalField(Field):
         own = self.source.own_cells(x, y, valid, used)
         if own is not None:
             x, y = own.x, own.y
-        mean, rest = self.mean_on_grid(own, x, y, valid, used), valid
+        mean, rest = self.source.mean_on_grid(own, x, y, valid, used), valid
         if own is not None:
             rest = valid & ~own.clear
         row, column = np.nonzero(rest)
         waves = [self.waves(index) for index in indices]
-        simulations = list(map(self._simulation, indices, waves))
+        simulations = list(map(self.simulation, indices, waves))
         others = self.metric.places(x[column], y[row])
         kriged = self.krige(simulations, others, used, single, errors=False).kriged
         is_plain = isinstance(self.metric, Planar) and self.trend_terms == 1
         places = others if is_plain else self.metric.places(x[None], y[:, None])
         self.add_trend(self.source.regression.beta, places, used, mean)
         amplitude = self.source.amplitude_on_grid(x, y, valid)
-        for prior, simulation, part in zip(waves, simulations, kriged, strict=True):
+        priors = map(self.smoothing.waves, waves)
+        for prior, simulation, part in zip(priors, simulations, kriged, strict=True):
             if isinstance(self.metric, Planar):
                 dtype = np.float32 if single else np.float64
                 out = prior.on_grid(*self.metric.axes(x, y), count, dtype)
@@ -102,23 +104,11 @@ class LocalField(Field):
             out += mean
             yield out
 
-    def mean_on_grid(
-        self, own: OwnCells | None, x: Array, y: Array, valid: Array, used: Array
-    ) -> Array:
-        """`Source.mean` on a grid, shape (used, y, x), by the fast path where there is one."""
-        out = np.zeros((len(used), *valid.shape))
-        if own is not None:
-            own.add_mean(out)
-            valid = valid & ~own.covered
-        if valid.any():
-            row, column = np.nonzero(valid)
-            out[:, row, column] = self.source.mean(self.metric.places(x[column], y[row]), used)
-        return out
-
     def add_trend(self, beta: Array, places: Places, used: Array, out: Array) -> None:
         """Add beta's trend to the `used` derivatives. A constant one does not look at `places`."""
         if self.trend_terms > 1:
-            out += trend_at(beta[None, : self.trend_terms], places, 6)[used].reshape(out.shape)
+            trend = self.smoothing.trend(beta[None, : self.trend_terms])
+            out += trend_at(trend, places, 6)[used].reshape(out.shape)
         elif used[0] == 0:
             out[0] += beta[0]
 
@@ -138,7 +128,8 @@ class LocalField(Field):
                 result.add(neighbourhood.blocks(), neighbourhood.simulated(simulations, single))
         return result
 
-    def _simulation(self, index: int, waves: Waves) -> Simulation:
+    def simulation(self, index: int, waves: Waves) -> Simulation:
+        """The made-up data of the draw that has these waves."""
         draw = self.parameters[index]
         change = Regression(draw.beta - self.source.regression.beta, self.trend_terms)
         nugget = noise_variance(draw.kernel, draw.tau2, NUGGET_SITES)

@@ -1,7 +1,7 @@
 """The one set of parameters that the local solver's weights are made with."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernel_table import KernelTable, read_table, tabulated
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Metric
+from xwomble.gp.process.smoothing import Smoothing
 
 #: The least nugget is that of a dense covariance of this many sites. Saved draws depend on it.
 NUGGET_SITES = 1000
@@ -21,11 +22,24 @@ _SLOPE_OVER_DETAIL = 100  # the halves of a box differ by its slope too
 
 @dataclass(frozen=True)
 class Kriging:
-    """The centre of the posterior's kernels, a typical observation's noise, and the metric."""
+    """The centre of the posterior's kernels, a typical observation's noise, and the metric.
+
+    What is kriged is the surface smoothed by a Gaussian whose sd is the `smoothing_length`.
+    """
 
     kernel: Kernel
     tau2: float
     metric: Metric
+    smoothing_length: float = 0.0
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return Smoothing(self.smoothing_length, self.metric)
+
+    @property
+    def unsmoothed(self) -> "Kriging":
+        """For work that every smoothing shares."""
+        return replace(self, smoothing_length=0.0) if self.smoothing_length else self
 
     @property
     def nugget(self) -> float:

@@ -30,6 +30,10 @@ class LocalMoments(Moments[LocalField]):
         has_changed = (np.abs(change) > _SAME * np.abs(draws).max(axis=0)).any()
         self._change = [change] if has_changed else []
 
+    def beta_rows(self, errors: bool) -> tuple[list[Array], list[Array]]:
+        """Any change in beta's mean; and with `errors`, rows whose products are its covariance."""
+        return self._change, [*self._spread, self._level] if errors else []
+
     def at(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
         amplitude = field.amplitude(places) if errors else None
         needed = used if amplitude is None else _with_lower(used)
@@ -56,7 +60,7 @@ class LocalMoments(Moments[LocalField]):
         places = field.metric.places(
             own.x[None], own.y[: None if field.trend_terms > 1 else 1, None]
         )
-        mean, covariance = field.mean_on_grid(own, own.x, own.y, valid, used), None
+        mean, covariance = field.source.mean_on_grid(own, own.x, own.y, valid, used), None
         field.add_trend(field.source.regression.beta, places, used, mean)
         for change in self._change:
             mean += own.clear * _missed(field, own, change, places, used)
@@ -86,8 +90,8 @@ class LocalMoments(Moments[LocalField]):
 
     def _by_blocks(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
         """What the draws' beta adds to the source's mean, and the covariance."""
-        rows = self._change + ([*self._spread, self._level] if errors else [])
-        if not rows:
+        changes, spread = self.beta_rows(errors)
+        if not (rows := changes + spread):
             return np.zeros((len(used), places.x.size)), None
         simulations = [Simulation(Regression(row, field.trend_terms)) for row in rows]
         result = field.krige(simulations, places, used, False, errors)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterator
 from functools import partial
-from itertools import islice, repeat
+from itertools import islice
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,7 +13,7 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.numerics.z_order import morton_order
 from xwomble.gp.process.metric import Places
-from xwomble.gp.solvers.local.averages import Averages
+from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.budgets import USUAL
 from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -27,6 +27,11 @@ from xwomble.gp.solvers.local.source import (
 )
 
 _CROWD = 100  # sites in and around a block, beyond which it is halved
+#: Under smoothing, in its lengths: the least side of a block that is halved, and the margin round
+#: it in which observations count as much as within it.
+_LEAST_SIDE, _MARGIN = 5.0, 2.0
+_CROWDS = (200, 300, 450)  # sites in and around that margin, each of which calls for more terms
+_MORE_TERMS = 200
 _GROUP = 1024  # targets in a task
 _OUTLINE = 17  # rows and columns of a grid that stand for it when windows are looked up
 
@@ -56,7 +61,7 @@ class Cloud(Source):
         self._roughness, self._spread = roughness, spread
         residuals = channels[0] - regression.at(channels[1:], lambda: self._positions)
         self._channels = np.vstack([residuals, channels[1:]])
-        self._name = kriging, fingerprint(self._positions, self._noise, residuals)
+        self._name = kriging.unsmoothed, fingerprint(self._positions, self._noise, residuals)
         self._memo = Memo()
 
     @property
@@ -79,7 +84,10 @@ class Cloud(Source):
         # On the globe a tile can bulge out of its outline, into a window that it was not given.
         if key in self.inputs.solved:
             return self.inputs.solved[key]
-        return SHARED.get((self._name, key), lambda: self._windows.solve(key))
+        window = SHARED.get((self._name, key), lambda: self._windows.solve(key))
+        if not (smoothing := self.kriging.smoothing).length:
+            return window
+        return SHARED.get((self._name, key, smoothing), lambda: window.smoothed(smoothing))
 
     def mean(self, places: Places, used: Array) -> Array:
         partials = self._windows.at(places.positions, self.solve)
@@ -94,9 +102,18 @@ class Cloud(Source):
 
     def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
         sites, blocks = Sites(self._averages, self._numbers, self._noise), self._blocks(places)
+        margin = np.full(self.metric.dimensions, _MARGIN * self.kriging.smoothing_length)
         while some := list(islice(blocks, TOGETHER)):
             bounds, targets = zip(*some, strict=True)
-            yield IrregularBlocks(sites, bounds, targets, repeat(USUAL))
+            widened = [box + np.outer([-1, 1], margin) for box in bounds]
+            yield IrregularBlocks(sites, widened, targets, map(self._budget, widened))
+
+    def _budget(self, bounds: Array) -> Budget:
+        """A smoothed surface depends on more observations, the more of them lie near."""
+        if not self.kriging.smoothing_length:
+            return USUAL
+        crowds = sum(self._averages.is_crowded(bounds, most) for most in _CROWDS)
+        return USUAL._replace(terms=USUAL.terms + crowds * _MORE_TERMS)
 
     def groups(self, x: Array, y: Array) -> list[Array]:
         return np.array_split(morton_order(x, y), math.ceil(x.size / _GROUP))
@@ -115,6 +132,7 @@ class Cloud(Source):
             axis = sides.argmax()
             middle = (bounds[0, axis] + bounds[1, axis]) / 2
             can_halve = bounds[0, axis] < middle < bounds[1, axis]
+            can_halve &= sides[axis] > _LEAST_SIDE * self.kriging.smoothing_length
             if not (can_halve and averages.is_crowded(bounds, _CROWD)):
                 yield bounds, targets
                 continue

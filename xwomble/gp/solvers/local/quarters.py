@@ -12,13 +12,14 @@ import numpy as np
 from xwomble.gp.numerics import simd_cholesky
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.simd_cholesky import WIDTH, load, plus, store, times
+from xwomble.gp.process.bearings import bearings_at
 from xwomble.gp.solvers.local.averages import Budget
 from xwomble.gp.solvers.local.axes import BLOCK
 from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
 from xwomble.gp.solvers.local.cells import Cells
 from xwomble.gp.solvers.local.regular import SharedStencils
 from xwomble.gp.solvers.local.source import SHARED
-from xwomble.gp.solvers.local.stencil import bearings_of, prior_covariance
+from xwomble.gp.solvers.local.stencil import prior_covariance
 
 SIDE = BLOCK // 2
 _TERMS, _TERMS_IF_SMOOTH = 128, 192
@@ -51,14 +52,14 @@ class _Quarter:
         """The one whose first cell is in that row and column."""
         kriging, sizing = stencils.kriging, stencils.sizing
         budget = Budget(_TERMS_IF_SMOOTH if sizing.is_smooth else _TERMS, sizing.budget.fall_off)
-        shared = stencils.of_square(top, left, SIDE, budget)
+        shared = stencils.of_square(top, left, SIDE, sizing.widened(budget))
         x, y = stencils.x.at(left + np.arange(SIDE)), stencils.y.at(top + np.arange(SIDE))
         places, factor = kriging.metric.places(x[None], y[:, None]), np.tril(shared.stencil.factor)
         among = factor @ factor.T - np.diag(kriging.tau2 / areas(shared.boxes))
-        cross = shared.stencil.cross(bearings_of(kriging, places), used).swapaxes(0, 1)
+        cross = shared.stencil.cross(bearings_at(kriging.stretch, places), used).swapaxes(0, 1)
         count = len(among) // 2 * 2  # the factorisation takes two columns at a time
         rows = np.vstack([among[:count], *cross, np.ones(len(among))])[:, :count]
-        prior = prior_covariance(kriging.kernel, places, used)
+        prior = prior_covariance(kriging, places, used)
         return cls(shared.boxes[:count], np.ascontiguousarray(rows), prior)
 
 

@@ -1,10 +1,12 @@
 """A raster as a source: square blocks from its north-west corner, read a few at a time."""
 
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy import ndimage
 
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
@@ -12,9 +14,9 @@ from xwomble.gp.process.metric import Geodesic, Places
 from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, halos
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
-from xwomble.gp.solvers.local.boxes import areas, box_sums, summed
-from xwomble.gp.solvers.local.budgets import beside_gap, with_own_noise
-from xwomble.gp.solvers.local.cell_amplitude import CellAmplitude
+from xwomble.gp.solvers.local.boxes import areas, box_sums, grouped, summed
+from xwomble.gp.solvers.local.budgets import WIDEST, beside_gap, with_own_noise
+from xwomble.gp.solvers.local.cell_amplitude import ROUGHNESS_BLUR, CellAmplitude
 from xwomble.gp.solvers.local.cells import Cells, Layers
 from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -38,6 +40,7 @@ _PANEL = 16  # blocks a side that choose their terms beside gaps from one tree o
 _COARSE_CELLS = 4  # of the overview, within which a block in a gap sees the cells themselves
 _TASK_SIDE, _TASK_TARGETS = 256, 4096
 _HARDLY_ANY = 1e-9
+_BLUR_REACH = 3.0  # sds
 _ROW = 2**24  # more than the blocks of any row
 
 
@@ -64,10 +67,18 @@ class Raster(Source):
         self.stencils = self._of_mean = SharedStencils(kriging, x, y, halo)
         if layers.noise_sd:
             self._of_mean = SharedStencils(replace(kriging, tau2=0.0), x, y, halo)
-        self.filling = GapFilling(kriging, regression, x, y, halo, overview, layers.noise_sd)
+        plain = kriging.unsmoothed
+        self.filling = GapFilling(plain, regression, x, y, halo, overview, layers.noise_sd)
         coarse = 0 if overview is None else _COARSE_CELLS * overview.factor
         self._gap_halo = min(max(2 * halo, coarse), MAX_HALO)
         self._memo = Memo()
+
+    def with_halo(self, halo: int) -> "Raster":
+        """This raster with blocks that look so far, and with the same filling of its gaps."""
+        given = self.kriging, self.regression, self.x, self.y, halo, self.overview, self._layers
+        out = Raster(*given)
+        out.filling = self.filling
+        return out
 
     def cells_for(self, x: Array, y: Array) -> Span:
         rows, columns = self._block_range(x, y)
@@ -82,24 +93,28 @@ class Raster(Source):
         top, bottom, left, right = zip(own, *panels, strict=True)
         return Span(min(top), max(bottom), min(left), max(right))
 
+    def cells_for_mean(self, x: Array, y: Array) -> Span:
+        """The part of `cells_for` that the mean needs."""
+        return self._near(*self._block_range(x, y))
+
     def windows(self, x: Array, y: Array) -> list[Hashable]:
-        return [*self.filling.needed(self._near(*self._block_range(x, y)))]
+        return [*self.filling.needed(self.cells_for_mean(x, y))]
 
     def cells_of_window(self, key: Key) -> Span:
         return self.filling.span(key)
 
     def solve(self, key: Key) -> Filling:
-        cells = self._read(self.filling.span(key))
+        cells = self.read(self.filling.span(key))
         contents = fingerprint(cells.channels, self.x.values, self.y.values, self.regression.beta)
         noise = None if cells.noise_sd is None else fingerprint(cells.noise_sd)
-        name = self.kriging, self.filling.name, key, contents, noise
+        name = self.kriging.unsmoothed, self.filling.name, key, contents, noise
         return SHARED.get(name, lambda: self.filling.solve(key, cells))
 
     def groups(self, x: Array, y: Array) -> list[Array]:
         labels = self.y.nearest(y) // _TASK_SIDE * _ROW + self.x.nearest(x) // _TASK_SIDE
         return [
             part
-            for group in _grouped(labels)
+            for group in grouped(labels)
             for part in np.array_split(group, -(-group.size // _TASK_TARGETS))
         ]
 
@@ -117,7 +132,7 @@ class Raster(Source):
         rows, columns = snapped(self.y, y), snapped(self.x, x)
         if rows is None or columns is None:
             return None
-        cells = self._read(self.stencils.span(rows // BLOCK, columns // BLOCK))
+        cells = self.read(self.stencils.span(rows // BLOCK, columns // BLOCK))
         return SharedWeights(
             self._of_mean, cells, rows, columns, valid, used, self._filled, self._missing_near
         )
@@ -127,7 +142,7 @@ class Raster(Source):
         if not (self._layers.noise_sd and self.x.step and self.y.step) or self._is_charted:
             return None
         rows, columns = self.y.nearest(own.y), self.x.nearest(own.x)
-        cells = self._read(self.stencils.span(rows // BLOCK, columns // BLOCK))
+        cells = self.read(self.stencils.span(rows // BLOCK, columns // BLOCK))
         (down, at_row), (across, at_column) = (
             np.unique(index // BLOCK, return_inverse=True) for index in (rows, columns)
         )
@@ -146,8 +161,8 @@ class Raster(Source):
     def mean(self, places: Places, used: Array) -> Array:
         result = BlockKriging(self.kriging, places, used, 1, errors=False)
         rows, columns, targets = self._blocks(places)
-        for some in _grouped(rows // _SIDE * _ROW + columns // _SIDE):
-            cells = self._read(self.stencils.span(rows[some], columns[some]))
+        for some in grouped(rows // _SIDE * _ROW + columns // _SIDE):
+            cells = self.read(self.stencils.span(rows[some], columns[some]))
             own = [targets[i] for i in some]
             near = RegularBlocks(self._of_mean, cells, rows[some], columns[some], own)
             result.add(near.blocks(), near.averaged(self._filled(cells))[None])
@@ -162,20 +177,31 @@ class Raster(Source):
     @property
     def _spline(self) -> CellAmplitude:
         def read(span: Span) -> Array:
-            return cast(Array, self._read(span).roughness)
+            if not (blur := ROUGHNESS_BLUR * min(self.stencils.blur, WIDEST)):
+                return cast(Array, self.read(span).roughness)
+            radius = math.ceil(_BLUR_REACH * blur)
+            wider = Span(
+                *self.y.widened(*span[:2], radius), span.left - radius, span.right + radius
+            )
+            if not self.x.ring:
+                wider = wider._replace(left=max(wider.left, 0), right=min(wider.right, self.x.size))
+            squares = np.square(cast(Array, self.read(wider).roughness), dtype=float)
+            squares = ndimage.gaussian_filter(squares, blur, mode="nearest", radius=radius)
+            top, bottom, left, right = span - wider.corner
+            return np.sqrt(squares[top:bottom, left:right])
 
         return CellAmplitude(self.x, self.y, self.metric, read)
 
     def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
         rows, columns, targets = self._blocks(places)
-        for panel in _grouped(rows // _PANEL * _ROW + columns // _PANEL):
-            cells = self._read(self.stencils.span(rows[panel], columns[panel]))
+        for panel in grouped(rows // _PANEL * _ROW + columns // _PANEL):
+            cells = self.read(self.stencils.span(rows[panel], columns[panel]))
             missing = self._missing_near(cells, rows[panel], columns[panel])
             beside = missing > 0
             labels = rows[panel] // _SIDE * _ROW + columns[panel] // _SIDE
             clear = panel[~beside]
             for some in (clear[group] for group in self._sharing(rows[clear], columns[clear])):
-                cells = self._read(self.stencils.span(rows[some], columns[some]))
+                cells = self.read(self.stencils.span(rows[some], columns[some]))
                 own = [targets[i] for i in some]
                 yield RegularBlocks(self.stencils, cells, rows[some], columns[some], own)
             if beside.any():
@@ -189,7 +215,7 @@ class Raster(Source):
 
     def _sharing(self, rows: Array, columns: Array) -> list[Array]:
         """A panel's blocks in one group or by quarters, whichever has fewer cells to simulate."""
-        quarters = _grouped(rows // _SIDE * _ROW + columns // _SIDE)
+        quarters = grouped(rows // _SIDE * _ROW + columns // _SIDE)
         if len(quarters) < 2:
             return quarters
         whole = np.arange(rows.size)
@@ -202,7 +228,7 @@ class Raster(Source):
         sizing = self.stencils.sizing
         choose = with_own_noise if self._layers.noise_sd else beside_gap
         return [
-            choose(sizing, share, is_polar, for_draws)
+            sizing.widened(choose(sizing, share, is_polar, for_draws))
             for share, is_polar in zip(missing.tolist(), self.stencils.is_polar[rows], strict=True)
         ]
 
@@ -234,11 +260,11 @@ class Raster(Source):
     def _blocks(self, places: Places) -> tuple[Array, Array, list[Array]]:
         """The row and column of each block that holds some of the places, and which it holds."""
         rows, columns = self.y.nearest(places.y) // BLOCK, self.x.nearest(places.x) // BLOCK
-        targets = _grouped(rows * _ROW + columns)
+        targets = grouped(rows * _ROW + columns)
         firsts = [own[0] for own in targets]
         return rows[firsts], columns[firsts], targets
 
-    def _read(self, span: Span) -> Cells:
+    def read(self, span: Span) -> Cells:
         return Cells.read(self.inputs.read, span, self.x, self.y, self.metric, self._layers)
 
     def _filled(self, cells: Cells) -> Array:
@@ -265,7 +291,8 @@ class Raster(Source):
         if cells.present.all():
             return np.full(rows.size, least)
         # A covariate cannot be simulated in a gap, so then any gap in the halo counts.
-        near = self.stencils.sizing.near if len(cells.channels) == 1 else None
+        near = min(self.stencils.sizing.reach, self.stencils.halo)
+        near = near if len(cells.channels) == 1 else self.stencils.halo
         firsts = BLOCK * np.column_stack([rows, rows, columns, columns]) - cells.span.corner
         boxes = self.stencils.reaches(rows, columns, near) + firsts
         return np.maximum(box_sums(summed(1.0 * ~cells.present), boxes) / areas(boxes), least)
@@ -278,11 +305,11 @@ class Raster(Source):
 
     def _panel_sites(self, row: int, column: int) -> Sites:
         """The observations about a panel; if a block of it has none, the overview's beyond too."""
-        own = self._read(self._panel_span(row, column, 0)).present
+        own = self.read(self._panel_span(row, column, 0)).present
         starts = [np.arange(0, size, BLOCK) for size in own.shape]
         held = np.logical_or.reduceat(np.logical_or.reduceat(own, starts[0]), starts[1], axis=1)
         halo = self.stencils.halo if held.all() else self._gap_halo
-        cells = self._read(self._panel_span(row, column, halo))
+        cells = self.read(self._panel_span(row, column, halo))
         kept = cells.present.ravel()
         positions, channels = cells.positions[:, kept], cells.channels[:, cells.present]
         numbers, noise = cells.numbers.ravel()[kept], cells.noise(self.kriging, cells.present)
@@ -297,17 +324,11 @@ class Raster(Source):
         return Sites(Averages(self.kriging, positions, noise, channels, axes), numbers, noise)
 
     def _bounds(self, rows: Array, columns: Array) -> Array:
-        """The least and greatest positions of blocks' cells, shape (blocks, 2, dimensions)."""
-        ends = np.array([0, BLOCK - 1])
-        x = self.x.values[np.minimum(columns[:, None] * BLOCK + ends, self.x.size - 1)]
-        y = self.y.values[np.minimum(rows[:, None] * BLOCK + ends, self.y.size - 1)]
+        """The least and greatest positions (blocks, 2, dimensions) of blocks and any margin."""
+        ends, margin = np.array([0, BLOCK - 1]), round(self.stencils.sizing.margin) * np.array([-1, 1])
+        x = self.x.at(np.minimum(columns[:, None] * BLOCK + ends, self.x.size - 1) + margin)
+        y = self.y.at(np.minimum(rows[:, None] * BLOCK + ends, self.y.size - 1) + margin)
         corners = self.metric.positions(x[:, None], y[..., None]).reshape(-1, rows.size, 4)
         return np.ascontiguousarray(
             np.transpose([corners.min(axis=2), corners.max(axis=2)], (2, 0, 1))
         )
-
-
-def _grouped(labels: Array) -> list[Array]:
-    """The positions that share each label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if labels.size else []

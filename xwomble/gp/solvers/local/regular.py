@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.bearings import bearings_at
 from xwomble.gp.process.metric import Planar
 from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.axes import (
@@ -15,6 +16,7 @@ from xwomble.gp.solvers.local.axes import (
     Line,
     Span,
     aspects,
+    blur_in_cells,
     delegates,
     halos,
     tapering,
@@ -27,7 +29,6 @@ from xwomble.gp.solvers.local.source import SHARED, Block, Simulation, fingerpri
 from xwomble.gp.solvers.local.stencil import (
     Stencil,
     Terms,
-    bearings_of,
     prior_covariance,
 )
 
@@ -120,9 +121,9 @@ class _Plane:
         x, y = self._axes(self._reach(0))
         places, kernel = self.kriging.metric.places(x[None], y[:, None]), self.kriging.kernel
         used = np.arange(3 * kernel.family.order)
-        cross = stencil.stencil.cross(bearings_of(self.kriging, places), used)
+        cross = stencil.stencil.cross(bearings_at(self.kriging.stretch, places), used)
         explained = np.square(stencil.stencil.whitened(cross)).sum(axis=-1)
-        prior = np.diagonal(prior_covariance(kernel, places, used)).T
+        prior = np.diagonal(prior_covariance(self.kriging, places, used)).T
         left = np.maximum(prior - explained, 1e-13 * prior)
         # Where the data explain little the mean is faint, and a smaller error would show as a seam.
         return left, left * np.clip(explained / prior, 0.1, 1)
@@ -195,15 +196,16 @@ class SharedStencils:
         self.aspect, self.is_polar = aspects(kriging, x, y), tapering(kriging, x, y)
         #: For each row of blocks, the rows and the columns of the halo.
         self.halos = halos(self.aspect, halo)
-        self.delegates = delegates(kriging, x, y)
+        self.delegates, self.blur = delegates(kriging, x, y), blur_in_cells(kriging, x, y)
         self.name = kriging, halo, fingerprint(x.values, y.values)
 
     @property
     def sizing(self) -> Sizing:
         def find() -> Sizing:
-            return _size(_Plane.like(self.kriging, self.x, self.y), self.halo)
+            return _size(_Plane.like(plain, self.x, self.y), self.halo)
 
-        return SHARED.get((self.name, "sizing"), find)
+        plain = self.kriging.unsmoothed
+        return SHARED.get((plain, *self.name[1:], "sizing"), find).smoothed(self.blur)
 
     @property
     def cell_height(self) -> float:
@@ -235,7 +237,7 @@ class SharedStencils:
         def make() -> BoxStencil:
             plane = self._plane(top)
             # What an edge cuts away is spent on finer boxes, since its cells are harder to krige.
-            budget = self.sizing.budget
+            budget = self.sizing.widened(self.sizing.budget, is_shared=True)
             wanted = budget.terms * (_AT_POLES if self.is_polar[top // BLOCK] else 1)
             for times in _AT_EDGES:
                 terms = int(times * wanted)
@@ -256,7 +258,7 @@ class SharedStencils:
     def _plane(self, top: int) -> _Plane:
         # Rows of nearly the same shape share their choice of boxes.
         aspect = 2 ** (round(4 * np.log2(self.aspect[top // BLOCK])) / 4)
-        return _Plane.like(self.kriging, self.x, self.y, aspect)
+        return _Plane.like(self.kriging.unsmoothed, self.x, self.y, aspect)
 
     def _placed(self, boxes: Array, reach: Array, top: int, left: int) -> BoxStencil:
         x, y = self.x.at(left + np.arange(*reach[2:])), self.y.at(top + np.arange(*reach[:2]))

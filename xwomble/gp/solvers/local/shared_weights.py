@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.process.bearings import bearings_at
 from xwomble.gp.solvers.local.axes import BLOCK, Line
 from xwomble.gp.solvers.local.block_kriging import inner_products, stretching
 from xwomble.gp.solvers.local.boxes import areas, summed
 from xwomble.gp.solvers.local.cells import Cells
 from xwomble.gp.solvers.local.regular import SharedStencils
 from xwomble.gp.solvers.local.source import SHARED, Simulation
-from xwomble.gp.solvers.local.stencil import bearings_of, prior_covariance
+from xwomble.gp.solvers.local.stencil import prior_covariance
 
 _MOST = 64  # sets of weights in memory at once
 _SNAP = 2e-3  # of a cell
@@ -167,11 +168,11 @@ def _weights(stencils: SharedStencils, row: int, column: int, used: Array) -> We
         if period := kriging.metric.period:  # rows beyond a pole are never asked for
             y = np.clip(y, -period / 4, period / 4)
         places = kriging.metric.places(x[None], y[:, None])
-        whitened = stencil.whitened(stencil.cross(bearings_of(kriging, places), used))
+        whitened = stencil.whitened(stencil.cross(bearings_at(kriging.stretch, places), used))
         weights = stencil.weights(whitened)
         sums, scale = weights.sum(axis=2), np.abs(weights).max(axis=(1, 2)) + 1e-300
         matrix = np.dstack([weights, sums]) / scale[:, None, None]
-        covariance = prior_covariance(kriging.kernel, places, used) - inner_products(whitened)
+        covariance = prior_covariance(kriging, places, used) - inner_products(whitened)
         boxes = np.ascontiguousarray(shared.boxes)
         return Weights(boxes, matrix.reshape(-1, matrix.shape[2]).T, scale, sums, covariance)
 

@@ -137,6 +137,19 @@ class Source(ABC):
     def amplitude(self, places: Places) -> Array | None:
         """As for `Field.amplitude`."""
 
+    def mean_on_grid(
+        self, own: "OwnCells | None", x: Array, y: Array, valid: Array, used: Array
+    ) -> Array:
+        """`mean` on a grid, shape (used, y, x), by the fast path where there is one."""
+        out = np.zeros((len(used), *valid.shape))
+        if own is not None:
+            own.add_mean(out)
+            valid = valid & ~own.covered
+        if valid.any():
+            row, column = np.nonzero(valid)
+            out[:, row, column] = self.mean(self.metric.places(x[column], y[row]), used)
+        return out
+
     def amplitude_on_grid(self, x: Array, y: Array, valid: Array) -> Array | None:
         """The same (6, y, x) on a grid with these axes; meaningless where not `valid`."""
         if not self.has_amplitude:
@@ -144,6 +157,10 @@ class Source(ABC):
         out, (row, column) = np.zeros((6, *valid.shape)), np.nonzero(valid)
         out[:, row, column] = self.amplitude(self.metric.places(x[column], y[row]))
         return out
+
+    def windows_of_window(self, key: Any) -> list[Hashable]:
+        """The other windows that a window is made from."""
+        return []
 
     def cells_for(self, x: Array, y: Array) -> Span:
         """The cells that a raster must be given, for targets within the range of these."""

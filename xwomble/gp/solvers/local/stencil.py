@@ -11,15 +11,13 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.linalg import cholesky_in_place, solve_lower
 from xwomble.gp.process.covariance import squared_distances
-from xwomble.gp.process.kernel_table import KernelTable, read_table
-from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.kernel_table import KernelTable, read_table, tabulated
 from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.local.kriging import Kriging
 
 _PASS = 8  # loops over nodes run to a multiple of this, and so never end in slow scalar steps
 _THIN = 0.01  # an average narrower than this share of its length is a line, with two nodes
 _SIGNS = np.array([[1.0, -1, 1, -1], [1, -1, -1, 1]])
-_FIRST_PARTIALS = [1, 2, 6]  # where the three first derivatives stand among the partials
 
 
 @dataclass(frozen=True)
@@ -94,7 +92,11 @@ class Stencil:
 
     def cross(self, bearings: Array, used: Array) -> Array:
         """The covariance (used, places, terms) of derivatives at places with these `bearings`."""
-        return _with_terms(self.kriging.table, self.sites, self.terms.counts, bearings, used)
+        kernel, smoothing, counts = self.kriging.kernel, self.kriging.smoothing, self.terms.counts
+        if (radial := smoothing.radial(kernel)) is not None:
+            return _with_terms(tabulated(radial), self.sites, counts, bearings, used)
+        at_nodes = smoothing.elliptical(kernel, self.sites[:, :-_PASS], bearings, used)
+        return _averaged(at_nodes, counts) if any(counts[1:]) else at_nodes
 
     def whitened(self, rows: Array) -> Array:
         """The first half of a solve, along the last axis."""
@@ -105,27 +107,20 @@ class Stencil:
         return solve_lower(self.factor, whitened, transpose=True)
 
 
-def bearings_of(kriging: Kriging, places: Places) -> Array:
-    """How the surface lies at each place where the kernel is isotropic, shape (places, 5, 3).
-
-    The five vectors are the position, unit steps along x and y, and how those two bend.
-    """
-    dimensions = len(places.positions)
-    out = np.zeros((places.x.size, 5, 3))
-    out[:, 0, :dimensions] = places.positions.T
-    if places.frames is None:
-        out[:, 1, 0] = out[:, 2, 1] = 1.0
-    else:
-        out[:, 1:] = places.frames[:, [1, 2, 3, 5]][..., _FIRST_PARTIALS]
-    out[..., :2] = (out[..., :2].reshape(-1, 2) @ kriging.stretch[:2, :2]).reshape(-1, 5, 2)
-    return out
-
-
-def prior_covariance(kernel: Kernel, places: Places, used: Array) -> Array:
+def prior_covariance(kriging: Kriging, places: Places, used: Array) -> Array:
     """The prior covariance of the `used` derivatives, shape (used, used, places)."""
-    local = kernel.local_covariance(len(places.positions))
-    covariance = places.project_covariance(local, int(used[-1]) + 1)
+    covariance = kriging.smoothing.prior(kriging.kernel, places, int(used[-1]) + 1)
     return np.moveaxis(covariance, 0, -1)[used[:, None], used]
+
+
+@compiled
+def _averaged(at_nodes: Array, counts: tuple[int, int, int]) -> Array:
+    """`_average` along the last of three axes."""
+    out = np.empty((*at_nodes.shape[:2], counts[0] + counts[1] + counts[2]))
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            _average(at_nodes[i, j], counts, out[i, j])
+    return out
 
 
 @compiled

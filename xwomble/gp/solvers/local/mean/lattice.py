@@ -1,6 +1,7 @@
 """Products with a covariance between the nodes of a lattice, by FFT."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,29 +13,29 @@ from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.solvers.local.mean.conjugate_gradients import kriging_weights
 
 
+@dataclass
 class Convolution:
-    """For a lattice of that `shape`, whose `steps` (2, 2) down and across are the two columns.
+    """For a lattice of that `shape`, by a covariance's `spectrum` on a `padded` one."""
 
-    `covariance` takes squared distances. `margin` is how many nodes beyond the longest lag it
-    must still hold, for a caller that goes on to filter the `spectrum`.
-    """
+    shape: tuple[int, ...]
+    padded: tuple[int, ...]
+    spectrum: Array
 
-    def __init__(
-        self,
+    @classmethod
+    def radial(
+        cls,
         shape: tuple[int, ...],
         steps: Array,
         covariance: Callable[[Array], Array],
         margin: int = 0,
-    ) -> None:
-        self.shape = shape
-        # Twice the size keeps the FFT's wrapping from joining opposite edges.
-        self.padded = tuple(fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in shape)
-        down, across = (np.rint(fft.fftfreq(n) * n) for n in self.padded)
-        (dd, da), (_, aa) = steps.T @ steps
+    ) -> "Convolution":
+        """With a `covariance` of squared distances; `steps` (2, 2) down and across are columns."""
+        down, across = padded_lags(shape, margin)
+        padded, ((dd, da), (_, aa)) = (down.size, across.size), steps.T @ steps
         # A covariance is the same at opposite lags, so half of the rows give it all.
         down = np.abs(down[: down.size // 2 + 1, None])
         half = covariance(np.maximum(down * (dd * down + 2 * da * across) + aa * across**2, 0))
-        self.spectrum = fft.hfft(fft.rfft(half), self.padded[0], axis=0)
+        return cls(shape, padded, fft.hfft(fft.rfft(half), padded[0], axis=0))
 
     def __call__(self, nodes: Array) -> Array:
         # Rows of padding are never transformed: they are zero going in, and unwanted coming out.
@@ -44,6 +45,17 @@ class Convolution:
         return fft.irfft(waves, self.padded[1], overwrite_x=True)[:, : self.shape[1]]
 
 
+def padded_lags(shape: tuple[int, ...], margin: int) -> list[Array]:
+    """The lags, in nodes, along each axis of a padded lattice.
+
+    `margin` is how many nodes beyond the longest lag it must still hold, for a caller that goes on
+    to filter the spectrum.
+    """
+    # Twice the size keeps the FFT's wrapping from joining opposite edges.
+    sizes = (fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in shape)
+    return [np.rint(fft.fftfreq(n) * n) for n in sizes]
+
+
 def lattice_mean(
     kernel: Kernel, steps: Array, known: Array, values: Array, noise: Array, at_known: bool
 ) -> Array:
@@ -51,7 +63,7 @@ def lattice_mean(
 
     It is precise in the gaps, and at those nodes too if it is wanted `at_known`.
     """
-    convolve = Convolution(known.shape, steps, partial(covariance_at, kernel))
+    convolve = Convolution.radial(known.shape, steps, partial(covariance_at, kernel))
     nodes = np.zeros(known.shape)
 
     def field(weights: Array) -> Array:

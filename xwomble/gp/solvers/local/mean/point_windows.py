@@ -4,10 +4,12 @@ The windows come from halving the box around the observations, until each is sma
 memory, even enough for one lattice, and on the globe nearly flat.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import RectBivariateSpline
 
 from xwomble.gp.likelihood.gaussian import factorise
 from xwomble.gp.numerics.box_tree import members
@@ -15,9 +17,12 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import solve_factored, triangular_root
 from xwomble.gp.process.derivative_axes import chain_rule, partials
 from xwomble.gp.process.metric import Geodesic
+from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.solvers.local.averages import Averages
 from xwomble.gp.solvers.local.kriging import Kriging
-from xwomble.gp.solvers.local.mean.scattered import ORDERS, ScatteredMean, lattice_step
+from xwomble.gp.solvers.local.mean.scattered import ScatteredMean, lattice_step
+from xwomble.gp.solvers.local.mean.smoothed_scatter import SmoothedScatter
+from xwomble.gp.solvers.local.mean.spline_lattice import ORDERS
 from xwomble.gp.solvers.local.mean.surroundings import KernelSum, coarse_mean, knots
 
 MOST_SITES = 250_000  # in a window
@@ -102,14 +107,28 @@ class LatticeWindow:
     ) -> None:
         self._coarse, self._served = near + far, window.widened(window.bounds, 0.5)
         self._chart, sites, extent = _charted(averages, window, leaves)
-        values, self._far = averages.means[leaves, 0], None
-        if far.weights.size:
-            first, second = (knots(*ends) for ends in extent.T)
-            grid = np.reshape(np.meshgrid(first, second, indexing="ij"), (2, -1))
-            self._far = far.interpolated(first, second, self._chart.lifted(grid))
+        self._beyond, self._extent = far, extent
+        values, self._far = averages.means[leaves, 0], self._interpolated(far)
+        if self._far is not None:
             values = values - self._far.ev(*sites)
         kernel, noise = averages.kriging.kernel, 1 / averages.box_weights[leaves]
-        self._own = ScatteredMean(kernel, sites, noise, values, extent, window.step)
+        self._solved = ScatteredMean(kernel, sites, noise, values, extent, window.step)
+        self._own: ScatteredMean | SmoothedScatter = self._solved
+
+    def smoothed(self, smoothing: Smoothing) -> "LatticeWindow":
+        """The window of the smoothed mean, which needs no further solve."""
+        out, shape = copy.copy(self), self._chart.shape
+        out._coarse = self._coarse.smoothed(smoothing)
+        out._far = self._interpolated(self._beyond.smoothed(smoothing))
+        out._own = SmoothedScatter(self._solved, smoothing.length**2 * shape @ shape.T)
+        return out
+
+    def _interpolated(self, far: KernelSum) -> RectBivariateSpline | None:
+        if not far.weights.size:
+            return None
+        first, second = (knots(*ends) for ends in self._extent.T)
+        grid = np.reshape(np.meshgrid(first, second, indexing="ij"), (2, -1))
+        return far.interpolated(first, second, self._chart.lifted(grid))
 
     @property
     def nbytes(self) -> int:

@@ -4,30 +4,19 @@ The kernel's smooth part is carried by B-splines on a lattice, where it is a con
 short-range part is summed over the pairs of sites that are near each other.
 """
 
-import math
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
-from scipy.interpolate import BSpline
 from scipy.spatial import KDTree
 
 from xwomble.gp.numerics import streams
-from xwomble.gp.numerics.jit import Array, compiled, compiled_sum
+from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.solvers.local.mean.conjugate_gradients import kriging_weights
 from xwomble.gp.solvers.local.mean.lattice import Convolution
+from xwomble.gp.solvers.local.mean.spline_lattice import RINGING, TAPS, SplineLattice
 from xwomble.gp.solvers.local.mean.split_kernel import REACH, SplitKernel
 
-#: How often each of the six derivatives is taken along x and along y.
-ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
-
-_TAPS = 8  # lattice nodes a side that a site is spread over
-_SPLINE = BSpline.basis_element(np.arange(_TAPS + 1))
-#: Takes the powers of a site's offset from its node to its weights, from the first node on.
-_POLYNOMIALS = np.array(
-    [_SPLINE(np.arange(_TAPS)[::-1], power) / math.factorial(power) for power in range(_TAPS)]
-)
-_RINGING = 48  # nodes over which undoing the splines' blur spreads an error
 _MOST_NODES = 1000**2
 _MOST_PAIRS = 16_000_000
 _NODE_COST = 15  # the time of a lattice node, in that of a pair
@@ -42,7 +31,7 @@ def lattice_step(kernel: Kernel, sites: Array, extent: Array) -> float | None:
     """
     n, sides = sites.shape[1], extent[1] - extent[0]
     steps = sides.max() / 8 * 2 ** (-np.arange(48) / 4)
-    nodes = np.prod(sides[:, None] / steps + _TAPS + _RINGING, axis=0)
+    nodes = np.prod(sides[:, None] / steps + TAPS + RINGING, axis=0)
     steps, nodes = steps[nodes <= _MOST_NODES], nodes[nodes <= _MOST_NODES]
     if kernel.family.is_gaussian:  # no pairs, but eight steps to the range
         fine = steps[steps * max(kernel.rates) < 1 / 8]
@@ -59,52 +48,38 @@ class ScatteredMean:
     def __init__(
         self, kernel: Kernel, sites: Array, noise: Array, values: Array, extent: Array, step: float
     ) -> None:
-        self._split, self._step = SplitKernel.of(kernel, step), step
-        self._corner, self._finder = extent[0], KDTree(sites.T, balanced_tree=False)
-        shape = tuple(((extent[1] - extent[0]) / step).astype(int) + _TAPS + 1)
-        convolve = Convolution(shape, step * np.eye(2), self._split.smooth, _RINGING)
-        down, across = (_blur(fft.fftfreq(size)) for size in convolve.padded)
-        convolve.spectrum /= np.outer(down, across[: convolve.spectrum.shape[1]]) ** 2
-        firsts, offsets = self._nodes(sites)
-        taps = _taps(offsets, 0)
-        pairs, links = self._pairs()
+        self.kernel, self.sites, self.extent, self.step = kernel, sites, extent, step
+        self._split, self._finder = (
+            SplitKernel.of(kernel, step),
+            KDTree(sites.T, balanced_tree=False),
+        )
+        self._lattice = lattice = SplineLattice(extent, step)
+        convolve = Convolution.radial(lattice.shape, step * np.eye(2), self._split.smooth, RINGING)
+        lattice.sharpen(convolve)
+        footing, (pairs, links) = lattice.footing(sites), self._pairs()
         own = self._split.table[0, 0]
 
         def on_lattice(weights: Array) -> Array:
-            return np.ascontiguousarray(convolve(_spread(firsts, *taps, weights, np.zeros(shape))))
+            return np.ascontiguousarray(convolve(lattice.spread(footing, weights)))
 
         def product(weights: Array) -> Array:
-            out = _gather(firsts, *taps, on_lattice(weights)) + own * weights
+            out = lattice.read(footing, on_lattice(weights)) + own * weights
             _add_pairs(pairs, links, weights, out)
             return out
 
-        self._weights = kriging_weights(kernel, sites, noise, values, product, at_sites=True)
-        self._coefficients = on_lattice(self._weights)
+        self.weights = kriging_weights(kernel, sites, noise, values, product, at_sites=True)
+        self._coefficients = on_lattice(self.weights)
 
     @property
     def nbytes(self) -> int:
-        return self._coefficients.nbytes + 5 * self._weights.nbytes
+        return self._coefficients.nbytes + 7 * self.weights.nbytes
 
     def at(self, targets: Array) -> Array:
         """The six derivatives (6, n) at flat `targets` (2, n) within the extent."""
-        firsts, offsets = self._nodes(targets)
-        taps = [_taps(offsets, order) / self._step**order for order in range(3)]
-        out = np.array(
-            [_gather(firsts, taps[i][0], taps[j][1], self._coefficients) for i, j in ORDERS]
-        )
-        for start in range(0, targets.shape[1] if self._split.reach else 0, _BATCH):
-            batch = KDTree(targets[:, start : start + _BATCH].T)
-            pairs = batch.sparse_distance_matrix(
-                self._finder, self._split.reach, output_type="ndarray"
-            )
-            lags = batch.data.take(pairs["i"], 0) - self._finder.data.take(pairs["j"], 0)
-            self._split.add_short(lags, self._weights[pairs["j"]], start + pairs["i"], out)
+        out = self._lattice.derivatives(self._coefficients, targets)
+        for lags, sites, served in pairs_within(self._finder, targets, self._split.reach):
+            self._split.add_short(lags, self.weights[sites], served, out)
         return out
-
-    def _nodes(self, positions: Array) -> tuple[Array, Array]:
-        """The first node that each position is spread over, and its offset (2, n) in steps."""
-        firsts, offsets = np.divmod(np.maximum(positions.T - self._corner, 0) / self._step, 1)
-        return np.ascontiguousarray(firsts, np.int32), offsets.T
 
     def _pairs(self) -> tuple[Array, Array]:
         """The pairs of sites (pairs, 2) within reach, and their short-range covariances."""
@@ -112,16 +87,13 @@ class ScatteredMean:
         return pairs, self._split.short(_squared_distances(self._finder.data, pairs))
 
 
-def _blur(frequencies: Array) -> Array:
-    """The factor by which sampling a spline at the nodes multiplies each frequency."""
-    lags = np.arange(_TAPS) - _TAPS // 2
-    return np.cos(2 * math.pi * np.outer(frequencies, lags)) @ _SPLINE(np.arange(_TAPS))
-
-
-def _taps(offsets: Array, order: int) -> Array:
-    """The splines' weights (2, n, taps) along both axes, differentiated `order` times."""
-    coefficients = np.polynomial.polynomial.polyder(_POLYNOMIALS, order)
-    return np.array([np.vander(t, len(coefficients), True) @ coefficients for t in offsets])
+def pairs_within(finder: KDTree, targets: Array, reach: float) -> Iterator[tuple[Array, ...]]:
+    """In batches: the lags (pairs, 2) from the sites to `targets` (2, n), and which each joins."""
+    for start in range(0, targets.shape[1] if reach else 0, _BATCH):
+        batch = KDTree(targets[:, start : start + _BATCH].T)
+        pairs = batch.sparse_distance_matrix(finder, reach, output_type="ndarray")
+        lags = batch.data.take(pairs["i"], 0) - finder.data.take(pairs["j"], 0)
+        yield lags, pairs["j"], start + pairs["i"]
 
 
 @compiled
@@ -139,28 +111,3 @@ def _add_pairs(pairs: Array, links: Array, weights: Array, out: Array) -> None:
         i, j = np.uint32(pairs[k, 0]), np.uint32(pairs[k, 1])
         out[i] += links[k] * weights[j]
         out[j] += links[k] * weights[i]
-
-
-@compiled
-def _spread(firsts: Array, down: Array, across: Array, weights: Array, nodes: Array) -> Array:
-    for site in range(weights.size):
-        top, left = np.uint64(firsts[site, 0]), np.uint64(firsts[site, 1])
-        for i in range(_TAPS):
-            share, row = weights[site] * down[site, i], top + np.uint64(i)
-            for j in range(_TAPS):
-                nodes[row, left + np.uint64(j)] += share * across[site, j]
-    return nodes
-
-
-@compiled_sum
-def _gather(firsts: Array, down: Array, across: Array, nodes: Array) -> Array:
-    out = np.empty(len(firsts))
-    for site in range(out.size):
-        top, left, total = np.uint64(firsts[site, 0]), np.uint64(firsts[site, 1]), 0.0
-        for i in range(_TAPS):
-            inner, row = 0.0, top + np.uint64(i)
-            for j in range(_TAPS):
-                inner += across[site, j] * nodes[row, left + np.uint64(j)]
-            total += down[site, i] * inner
-        out[site] = total
-    return out

@@ -6,7 +6,7 @@ from its own data, and solves for its own weights exactly. So it sees the far si
 is wider than its overlap, and the averages blur only what lies beyond that overlap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
@@ -14,6 +14,7 @@ from scipy.interpolate import RectBivariateSpline
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.covariance import weighted_sum
 from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.stencil import Stencil, Terms
 
@@ -24,11 +25,15 @@ _DEGREE = 5
 
 @dataclass(frozen=True)
 class KernelSum:
-    """The sum of the kernel about some `sites` (dimensions, n), times their `weights` (n,)."""
+    """The sum of the kernel about some `sites` (dimensions, n), times their `weights` (n,).
+
+    It is evaluated after any `smoothing`.
+    """
 
     kernel: Kernel
     sites: Array
     weights: Array
+    smoothing: Smoothing | None = None
 
     @property
     def nbytes(self) -> int:
@@ -36,7 +41,12 @@ class KernelSum:
 
     def at(self, positions: Array) -> Array:
         """Its partials at (dimensions, n) positions."""
-        return weighted_sum(self.kernel, self.sites, self.weights, positions)
+        if self.smoothing is None:
+            return weighted_sum(self.kernel, self.sites, self.weights, positions)
+        return self.smoothing.weighted_sum(self.kernel, self.sites, self.weights, positions)
+
+    def smoothed(self, smoothing: Smoothing) -> "KernelSum":
+        return replace(self, smoothing=smoothing)
 
     def __add__(self, other: "KernelSum") -> "KernelSum":
         sites, weights = (

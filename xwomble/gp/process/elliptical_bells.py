@@ -1,0 +1,164 @@
+"""Covariances of a smoothed surface whose kernel is anisotropic.
+
+Where such a kernel is isotropic, the round smoothing is an ellipse, so no table of distances will
+do. Each of the kernel's `Bells` is widened along the ellipse's own axes, and they are summed.
+"""
+
+import math
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array, compiled, decay
+from xwomble.gp.process.gaussian_mixture import Bells
+
+_BLOCK = 128  # sites per pass: the work arrays stay in the first-level cache
+#: The two axes of each second partial, and its place among the ten.
+_SECOND = ((0, 0, 3), (0, 1, 4), (1, 1, 5), (0, 2, 7), (1, 2, 8), (2, 2, 9))
+_FIRST = (1, 2, 6)
+
+
+def elliptical_cross(
+    bells: Bells, length: float, sites: Array, bearings: Array, used: Array
+) -> Array:
+    """The covariance (used, places, sites) of smoothed derivatives with the surface itself.
+
+    The `sites` (dimensions, n) are stretched, as the places' `bearings` are.
+    """
+    solid = np.zeros((3, sites.shape[1]))
+    solid[: len(sites)] = sites
+    return _cross(*bells, length**2, solid, bearings, used)
+
+
+def elliptical_prior(bells: Bells, length: float, bearings: Array) -> Array:
+    """The prior covariance (places, 6, 6) of the smoothed derivatives at each place."""
+    return _prior(*bells, 2 * length**2, bearings)
+
+
+@compiled
+def _ellipse(here: Array, axes: Array, spreads: Array, to_derivatives: Array) -> None:
+    """Fill in what a place's bearings imply.
+
+    `axes` (3, 3) are the ellipse's and then the normal, `spreads` (3,) the variances along them of
+    a smoothing of unit length, and `to_derivatives` (6, 10) takes partials along them to the six.
+    """
+    ee = en = nn = 0.0
+    for k in range(3):
+        ee, en, nn = ee + here[1, k] ** 2, en + here[1, k] * here[2, k], nn + here[2, k] ** 2
+    angle = math.atan2(2 * en, ee - nn) / 2
+    sin, cos = math.sin(angle), math.cos(angle)
+    for k in range(3):
+        axes[0, k] = cos * here[1, k] + sin * here[2, k]
+        axes[1, k] = cos * here[2, k] - sin * here[1, k]
+    for i in range(2):
+        spreads[i] = axes[i, 0] ** 2 + axes[i, 1] ** 2 + axes[i, 2] ** 2
+        for k in range(3):
+            axes[i, k] /= math.sqrt(spreads[i])
+    # The globe curves towards a site as the smoothing does, so distance off the plane widens too.
+    spreads[2] = (spreads[0] + spreads[1]) / 2
+    for k in range(3):
+        a, b = (k + 1) % 3, (k + 2) % 3
+        axes[2, k] = axes[0, a] * axes[1, b] - axes[0, b] * axes[1, a]
+    turned = np.zeros((5, 3))
+    for vector in range(1, 5):
+        for i in range(3):
+            for k in range(3):
+                turned[vector, i] += axes[i, k] * here[vector, k]
+    to_derivatives[:] = 0.0
+    to_derivatives[0, 0] = 1.0
+    turned[1, 2] = turned[2, 2] = 0.0  # but for rounding, steps along the surface are in its plane
+    for row, vector in ((1, 1), (2, 2), (3, 3), (5, 4)):
+        for i in range(3):
+            to_derivatives[row, _FIRST[i]] = turned[vector, i]
+    for row, u, v in ((3, 1, 1), (4, 1, 2), (5, 2, 2)):
+        for i, j, slot in _SECOND:
+            both = turned[u, i] * turned[v, j] + turned[u, j] * turned[v, i]
+            to_derivatives[row, slot] = both / 2 if i == j else both
+
+
+@compiled
+def _cross(
+    heights: Array, widths: Array, variance: float, sites: Array, bearings: Array, used: Array
+) -> Array:
+    out = np.zeros((used.size, len(bearings), sites.shape[1]))
+    axes, spreads, to_derivatives = np.empty((3, 3)), np.empty(3), np.empty((6, 10))
+    shapes, sums = np.empty((widths.size, 4)), np.empty((10, _BLOCK + 8))
+    lags, bell = np.zeros((3, _BLOCK + 8)), np.empty(_BLOCK)
+    u, v, w = lags[0], lags[1], lags[2]
+    for i in range(len(bearings)):
+        here = bearings[i]
+        _ellipse(here, axes, spreads, to_derivatives)
+        for k in range(widths.size):
+            for axis in range(3):
+                shapes[k, axis] = 1 / (widths[k] + variance * spreads[axis])
+            shapes[k, 3] = heights[k] * widths[k] * math.sqrt(shapes[k, 0] * shapes[k, 1])
+        # Sums of each bell times products of its precisions; only those in use are made.
+        wanted = np.zeros(10, np.bool_)
+        for derivative in used:
+            wanted |= to_derivatives[derivative] != 0
+        for a, b, slot in _SECOND:
+            wanted[_FIRST[a]] |= wanted[slot] and a == b
+        for start in range(0, sites.shape[1], _BLOCK):
+            n = min(_BLOCK, sites.shape[1] - start)
+            reach = (n + 31) // 32 * 32
+            for axis in range(3):
+                for j in range(n):
+                    lag = axes[axis, 0] * (here[0, 0] - sites[0, start + j])
+                    lag += axes[axis, 1] * (here[0, 1] - sites[1, start + j])
+                    lags[axis, j] = lag + axes[axis, 2] * (here[0, 2] - sites[2, start + j])
+            sums[:] = 0.0
+            for k in range(widths.size):
+                p, q, r, height = shapes[k, 0], shapes[k, 1], shapes[k, 2], shapes[k, 3]
+                for j in range(reach):
+                    bell[j] = decay(0.5 * (p * u[j] ** 2 + q * v[j] ** 2 + r * w[j] ** 2))
+                factors = 1.0, p, q, p * p, p * q, q * q, r, p * r, q * r, r * r
+                for slot in range(10):
+                    if wanted[slot]:
+                        factor, total = height * factors[slot], sums[slot]
+                        for j in range(reach):
+                            total[j] += factor * bell[j]
+            for a, b, slot in _SECOND:
+                for j in range(n):
+                    bend = sums[slot, j] * lags[a, j] * lags[b, j]
+                    sums[slot, j] = bend - (a == b) * sums[_FIRST[a], j]
+            for a in range(3):
+                for j in range(n):
+                    sums[_FIRST[a], j] *= -lags[a, j]
+            for row in range(used.size):
+                target = out[row, i, start : start + n]
+                for slot in range(10):
+                    if wanted[slot]:
+                        factor = to_derivatives[used[row], slot]
+                        for j in range(n):
+                            target[j] += factor * sums[slot, j]
+    return out
+
+
+@compiled
+def _prior(heights: Array, widths: Array, variance: float, bearings: Array) -> Array:
+    out = np.zeros((len(bearings), 6, 6))
+    axes, spreads, to_derivatives = np.empty((3, 3)), np.empty(3), np.empty((6, 10))
+    p, partial = np.empty(3), np.empty((10, 10))
+    for i in range(len(bearings)):
+        _ellipse(bearings[i], axes, spreads, to_derivatives)
+        partial[:] = 0.0
+        for k in range(widths.size):
+            for axis in range(3):
+                p[axis] = 1 / (widths[k] + variance * spreads[axis])
+            height = heights[k] * widths[k] * math.sqrt(p[0] * p[1])
+            partial[0, 0] += height
+            for a, b, slot in _SECOND:
+                partial[slot, slot] += height * p[a] * p[b] * (3 if a == b else 1)
+            for a in range(3):
+                partial[_FIRST[a], _FIRST[a]] += height * p[a]
+        for a, own in enumerate((3, 5, 9)):
+            partial[0, own] = partial[own, 0] = -partial[_FIRST[a], _FIRST[a]]
+        for one, other, mixed in ((3, 5, 4), (3, 9, 7), (5, 9, 8)):
+            partial[one, other] = partial[other, one] = partial[mixed, mixed]
+        for a in range(10):
+            for b in range(10):
+                if partial[a, b] != 0:
+                    for row in range(6):
+                        left = to_derivatives[row, a] * partial[a, b]
+                        for column in range(6):
+                            out[i, row, column] += left * to_derivatives[column, b]
+    return out

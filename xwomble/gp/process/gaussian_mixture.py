@@ -1,0 +1,114 @@
+"""A kernel as a sum of Gaussian bells, in which form smoothing only widens each bell.
+
+A Matérn correlation is the mean of ``exp(-(rate r)**2 / (4 t))`` over t ~ Gamma(nu). The trapezoid
+rule in ``log t`` converges so fast that some tens of bells give it to nine figures.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import TABULATED, Family, Kernel
+from xwomble.gp.process.matern_table import table_of_bells
+
+_RIPPLE = 1e-9  # the relative error that the rule may leave in the spectrum
+_STEPS = 0.5 * 0.95 ** np.arange(60)  # in log t, from which the longest good one is taken
+_TAIL = 1e-15  # the share of the variance that the widest bells may leave out
+#: Bells whose squared width is below this share of the finest that matters are taken as one.
+_LUMPED = 1e-3
+_DEPTH = 16  # in log t below that, beyond which a bell has no volume to speak of
+
+
+class Bells(NamedTuple):
+    """The function ``sum(heights * exp(-r**2 / (2 * squared_widths)))`` on a plane."""
+
+    heights: Array
+    squared_widths: Array
+
+    @property
+    def volumes(self) -> Array:
+        """Each bell's integral over 2 pi, which smoothing leaves as it is."""
+        return self.heights * self.squared_widths
+
+    def with_widths(self, squared_widths: Array) -> "Bells":
+        """Bells of the same volumes."""
+        return Bells(self.volumes / squared_widths, squared_widths)
+
+    def table(self, rate: float) -> Array:
+        """As `look_up` takes it, for distances that have been multiplied by the `rate`."""
+        return table_of_bells(self.heights, 0.5 / (self.squared_widths * rate**2))
+
+
+def bells_of(kernel: Kernel, finest: float) -> Bells:
+    """Where the kernel is isotropic, and right once smoothed over the length `finest` or more."""
+    variances, rates, nu = np.array(kernel.sigma2), np.array(kernel.rates), kernel.family.nu
+    if kernel.family.is_gaussian:
+        return Bells(variances, 0.5 / rates**2)
+    widest = math.log(2 * special.gammainccinv(nu, _TAIL) / rates.min() ** 2)
+    lumped = math.log(_LUMPED * finest**2)
+    narrowest = min(lumped, math.log(2 * nu / rates.max() ** 2)) - _DEPTH
+    squared_widths = np.exp(np.arange(widest, narrowest, -_step(nu)))
+    t = np.outer(rates**2 / 2, squared_widths)
+    shares = np.exp(nu * np.log(t / nu) + nu - t)
+    bells = Bells(variances @ (shares / shares.sum(axis=1, keepdims=True)), squared_widths)
+    volumes = bells.volumes
+    kept = (squared_widths >= math.exp(lumped)) & (volumes > 0)
+    if (volume := volumes[~kept].sum()) == 0:
+        return Bells(bells.heights[kept], squared_widths[kept])
+    mean = volumes[~kept] @ squared_widths[~kept] / volume
+    return Bells(
+        np.append(bells.heights[kept], volume / mean), np.append(squared_widths[kept], mean)
+    )
+
+
+@lru_cache(maxsize=64)
+def _step(nu: float) -> float:
+    shape = nu + 1  # that of the bells' volumes, which make the spectrum
+    ripples = special.loggamma(shape + 2j * math.pi / _STEPS).real - math.lgamma(shape)
+    return float(_STEPS[np.argmax(ripples < math.log(_RIPPLE / 2))])
+
+
+@dataclass(frozen=True)
+class _SmoothedFamily(Family):
+    """The shape of an isotropic `source` kernel smoothed over a `length`, as one table."""
+
+    source: Kernel
+    length: float
+    table: Array = field(compare=False, repr=False)
+    limits: tuple[float, float] = field(compare=False)
+
+    @property
+    def order(self) -> int:
+        return 2
+
+    @property
+    def form(self) -> tuple[int, Array]:
+        return TABULATED, self.table
+
+    def rate(self, phi: float) -> float:
+        return phi
+
+    def at_origin(self) -> tuple[float, float]:
+        return self.limits
+
+
+@lru_cache(maxsize=1024)
+def smoothed_kernel(kernel: Kernel, length: float) -> Kernel:
+    """An isotropic kernel convolved with a round Gaussian whose sd is that `length`.
+
+    It serves covariances only: it has no `density`, and so no waves.
+    """
+    bells = bells_of(kernel, length)
+    bells = bells.with_widths(bells.squared_widths + length**2)
+    # A table spans a fixed range of scaled distances, which must hold the widest bell.
+    rate, variance = 1 / math.hypot(1 / min(kernel.rates), length), float(bells.heights.sum())
+    unit = Bells(bells.heights / variance, bells.squared_widths)
+    precisions = 1 / (unit.squared_widths * rate**2)
+    limits = -float(unit.heights @ precisions), float(unit.heights @ precisions**2)
+    family = _SmoothedFamily(kernel.family.nu, kernel, length, unit.table(rate), limits)
+    return Kernel(family, (variance,), (rate,))

@@ -1,0 +1,198 @@
+"""A surface convolved with a round Gaussian: what that does to its waves, trend and covariances.
+
+On the globe the Gaussian lies along the surface. Formulas there neglect terms of the order of the
+smoothing's length over the globe's radius, squared.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array, compiled, compiled_sum, decay, sincos
+from xwomble.gp.process.bearings import bearings_at
+from xwomble.gp.process.covariance import cross_covariance, stretched, weighted_sum
+from xwomble.gp.process.derivative_axes import chain_rule, partials
+from xwomble.gp.process.elliptical_bells import elliptical_cross, elliptical_prior
+from xwomble.gp.process.gaussian_mixture import Bells, bells_of, smoothed_kernel
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.metric import Geodesic, Metric, Places
+from xwomble.gp.process.waves import Waves
+
+_SIX = np.arange(6)
+_PAIRS = 2**17  # of sites and targets, whose covariances are held at once
+_GONE = 36.0  # a wave that is damped by exp(-36) is below double precision
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """By a Gaussian whose sd is `length`, in the `metric`'s units. A length of 0 changes nothing."""
+
+    length: float
+    metric: Metric
+
+    def radial(self, kernel: Kernel, times: int = 1) -> Kernel | None:
+        """The kernel smoothed so many `times`, if that is a function of its own distance."""
+        if not self.length:
+            return kernel
+        return (
+            smoothed_kernel(kernel, self.length * math.sqrt(times)) if kernel.ratio == 1 else None
+        )
+
+    def cross(self, kernel: Kernel, sites: Array, places: Places, count: int) -> Array:
+        """The covariance (count, places, sites) of smoothed derivatives with the surface itself."""
+        if (radial := self.radial(kernel)) is not None:
+            return places.project(cross_covariance(radial, sites, places.positions), count)
+        bearings = bearings_at(kernel.stretch(len(sites)), places)
+        return self.elliptical(kernel, stretched(kernel, sites), bearings, _SIX[:count])
+
+    def elliptical(self, kernel: Kernel, sites: Array, bearings: Array, used: Array) -> Array:
+        """`cross` where nothing is `radial`, from sites and bearings that are stretched already."""
+        return elliptical_cross(_bells(kernel, self.length), self.length, sites, bearings, used)
+
+    def weighted_sum(self, kernel: Kernel, sites: Array, weights: Array, positions: Array) -> Array:
+        """The partials (partials, n) of the kernels about the sites, weighted and smoothed."""
+        if (radial := self.radial(kernel)) is not None:
+            return weighted_sum(radial, sites, weights, positions)
+        stretch, count = kernel.stretch(len(sites)), positions.shape[1]
+        tangents = np.broadcast_to(np.eye(2), (count, 2, 2))
+        if isinstance(self.metric, Geodesic):
+            tangents = _tangents(self.metric.normals(positions))
+        # The partials are those of the sum on each tangent plane, carried straight up from it.
+        bearings = np.zeros((count, 5, 3))
+        bearings[:, 0, : len(sites)] = positions.T @ stretch
+        bearings[:, 1:3, : len(sites)] = tangents @ stretch
+        if isinstance(self.metric, Geodesic):
+            downward = -self.metric.normals(positions).T / self.metric.radius
+            bearings[:, 3:] = (downward @ stretch)[:, None]
+        along, sites = np.empty((6, count)), stretched(kernel, sites)
+        for start in range(0, count, step := _PAIRS // (weights.size + 1) + 1):
+            some = slice(start, start + step)
+            along[:, some] = self.elliptical(kernel, sites, bearings[some], _SIX) @ weights
+        return along if len(sites) == 2 else np.einsum("nij,jn->in", chain_rule(tangents), along)
+
+    def prior(self, kernel: Kernel, places: Places, count: int) -> Array:
+        """The prior covariance (places, count, count) of the smoothed derivatives at each place."""
+        dimensions = len(places.positions)
+        if (radial := self.radial(kernel, times=2)) is not None:
+            return places.project_covariance(radial.local_covariance(dimensions), count)
+        # On a plane every place has the same.
+        distinct = places[:1] if places.frames is None else places
+        bearings = bearings_at(kernel.stretch(dimensions), distinct)
+        found = elliptical_prior(_bells(kernel, self.length), self.length, bearings)
+        return np.broadcast_to(found[:, :count, :count], (places.x.size, count, count))
+
+    def waves(self, waves: Waves) -> Waves:
+        """A prior draw, smoothed."""
+        if not self.length:
+            return waves
+        if isinstance(self.metric, Geodesic):
+            return _GlobeWaves(waves.cycles, waves.phase, waves.amplitude, self.length, self.metric)
+        damping = 2 * (math.pi * self.length) ** 2 * np.square(waves.cycles).sum(axis=0)
+        return replace(waves, amplitude=waves.amplitude * np.exp(-damping) * (damping < _GONE))
+
+    def trend(self, coefficients: Array) -> Array:
+        """The coefficients (..., terms) of trends, smoothed. A quadratic one gains a constant."""
+        if not self.length:
+            return coefficients
+        out, gain = np.array(coefficients, float), self.length**2
+        if isinstance(self.metric, Geodesic):  # the terms are spherical harmonics of degree 1 and 2
+            share = (self.length / self.metric.radius) ** 2
+            gain *= -math.expm1(-3 * share) / (3 * share)
+            out[..., 1:3] *= math.exp(-share)
+            out[..., 3:] *= math.exp(-3 * share)
+        if out.shape[-1] == len(partials(2)):
+            out[..., 0] += gain * (coefficients[..., 3] + coefficients[..., 5])
+        return out
+
+
+def _tangents(normals: Array) -> Array:
+    """Two unit vectors (n, 2, 3) at right angles to each other and to each normal (3, n)."""
+    first = np.cross(normals.T, np.eye(3)[np.abs(normals).argmin(axis=0)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    return np.stack([first, np.cross(normals.T, first)], axis=1)
+
+
+@lru_cache(maxsize=1024)
+def _bells(kernel: Kernel, length: float) -> Bells:
+    return bells_of(kernel, length / math.sqrt(max(kernel.ratio, 1 / kernel.ratio)))
+
+
+@dataclass(frozen=True)
+class _GlobeWaves(Waves):
+    """Waves in space, each damped by the part of its frequency that runs along the surface."""
+
+    length: float
+    metric: Geodesic
+
+    def values(self, targets: Array) -> Array:
+        return self.at(targets)[0]
+
+    def roughly(self, targets: Array, count: int, spans: Array | None = None) -> Array:
+        return self.at(targets, spans)[:count]
+
+    def at(self, targets: Array, spans: Array | None = None) -> Array:
+        if not targets.size:
+            return np.empty((len(partials(3)), 0))
+        omega, normals = 2 * math.pi * self.cycles, self.metric.normals(targets)
+        # Most short waves are gone everywhere: all but those that run nearly straight up somewhere.
+        middle, size = normals[:, normals.shape[1] // 2], np.linalg.norm(omega, axis=0)
+        turn = np.linalg.norm(normals - middle[:, None], axis=0).max()
+        along = np.sqrt(np.maximum(size**2 - (middle @ omega) ** 2, 0)) - turn * size
+        kept = self.length * along < math.sqrt(2 * _GONE)
+        spans = np.zeros(targets.shape) if spans is None else spans
+        arrays = omega[:, kept], self.phase[kept], self.amplitude[kept], targets, normals, spans
+        return _on_globe(*map(np.ascontiguousarray, arrays), self.length**2, self.metric.radius)
+
+
+@compiled
+def _on_globe(
+    omega: Array,
+    phase: Array,
+    amplitude: Array,
+    targets: Array,
+    normals: Array,
+    spans: Array,
+    variance: float,
+    radius: float,
+) -> Array:
+    out, work = np.empty((10, targets.shape[1])), np.empty((4, phase.size + 8))
+    value, slope, bend, size = work[0], work[1], work[2], work[3]
+    wx, wy, wz, sag = omega[0], omega[1], omega[2], variance / radius
+    for i in range(targets.shape[1]):
+        x, y, z = targets[0, i], targets[1, i], targets[2, i]
+        nx, ny, nz = normals[0, i], normals[1, i], normals[2, i]
+        sx, sy, sz = spans[0, i], spans[1, i], spans[2, i]
+        size[: phase.size] = amplitude
+        if sx != 0 or sy != 0 or sz != 0:
+            for k in range(phase.size):
+                half = abs(wx[k] * sx + wy[k] * sy + wz[k] * sz) / 2 + 1e-30
+                size[k] *= sincos(half * (0.5 / math.pi))[0] / half
+        for k in range(phase.size):
+            up = wx[k] * nx + wy[k] * ny + wz[k] * nz
+            damping = max(0.5 * variance * (wx[k] ** 2 + wy[k] ** 2 + wz[k] ** 2 - up * up), 0.0)
+            # The surface sags below its tangent plane, which shifts the phase. And the normal
+            # turns along it, so that the damping has a slope of its own, in the same proportion.
+            shift = sag * up
+            angle = wx[k] * x + wy[k] * y + wz[k] * z + shift * (damping - 1)
+            sin, cos = sincos(angle * (0.5 / math.pi) + phase[k])
+            left = size[k] * decay(damping)
+            value[k], slope[k] = left * cos, left * (shift * cos - sin)
+            bend[k] = left * ((shift * shift - 1) * cos - 2 * shift * sin)
+        for d, total in enumerate(_totals(wx, wy, wz, value, slope, bend)):
+            out[d, i] = total
+    return out
+
+
+@compiled_sum
+def _totals(
+    wx: Array, wy: Array, wz: Array, value: Array, slope: Array, bend: Array
+) -> tuple[float, ...]:
+    total = gx = gy = gz = xx = xy = yy = xz = yz = zz = 0.0
+    for k in range(wx.size):
+        x, y, z, s, b = wx[k], wy[k], wz[k], slope[k], bend[k]
+        total, gx, gy, gz = total + value[k], gx + s * x, gy + s * y, gz + s * z
+        xx, xy, yy = xx + b * x * x, xy + b * x * y, yy + b * y * y
+        xz, yz, zz = xz + b * x * z, yz + b * y * z, zz + b * z * z
+    return total, gx, gy, xx, xy, yy, gz, xz, yz, zz

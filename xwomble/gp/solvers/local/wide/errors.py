@@ -1,0 +1,219 @@
+"""The errors of a widely smoothed raster at any places, block by block."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.memo import Memo
+from xwomble.gp.process.metric import Geodesic, Places
+from xwomble.gp.solvers.local.axes import Span
+from xwomble.gp.solvers.local.boxes import box_sums, grouped, summed
+from xwomble.gp.solvers.local.cell_amplitude import ROUGHNESS_BLUR
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.source import fingerprint
+from xwomble.gp.solvers.local.wide.block import Block
+from xwomble.gp.solvers.local.wide.interpolation import Interpolation
+from xwomble.gp.solvers.local.wide.neighbourhood import Neighbourhood, Placed
+from xwomble.gp.solvers.local.wide.patches import COUNT, LEVEL
+from xwomble.gp.solvers.local.wide.scales import BEYOND, Scales
+from xwomble.gp.solvers.local.wide.spectrum import complete_errors
+from xwomble.gp.solvers.local.wide.volumes import Layout, Volumes, pattern_of
+
+#: Blocks by their pattern of observations. Those beside gaps come and go, and the shared ones stay.
+_BLOCKS = Memo(limit=48 * 2**20)
+_TOGETHER = 6  # blocks a side whose volumes are simulated at once
+_ROW = 2**24  # more than the blocks of any row
+_POLAR = 0.1  # a `convergence` beyond which a block's cells are too unlike each other
+_SAME_NORTH = 3.0  # degrees of longitude over which an anisotropic kernel is taken not to turn
+_BLUR_REACH = 3.0  # sds
+_SAME_WIDTH = 0.01  # a change in the cells' width over which blocks are taken to be alike
+
+
+class _Placing(NamedTuple):
+    """Some `targets` among the places; and each one's fractional row and column, its block's sides
+    in cells, and that block's row and column, all of shape (2, targets).
+    """
+
+    targets: Array
+    indices: Array
+    sides: Array
+    blocks: Array
+
+
+class WideErrors:
+    """`grains` gives the channels over a span of grains. `near` and `halo` are as for `Layout`."""
+
+    def __init__(
+        self, kriging: Kriging, scales: Scales, near: int, halo: int, has_amplitude: bool
+    ) -> None:
+        self.kriging, self.scales, self.has_amplitude = kriging, scales, has_amplitude
+        self._cells, self._memo = (near, halo), Memo()
+        self.rows = Layout.of(scales, 0, near, halo).block[0] * scales.grain[0]
+        self._name = kriging, scales.length, near, halo, scales.x.pitch, scales.y.pitch
+
+    def layout(self, row: int) -> Layout:
+        """That of a row of blocks."""
+        middle = (row + 0.5) * self.rows if self.scales.metric.period else 0
+        return self._memo.get(middle, partial(Layout.of, self.scales, middle, *self._cells))
+
+    def span(self, top: float, bottom: float, left: float, right: float) -> Span:
+        """The cells that the blocks of targets in these ranges may look at."""
+        rows = self._block_rows(np.array([top, bottom]))
+        rows = np.arange(rows[0], rows[1] + 1)
+        reach = np.zeros(2, int)
+        if (rows := rows[~self._is_polar(rows)]).size:
+            layouts = self.layout(rows[0]), self.layout(rows[-1])
+            # Between two rows a size can be rounded up by a few more boxes.
+            reach = np.max([one.furthest[1::2] + 3 * np.array(one.box) for one in layouts], axis=0)
+        down, across = reach * self.scales.grain
+        return Span(
+            int(top - down), int(bottom + down + 1), int(left - across), int(right + across + 1)
+        )
+
+    def _block_rows(self, rows: Array) -> Array:
+        return ((rows + 0.5) // self.rows).astype(int)
+
+    def _is_polar(self, rows: Array) -> Array:
+        edges = np.add.outer([0, 1], rows) * self.rows
+        return self.scales.convergence(edges).max(axis=0) > _POLAR
+
+    def _delegate(self, row: float) -> float:
+        """A row whose cells are nearly like this one's, and which stands for all such."""
+        scales = self.scales
+        if not scales.metric.period:
+            return 0.0
+        latitude = math.radians(scales.coordinates(np.array(row), np.zeros(()))[1].item())
+        # Equal steps of this function are equal changes in the cells' width, or smaller.
+        stretched = round(math.asinh(math.tan(latitude)) / _SAME_WIDTH) * _SAME_WIDTH
+        y = math.degrees(math.atan(math.sinh(stretched)))
+        return (y - scales.y.values[0].item()) / scales.y.pitch
+
+    def _placing(self, places: Places) -> _Placing:
+        """The blocks of all the places but those near a pole or far beyond the raster's edge."""
+        scales, indices = self.scales, np.array(self.scales.indices(places.x, places.y))
+        rows = self._block_rows(indices[0])
+        every = (
+            np.arange(rows.min(), rows.max() + 1) if np.ptp(rows) < rows.size else np.unique(rows)
+        )
+        at_row = np.searchsorted(every, rows)
+        targets = np.flatnonzero(~self._is_polar(every)[at_row] & is_near(scales, *indices))
+        widths, at_row = np.ones(every.size, int), at_row[targets]
+        for i in np.flatnonzero(np.bincount(at_row)):
+            widths[i] = self.layout(every[i]).block[1] * scales.grain[1]
+        indices, sides = indices[:, targets], np.array([0 * at_row + self.rows, widths[at_row]])
+        return _Placing(targets, indices, sides, ((indices + 0.5) // sides).astype(int))
+
+    def complete(
+        self, places: Places, grains: Callable[[Span], Array]
+    ) -> Iterator[tuple[Array, Array, float, Array]]:
+        """The quick way to the errors, where no gap or edge is near and the noise is even.
+
+        Each item is some targets; their covariance (6, 6) at a roughness of 1; the share that they
+        miss of a level; and each one's factor on the variance, which is the smoothed roughness's.
+        """
+        scales, placing = self.scales, self._placing(places)
+        if not placing.targets.size:
+            return
+        bands = [
+            (own, self.layout(placing.blocks[0, own[0]])) for own in grouped(placing.blocks[0])
+        ]
+        boxes = [
+            one.reach(one.near) + (placing.blocks[:, own].T * one.block).repeat(2, axis=1)
+            for own, one in bands
+        ]
+        span = _span_of(np.vstack([_span_of(own) for own in boxes]))
+        channels = grains(span)
+        lacking = summed(np.prod(scales.grain) - channels[COUNT])
+        for (own, _), reach in zip(bands, boxes, strict=True):
+            if not (own := own[box_sums(lacking, reach - span.corner) == 0]).size:
+                continue
+            middle = np.array([self._delegate((placing.blocks[0, own[0]] + 0.5) * self.rows)])
+            cell, factors = (scales.height, scales.widths(middle).item()), np.ones(own.size)
+            found = complete_errors(self.kriging.kernel, self.kriging.nugget, *cell, scales.length)
+            if self.has_amplitude:
+                grain = np.reshape(scales.grain, (2, 1))
+                at = (placing.indices[:, own] + 0.5) / grain - 0.5 - span.corner[::2, None]
+                sds = ROUGHNESS_BLUR * scales.length / np.multiply(cell, scales.grain)
+                factors = _blurred_at(channels[LEVEL], sds, at)
+            yield placing.targets[own], *found, factors
+
+    def neighbourhoods(
+        self, places: Places, used: Array, grains: Callable[[Span], Array]
+    ) -> Iterator[Neighbourhood]:
+        """A few blocks at a time. Those near a pole or far from all data are left out."""
+        scales, (targets, indices, sides, (row, column)) = self.scales, self._placing(places)
+        within = 2 * ((indices + 0.5) / sides - [row, column]) - 1
+        across, down = scales.metric.steps(places.x[targets], places.y[targets])
+        per_length = 2 / (sides * [down * scales.y.pitch, across * scales.x.pitch])
+        for some in grouped(row // _TOGETHER * _ROW + column // _TOGETHER):
+            blocks = []
+            for own in (some[part] for part in grouped(row[some] * _ROW + column[some])):
+                layout = self.layout(row[own[0]])
+                corner = np.multiply((row[own[0]], column[own[0]]), layout.block).repeat(2)
+                blocks.append((own, layout, corner))
+            span = _span_of(np.array([corner + layout.furthest for _, layout, corner in blocks]))
+            near = Neighbourhood(self.kriging, scales, span, grains(span), self.has_amplitude)
+            for own, layout, corner in blocks:
+                if (block := self._block(near, layout, corner)) is not None:
+                    between = Interpolation(block.shape, within[:, own], per_length[:, own], used)
+                    near.placed.append(Placed(block, corner, targets[own], between))
+            if near.placed:
+                yield near
+
+    def _block(self, near: Neighbourhood, layout: Layout, corner: Array) -> Block | None:
+        scales, size = self.scales, np.prod(self.scales.grain)
+        if not near.within(layout.reach() + corner)[COUNT].any():
+            return None
+        is_complete = (near.within(layout.reach(layout.near) + corner)[COUNT] == size).all()
+        beyond = layout.near if is_complete else layout.far
+        grains = near.within(layout.reach(beyond) + corner)
+        # The block is worked out at a place that stands for all those like it.
+        first = np.zeros(2)
+        if isinstance(metric := scales.metric, Geodesic):
+            first = corner[::2] * scales.grain * 1.0
+            first[0] = self._delegate(first[0])
+            middle = first[1:] + layout.block[1] * scales.grain[1] / 2
+            turn = scales.coordinates(first[:1], middle)[0].item() - metric.origin[0]
+            kept = round(turn / _SAME_NORTH) * _SAME_NORTH * (self.kriging.kernel.ratio != 1)
+            first[1] = round(first[1] + (kept - turn) / scales.x.pitch, 3)
+
+        def make() -> Block:
+            volumes = Volumes.of(layout, scales.grain, grains, beyond)
+            return Block.of(self.kriging, scales, layout, volumes, first)
+
+        place = tuple(c.item() for c in scales.coordinates(first[:1], first[1:]))
+        return _BLOCKS.get(
+            (self._name, place, layout, beyond, fingerprint(pattern_of(grains))), make
+        )
+
+
+def is_near(scales: Scales, rows: Array, columns: Array) -> Array:
+    """Which of these fractional rows and columns lie on the raster, or just beyond its edge."""
+    down, across = BEYOND * scales.length / scales.height, 0.0 * columns
+    outside = np.maximum(-0.5 - columns, columns - scales.x.size + 0.5)
+    if not scales.x.ring and (beyond := outside > 0).any():
+        across[beyond] = outside[beyond] * scales.widths(rows[beyond])
+    return (np.abs(rows - (scales.y.size - 1) / 2) <= scales.y.size / 2 + down) & (
+        across <= BEYOND * scales.length
+    )
+
+
+def _span_of(boxes: Array) -> Span:
+    """The least that holds these boxes (n, 4)."""
+    return Span(*np.where([True, False] * 2, boxes.min(axis=0), boxes.max(axis=0)).tolist())
+
+
+def _blurred_at(values: Array, sds: Array, places: Array) -> Array:
+    """An array under a Gaussian filter, at fractional rows and columns (2, n) well within it."""
+    radii = np.ceil(_BLUR_REACH * sds).astype(int)
+    first = np.maximum(np.floor(places.min(axis=1)).astype(int) - radii, 0)
+    bottom, right = np.ceil(places.max(axis=1)).astype(int) + radii + 1
+    blurred = ndimage.gaussian_filter(
+        values[first[0] : bottom, first[1] : right], sds, radius=radii
+    )
+    return ndimage.map_coordinates(blurred, places - first[:, None], order=1)

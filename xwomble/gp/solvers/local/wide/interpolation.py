@@ -1,0 +1,73 @@
+"""From smoothed values at a block's Chebyshev nodes to derivatives anywhere within it."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.solvers.local.mean.spline_lattice import ORDERS
+
+
+class Interpolation:
+    """From a block's nodes to the `used` derivatives at its targets.
+
+    `places` (2, n) are down and across, from -1 to 1 over the block. `per_length` (2, n) is how
+    much of each a unit step north and east covers.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], places: Array, per_length: Array, used: Array
+    ) -> None:
+        self._shape, self._orders = shape, np.array(ORDERS)[used].T[::-1]
+        (down, self._rows), (across, self._columns) = (
+            np.unique(axis, return_inverse=True) for axis in places
+        )
+        self._down, self._across = _basis(shape[0], down), _basis(shape[1], across)
+        self._factors = np.prod(per_length[:, None] ** self._orders[..., None], axis=0)
+
+    @cached_property
+    def _matrix(self) -> Array:
+        """Shape (used, targets, nodes)."""
+        down = self._down[self._orders[0]][:, self._rows] * self._factors[..., None]
+        across = self._across[self._orders[1]][:, self._columns]
+        return (down[..., None] * across[:, :, None]).reshape(*down.shape[:2], -1)
+
+    def values(self, at_nodes: Array) -> Array:
+        """From (sets, nodes) to (sets, used, targets)."""
+        if len(at_nodes) < self._shape[0] and self._is_grid:
+            values = at_nodes.reshape(-1, 1, *self._shape)
+            down, across = self._down[self._orders[0]], self._across[self._orders[1]]
+            return (down @ values @ across.mT)[..., self._rows, self._columns] * self._factors
+        matrix = self._matrix
+        return (at_nodes @ matrix.reshape(-1, matrix.shape[2]).T).reshape(-1, *matrix.shape[:2])
+
+    def covariance(self, at_nodes: Array) -> Array:
+        """From (nodes, nodes) to (used, used, targets)."""
+        if not self._is_grid:
+            return np.einsum("atn,btn->abt", self._matrix @ at_nodes, self._matrix)
+        # On a grid the products of two rows' bases, and of two columns', are taken apart.
+        (height, width), (by_rows, by_columns) = self._shape, self._orders
+        paired = at_nodes.reshape(2 * self._shape).swapaxes(1, 2).reshape(height**2, width**2)
+        down, across = (
+            (basis[:, None, :, :, None] * basis[:, :, None]).reshape(3, 3, basis.shape[1], -1)
+            for basis in (self._down, self._across)
+        )
+        down = (down.reshape(-1, height**2) @ paired).reshape(3, 3, -1, width**2)
+        grid = down[by_rows[:, None], by_rows] @ across[by_columns[:, None], by_columns].mT
+        return grid[..., self._rows, self._columns] * (self._factors[:, None] * self._factors)
+
+    @property
+    def _is_grid(self) -> bool:
+        return self._down.shape[1] * self._across.shape[1] <= self._shape[0] * self._rows.size
+
+
+def _basis(count: int, places: Array) -> Array:
+    """Each node's Lagrange polynomial and its two derivatives, shape (3, places, nodes)."""
+    return np.cos(np.outer(np.arccos(places.clip(-1, 1)), np.arange(count))) @ _series(count)
+
+
+@lru_cache(maxsize=64)
+def _series(count: int) -> Array:
+    series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1))
+    return np.array([np.pad(chebyshev.chebder(series, k), ((0, k), (0, 0))) for k in range(3)])

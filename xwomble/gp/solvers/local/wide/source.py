@@ -1,0 +1,153 @@
+"""A widely smoothed raster as a source."""
+
+import math
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.metric import Places
+from xwomble.gp.solvers.local.axes import Line, Span
+from xwomble.gp.solvers.local.cells import Layers
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.overview import Overview
+from xwomble.gp.solvers.local.raster import Raster
+from xwomble.gp.solvers.local.source import OwnCells, Regression
+from xwomble.gp.solvers.local.wide.block import cell_detail
+from xwomble.gp.solvers.local.wide.errors import WideErrors, is_near
+from xwomble.gp.solvers.local.wide.mean import smoothed_mean
+from xwomble.gp.solvers.local.wide.neighbourhood import Neighbourhood
+from xwomble.gp.solvers.local.wide.patches import (
+    COVARIATES,
+    Patch,
+    PatchKey,
+    assembled,
+    counted,
+    filtered,
+    keys_within,
+    span_of,
+)
+from xwomble.gp.solvers.local.wide.scales import REACH, Scales, power_of_two
+
+_VALUE = np.zeros(1, int)
+_LOOK_BACK, _WIDEST_HALO = 12, 32  # smoothing lengths, and cells
+
+
+class WideRaster(Raster):
+    """Its patches are windows too, each made from the unsmoothed raster and that one's windows.
+
+    As a `Raster` it still kriges the smoothed surface directly, which serves far from all data.
+    """
+
+    def __init__(
+        self,
+        kriging: Kriging,
+        regression: Regression,
+        x: Line,
+        y: Line,
+        halo: int,
+        overview: Overview | None,
+        layers: Layers,
+    ) -> None:
+        super().__init__(kriging, regression, x, y, halo, overview, layers)
+        self._plain = Raster(kriging.unsmoothed, regression, x, y, halo, overview, layers)
+        self._scales = scales = Scales(x, y, kriging.metric, kriging.smoothing_length)
+        # The further the mean is carried beyond an edge, the further back its data must reach.
+        halo = max(halo, min(power_of_two(_LOOK_BACK * scales.length / scales.cell), _WIDEST_HALO))
+        self._beyond = self._plain.with_halo(halo)
+
+    @property
+    def _errors(self) -> WideErrors:
+        def make() -> WideErrors:
+            cells = self.stencils.sizing.near, self.stencils.halo
+            return WideErrors(self.kriging.unsmoothed, self._scales, *cells, self.has_amplitude)
+
+        return self._memo.get("errors", make)
+
+    def windows(self, x: Array, y: Array) -> list[Hashable]:
+        scales = self._scales
+        rows, columns = scales.indices(x, y)
+        ends = rows.min(), rows.max(), columns.min(), columns.max()
+        top, bottom = np.clip(
+            ends[:2],
+            -scales.length / scales.height - 1,
+            self.y.size + scales.length / scales.height,
+        )
+        reach = REACH * (scales.filter + scales.rest) + scales.length
+        down, across = scales.cells_within(reach, top, bottom)
+        across *= 2 if across >= scales.turn / 2 else 1  # both Gaussians may go right round
+        of_mean = (
+            int(top - down),
+            math.ceil(bottom + down),
+            int(ends[2] - across),
+            math.ceil(ends[3] + across),
+        )
+        first, last = np.sort([of_mean, self._errors.span(top, bottom, *ends[2:])], axis=0)
+        span = Span(first[0], last[1], first[2], last[3])
+        return [*super().windows(x, y), *keys_within(scales, span)]
+
+    def windows_of_window(self, key: Any) -> list[Hashable]:
+        return self._beyond.windows(*self._axes(key)) if isinstance(key, PatchKey) else []
+
+    def cells_of_window(self, key: Any) -> Span:
+        if not isinstance(key, PatchKey):
+            return super().cells_of_window(key)
+        return self._beyond.cells_for_mean(*self._axes(key))
+
+    def _axes(self, key: PatchKey) -> tuple[Array, Array]:
+        span = span_of(self._scales, key)
+        return self.x.values[span.columns % self.x.size], self.y.values[span.rows]
+
+    def solve(self, key: Any) -> Any:
+        if not isinstance(key, PatchKey):
+            return super().solve(key)
+        plain, span, axes = (
+            self._plain.given(self.inputs),
+            span_of(self._scales, key),
+            self._axes(key),
+        )
+
+        def mean(x: Array, y: Array, is_own: Array) -> Array:
+            out, valid = np.empty(is_own.shape), np.ones((axes[1].size, axes[0].size), bool)
+            own = plain.own_cells(*axes, valid, _VALUE)
+            out[is_own] = plain.mean_on_grid(own, *axes, valid, _VALUE).ravel()
+            if not is_own.all():
+                row, column = np.nonzero(~is_own)
+                out[row, column] = self._beyond.given(self.inputs).mean(
+                    self.metric.places(x[column], y[row]), _VALUE
+                )[0]
+            return out
+
+        detail = cell_detail(plain.kriging, self._scales)
+        grains = counted(self._scales, plain.read(span), plain.kriging, detail)
+        return Patch(filtered(self._scales, span, mean), grains)
+
+    @property
+    def _patches(self) -> list[Patch]:
+        return [one for one in self.inputs.solved.values() if isinstance(one, Patch)]
+
+    def own_cells(self, x: Array, y: Array, valid: Array, used: Array) -> OwnCells | None:
+        return None
+
+    def mean(self, places: Places, used: Array) -> Array:
+        near = is_near(self._scales, *self._scales.indices(places.x, places.y))
+        out, layers = np.empty((len(used), near.size)), [patch.nodes for patch in self._patches]
+        if near.any():
+            some = places if near.all() else places[near]
+            out[:, near] = smoothed_mean(self._scales, layers, some, int(used[-1]) + 1)[used]
+        if not near.all():
+            out[:, ~near] = super().mean(places[~near], used)
+        return out
+
+    def complete(self, places: Places) -> Iterator[tuple[Array, Array, float, Array]]:
+        """As for `WideErrors.complete`."""
+        return iter(()) if self._layers.noise_sd else self._errors.complete(places, self._grains)
+
+    def volumes(self, places: Places, used: Array) -> Iterator[Neighbourhood]:
+        """The blocks of finite volumes that hold these targets, or most of them."""
+        return self._errors.neighbourhoods(places, used, self._grains)
+
+    def _grains(self, span: Span) -> Array:
+        channels = COVARIATES + self.regression.beta.size - self.regression.trend_terms
+        return assembled((patch.grains for patch in self._patches), span, channels)
