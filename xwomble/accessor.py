@@ -21,6 +21,7 @@ from xwomble.analysis.sensitivity.compare import sensitivity
 from xwomble.analysis.summaries.error_control import credible_band, significance
 from xwomble.analysis.summaries.pointwise import summary
 from xwomble.analysis.surfaces.evaluate import at, moments, surfaces
+from xwomble.analysis.surfaces.landforms import landforms
 from xwomble.analysis.surfaces.maps import maps
 from xwomble.analysis.surfaces.roughness import roughness
 from xwomble.io.geotiff import to_geotiff
@@ -68,6 +69,7 @@ class DatasetAccessor(_Accessor):
     to_arviz = _method(to_arviz)
     surfaces = _method(surfaces)
     maps = _method(maps)
+    landforms = _method(landforms)
     moments = _method(moments)
     sensitivity = _method(sensitivity)
     at = _method(at)

@@ -8,11 +8,12 @@ import click
 
 from xwomble.cli.boundaries import boundaries
 from xwomble.cli.commands import commands
+from xwomble.cli.demo import demo
 from xwomble.cli.functional import functional
+from xwomble.cli.landforms import landforms
 
-commands.add_command(functional)
-
-commands.add_command(boundaries)
+for _command in (boundaries, demo, functional, landforms):
+    commands.add_command(_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,5 +1,6 @@
 """The command that finds boundaries."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,38 +9,53 @@ import geopandas as gpd
 
 from xwomble.analysis.common.arguments import check_probability
 from xwomble.analysis.common.progress import dask_progress
-from xwomble.analysis.curves.boundaries import check_threshold
+from xwomble.analysis.curves.boundaries import checked_request
+from xwomble.analysis.curves.line_kinds import LINE_KINDS
+from xwomble.analysis.curves.line_table import claim
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.cli.options import (
     FILE,
     PICTURES,
     check_output,
     data_options,
+    hillshade_option,
     level_option,
     plot_option,
+    smoothing_option,
 )
-from xwomble.cli.steps import planned_grid, posterior_of, read_input, say
+from xwomble.cli.steps import check_smoothing, planned_grid, posterior_of, read_input, say
 from xwomble.geo.grids import checked_resolution
 from xwomble.geo.length_text import length_text
 from xwomble.io.table_files import write_geopackage
-from xwomble.io.temporary_folder import ensure_temporary_folder
 
-_UNITS = (
-    "the data's units per metre (per unit of the coordinates if there is no CRS, or with "
-    "--metric planar on degrees)"
-)
+_MANY = 50  # lines in a slice
+_PER = "(per unit of the coordinates if there is no CRS, or with --metric planar on degrees)"
 
 
 @click.command()
 @click.option(
+    "--measure",
+    type=click.Choice(list(LINE_KINDS)),
+    default="gradient",
+    help="Fronts and scarps, or the lines of crests or of troughs.",
+)
+@click.option(
     "--threshold",
     type=float,
-    required=True,
-    help=f"The gradient to exceed, in {_UNITS}. So 2 K per 100 km is 2e-5, on lon/lat too.",
+    help=f"The gradient to exceed, in the data's units per metre {_PER}. So 2 K per 100 km is "
+    "2e-5, on lon/lat too. For ridges and valleys it is a curvature, per square metre.",
 )
+@click.option(
+    "--quantile",
+    type=float,
+    help="Take the threshold that this share of the scene lies below. [default: 0.9]",
+)
+@click.option("--min-length", type=float, help="Leave out shorter lines; metres, with a CRS.")
+@smoothing_option
 @click.option("--probability", default=0.95, help="How sure each stretch of a line must be.")
 @click.option("-o", "--output", type=FILE, required=True, help="The lines, as .gpkg.")
 @plot_option
+@hillshade_option
 @click.option("--resolution", type=float, help="Cell size to trace on, in the coordinates' units.")
 @click.option(
     "--stop-at-gaps", is_flag=True, help="Keep lines off a raster's nodata cells, such as land."
@@ -48,21 +64,29 @@ _UNITS = (
 @data_options
 def boundaries(
     source: Path,
-    threshold: float,
+    measure: str,
+    threshold: float | None,
+    quantile: float | None,
+    min_length: float | None,
+    smoothing: float | None,
     probability: float,
     output: Path,
     plot: Path | None,
+    hillshade: bool,
     resolution: float | None,
     stop_at_gaps: bool,
     level: float,
     quiet: bool,
     **options: Any,
 ) -> None:
-    """Find the lines across which the gradient exceeds a threshold.
+    """Find fronts and scarps, or ridges or valleys.
 
-    IN is a data file or a saved posterior. Higher values lie on the right of each line.
+    IN is a data file or a saved posterior. Higher values lie on the right of each line of the
+    gradient. On a rough surface, give the scale that you want with --smoothing.
     """
-    check_threshold(threshold, _UNITS)
+    kind = LINE_KINDS[measure]
+    units = f"the data's units per {'square ' * kind.is_crest}metre {_PER}"
+    checked_request(threshold, quantile, min_length, kind, units)
     check_probability("--probability", probability)
     for path, suffixes in ((output, (".gpkg",)), (plot, PICTURES)):
         if path is not None:
@@ -72,21 +96,39 @@ def boundaries(
     ds = read_input(source, options)
     if resolution is not None:
         planned_grid(ds, options["variable"], resolution)  # refuses too many cells before the fit
+    check_smoothing(smoothing, ds, options)
     post = posterior_of(ds, options, quiet)
     posterior = Posterior.of(post)
     mask = post["observed"].notnull() if stop_at_gaps and posterior.layout.is_grid else "auto"
     with dask_progress(not quiet, "tracing"):
         lines = post.womble.boundaries(
-            threshold, probability=probability, resolution=resolution, mask=mask, level=level
+            threshold,
+            measure=measure,
+            quantile=quantile,
+            min_length=min_length,
+            smoothing=smoothing,
+            probability=probability,
+            resolution=resolution,
+            mask=mask,
+            level=level,
         )
-    claim = f"steeper than {threshold:g} {posterior.units(1)} with probability {probability:g}"
     length = length_text(lines["length"].sum(), posterior.settings.length_unit)
-    advice = f"{length} in all" if len(lines) else "check the threshold's units, or lower it"
-    say(quiet, f"found {len(lines):,} line(s) {claim}; {advice}")
+    advice = "try a lower --quantile, or a wider --smoothing"
+    if threshold is not None:
+        advice = "check the threshold's units, or lower it"
+    if len(lines):
+        advice = f"{length} in all"
+    if len(lines) > _MANY * math.prod(posterior.slices.values()) and not (smoothing or min_length):
+        advice += "; --smoothing or --min-length would leave the main ones"
+    say(quiet, f"found {claim(lines, posterior)}; {advice}")
     write_geopackage({"boundaries": _storable(lines, len(posterior.slices))}, output)
     say(quiet, f"wrote {output}")
     if plot is not None:
-        _plot_first_slice(lines, posterior, claim, plot)
+        for column, dim in zip(lines.columns, posterior.slices, strict=False):
+            lines = lines[lines[column] == post[dim].to_numpy()[0]]
+        post.isel(dict.fromkeys(posterior.slices, 0)).womble.plot(
+            plot, lines=lines, hillshade=hillshade
+        )
         several = any(size > 1 for size in posterior.slices.values())
         say(quiet, f"wrote {plot}" + ", of the first slice" * several)
 
@@ -94,15 +136,3 @@ def boundaries(
 def _storable(lines: gpd.GeoDataFrame, labels: int) -> gpd.GeoDataFrame:
     """With the slices' labels as text where a GeoPackage has no type for them."""
     return lines.astype({n: str for n in lines.columns[:labels] if lines[n].dtype.kind in "Om"})
-
-
-def _plot_first_slice(
-    lines: gpd.GeoDataFrame, posterior: Posterior, claim: str, path: Path
-) -> None:
-    ensure_temporary_folder(path.parent)
-    from xwomble.plot.boundaries import save_boundaries
-
-    for column, dim in zip(lines.columns, posterior.slices, strict=False):
-        lines = lines[lines[column] == posterior.ds[dim].to_numpy()[0]]
-    first = posterior.ds.isel(dict.fromkeys(posterior.slices, 0))
-    save_boundaries(lines, first, f"{Posterior.of(first).settings.variable}: {claim}", path)

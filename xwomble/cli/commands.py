@@ -11,7 +11,7 @@ from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.posterior.dataset import Posterior, is_posterior
 from xwomble.analysis.posterior.response_scale import SCALES
 from xwomble.analysis.summaries.pointwise import checked_summary
-from xwomble.analysis.surfaces.request import Request
+from xwomble.analysis.surfaces.request import quantity_names, unit_vector
 from xwomble.analysis.surfaces.work_ahead import Job
 from xwomble.cli.options import (
     FILE,
@@ -22,20 +22,23 @@ from xwomble.cli.options import (
     check_output,
     data_options,
     given,
+    hillshade_option,
     level_option,
     plot_option,
     quantities_option,
+    smoothing_option,
 )
 from xwomble.cli.steps import (
     announce,
     check_curves,
+    check_heights,
+    check_smoothing,
     computed,
     fitted,
     has_own_noise,
     planned_grid,
     posterior_of,
     read_input,
-    report,
     report_curves,
     save,
     say,
@@ -44,17 +47,17 @@ from xwomble.cli.steps import (
 from xwomble.geo.curves import as_frame
 from xwomble.geo.grids import check_size, checked_resolution, grid_of
 from xwomble.geo.layout import layout_of
+from xwomble.gp.measures.quantities import QUANTITIES
 from xwomble.gp.process.kernels import KERNELS, Family
 from xwomble.gp.statistics.intervals import INTERVALS
 from xwomble.io.geotiff import check_transform
 from xwomble.io.read_back import first_slice_of
 from xwomble.io.table_files import write_csv, write_geopackage
-from xwomble.io.temporary_folder import ensure_temporary_folder
 
 _PLOTTED = ("value", "dx", "dy", "gradient_magnitude", "aspect", "laplacian")
 #: Flags of `surfaces`, and those that each rules out.
 _EXCLUSIVE = {
-    "moments": ("level", "interval", "threshold", "scale", "dtype", "sampled"),
+    "moments": ("level", "interval", "threshold", "scale", "dtype", "sampled", "interval_width"),
     "grid": ("resolution",),
     "mask": ("fill",),
 }
@@ -80,10 +83,13 @@ def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
 @commands.command()
 @click.option("-o", "--output", type=FILE, required=True, help="The result, as .tif, .nc or .zarr.")
 @plot_option
+@hillshade_option
+@click.option("--interval-width", is_flag=True, help="Plot the width of each interval too.")
 @click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
 @click.option("--grid", type=FILE, help="A raster, on whose cells to put the result.")
 @click.option("--mask", type=FILE, help="Polygons, outside which the result is blank.")
 @quantities_option
+@smoothing_option
 @click.option(
     "--direction", type=(float, float), metavar="UX UY", help="For directional quantities."
 )
@@ -111,10 +117,13 @@ def surfaces(
     source: Path,
     output: Path,
     plot: Path | None,
+    hillshade: bool,
+    interval_width: bool,
     resolution: float | None,
     grid: Path | None,
     mask: Path | None,
     quantities: list[str],
+    smoothing: float | None,
     direction: tuple[float, float] | None,
     scale: str,
     level: float,
@@ -141,7 +150,9 @@ def surfaces(
         checked_resolution(resolution)
     for flag, others in _EXCLUSIVE.items():
         if given([flag]) and (clashes := given(others)):
-            raise click.UsageError(f"--{clashes[0]} cannot go with --{flag}; leave one out")
+            raise click.UsageError(
+                f"--{clashes[0].replace('_', '-')} cannot go with --{flag}; leave one out"
+            )
     summary = checked_summary(level, interval, threshold)
     cells = None if grid is None else xw.read(grid)
     region = None if mask is None else xw.read_curves(mask)
@@ -149,7 +160,12 @@ def surfaces(
     family = (
         Posterior.of(ds).family if is_posterior(ds) else Family(KERNELS[options["kernel"]] or 3)
     )
-    request = Request.of(family, quantities or None, direction, linear=moments)
+    check_smoothing(smoothing, ds, options)
+    names = quantity_names(
+        family, bool(smoothing), quantities or None, unit_vector(direction), moments
+    )
+    if terrain := [name for name in names if QUANTITIES[name].terrain]:
+        check_heights(terrain[0], ds, options)
     layout = planned_grid(ds, options["variable"], resolution)
     if cells is not None and not (layout := layout_of(cells)).is_grid:
         raise click.UsageError(f"--grid takes a raster, and {grid} holds points; use `xwomble at`")
@@ -166,7 +182,7 @@ def surfaces(
     )
     job = Job(
         cells=math.prod(grid_of(layout).shape),
-        quantities=len(request.names),
+        quantities=len(names),
         statistics=2 if moments else len(summary.statistics),
         draws=0 if moments else draws,
         on_own_grid=cells is None and resolution is None,
@@ -183,6 +199,7 @@ def surfaces(
         "resolution": resolution,
         "quantities": quantities or None,
         "direction": direction,
+        "smoothing": smoothing,
         "mask": region if region is not None else None if fill else "auto",
     }
     asked = {"level": level, "interval": interval, "threshold": threshold}
@@ -197,7 +214,11 @@ def surfaces(
         panels = [q for q in result["quantity"].to_numpy() if q in _PLOTTED or "directional" in q]
         # Reading a few layers back costs less than working them out again, or keeping them all.
         first = first_slice_of(output, result)
-        first.womble.plot(plot, quantities=quantities or panels)
+        heights = None
+        if hillshade and "value" not in names:
+            heights = post.isel(dict.fromkeys(Posterior.of(post).slices, 0))
+        shading = {"hillshade": hillshade, "surface": heights, "interval_width": interval_width}
+        first.womble.plot(plot, quantities=quantities or panels, **shading)
         say(quiet, f"wrote {plot}" + ", of the first slice" * (first.size < result.size))
 
 
@@ -206,12 +227,14 @@ def surfaces(
 @click.argument("points", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="The result, as .gpkg or .csv.")
 @quantities_option
+@smoothing_option
 @level_option
 def at(
     source: Path,
     points: Path,
     output: Path,
     quantities: list[str],
+    smoothing: float | None,
     level: float,
     quiet: bool,
     **options: Any,
@@ -223,9 +246,10 @@ def at(
     """
     check_output(output, (".gpkg", ".csv"), source, points)
     ds, sites = read_input(source, options), xw.read(points)
+    check_smoothing(smoothing, ds, options)
     post = posterior_of(ds, options, quiet)
     with dask_progress(not quiet, "computing"):
-        draws = post.womble.at(sites, quantities=quantities or None)
+        draws = post.womble.at(sites, quantities=quantities or None, smoothing=smoothing)
     table = draws.womble.summary(level).womble.to_geopandas()
     if output.suffix.lower() == ".csv":
         write_csv(table.get_coordinates().join(table), output)
@@ -255,6 +279,7 @@ def at(
     type=click.Choice(["curve", "segment", "run"]),
     help="What a row is. [default: a curve in CSV; a layer of each in GeoPackage]",
 )
+@smoothing_option
 @level_option
 def along(
     source: Path,
@@ -265,6 +290,7 @@ def along(
     curves_crs: str | None,
     max_segment: float | None,
     per: str | None,
+    smoothing: float | None,
     level: float,
     quiet: bool,
     **options: Any,
@@ -283,8 +309,9 @@ def along(
         as_frame(xw.read_curves(curves, layer=layer, crs=curves_crs)),
     )
     check_curves(frame, max_segment, ds, options)
+    check_smoothing(smoothing, ds, options)
     post = posterior_of(ds, options, quiet)
-    draws = computed(post.womble.along(frame, max_segment=max_segment), quiet)
+    draws = computed(post.womble.along(frame, max_segment=max_segment, smoothing=smoothing), quiet)
     result = draws.womble.summary(level)
     tables = {kind: result.womble.to_geopandas(kind) for kind in ("curve", "segment")}
     tables["run"] = draws.womble.runs(level).womble.summary(level).womble.to_geopandas()
@@ -298,24 +325,3 @@ def along(
         first = dict.fromkeys(Posterior.of(post).slices, 0)
         result.isel(first).womble.plot(plot, surface=post.isel(first))
         say(quiet, f"wrote {plot}" + ", of the first slice" * (len(tables["curve"]) > len(frame)))
-
-
-@commands.command()
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(file_okay=False, path_type=Path),
-    default="xwomble-demo",
-    metavar="FOLDER",
-)
-def demo(output: Path) -> None:
-    """Map the slope and curvature of a real elevation model, with their uncertainty."""
-    output.mkdir(parents=True, exist_ok=True)
-    ensure_temporary_folder(output)
-    say(False, "elevation around the Jacksboro fault, Tennessee: 403 x 344 cells in lon/lat")
-    post = xw.tutorial.dem().womble.fit(seed=1, progress=True)
-    report(post, False)
-    result = computed(post.womble.maps(quantities=_PLOTTED), False)
-    write(result, output / "terrain.tif", False)
-    result.womble.plot(output / "terrain.png")
-    say(False, f"wrote {output / 'terrain.png'}")

@@ -59,8 +59,19 @@ def _connect(context: click.Context, parameter: Any, address: str | None) -> Non
 
 
 plot_option = click.option("--plot", type=FILE, help="Also draw maps, as .png, .jpg, .pdf or .svg.")
+hillshade_option = click.option("--hillshade", is_flag=True, help="Shade the relief in the plot.")
+smoothing_option = click.option(
+    "--smoothing",
+    type=float,
+    metavar="LENGTH",
+    help="The scale to look at: the sd of a Gaussian blur, in metres wherever there is a CRS.",
+)
 quantities_option = click.option(
-    "--quantities", metavar="A,B", multiple=True, callback=split_names, help="[default: all]"
+    "--quantities",
+    metavar="A,B",
+    multiple=True,
+    callback=split_names,
+    help="[default: all but front_parameter, slope and the terrain curvatures]",
 )
 level_option = click.option(
     "--level",

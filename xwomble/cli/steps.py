@@ -16,7 +16,9 @@ from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.observations.families import SIZES
 from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
+from xwomble.analysis.posterior.response_scale import rise_of
 from xwomble.analysis.posterior.settings import Settings
+from xwomble.analysis.posterior.smoothing import checked_smoothing
 from xwomble.analysis.surfaces.work_ahead import Job, work_ahead
 from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
 from xwomble.geo.choose_metric import metric_for
@@ -24,8 +26,9 @@ from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
 from xwomble.geo.settle import settled
+from xwomble.geo.values import description
 from xwomble.gp.departures.outliers import REJECTED
-from xwomble.gp.process.metric import unwrapped
+from xwomble.gp.process.metric import Metric, unwrapped
 
 #: Seconds of work that are worth stating; with few observations, that is a finer grid than usual.
 _LONG, _LONG_WITH_DRAWS, _VERY_LONG = 8, 60, 600
@@ -64,11 +67,33 @@ def check_curves(
     curves: Any, max_segment: float | None, ds: xr.Dataset, options: dict[str, Any]
 ) -> None:
     """Refuse bad geometry, or too many segments, before the fit."""
+    Curves.of(curves, *_planned_metric(ds, options)[:2]).shortened(max_segment)
+
+
+def check_smoothing(smoothing: float | None, ds: xr.Dataset, options: dict[str, Any]) -> None:
+    """Refuse a length that does not suit the data, before the fit."""
+    if smoothing is not None:
+        checked_smoothing(smoothing, *_planned_metric(ds, options))
+
+
+def check_heights(wanted_for: str, ds: xr.Dataset, options: dict[str, Any]) -> None:
+    """Refuse data that are not heights before the fit, if it is plain which variable they are."""
+    placed, layout = _placed(ds, options["variable"])
+    names = [name for name in data_names(placed, layout) if options["variable"] in (None, name)]
+    if len(names) == 1 and not is_posterior(ds):
+        unit = description(placed[names[0]]).get("units", "")
+        with warnings.catch_warnings(action="ignore"):  # the result will say it
+            rise_of(unit, _planned_metric(ds, options)[2], wanted_for)
+
+
+def _planned_metric(ds: xr.Dataset, options: dict[str, Any]) -> tuple[Layout, Metric, str]:
+    """The data's layout, the metric that a fit has or will have, and its unit of length."""
+    if is_posterior(ds):
+        posterior = Posterior.of(ds)
+        return posterior.layout, posterior.metric, posterior.settings.length_unit
     layout = _placed(ds, options["variable"])[1]
     with warnings.catch_warnings(action="ignore"):  # the fit will say it
-        fitted_metric = Posterior.of(ds).metric if is_posterior(ds) else None
-        metric = fitted_metric or metric_for(layout, options["metric"])[0]
-    Curves.of(curves, layout, metric).shortened(max_segment)
+        return layout, *metric_for(layout, options["metric"])
 
 
 def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, quiet: bool) -> None:

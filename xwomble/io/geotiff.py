@@ -15,6 +15,7 @@ import xarray as xr
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
+from xwomble.analysis.surfaces.landforms import is_landforms
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
 from xwomble.gp.numerics.jit import Array
@@ -27,10 +28,12 @@ MAX_BANDS = 65_535  # the format's own limit
 _BLOCK = 256
 _LEVEL = 1  # of compression; higher levels take several times as long, and floats barely shrink
 _BANDS_AT_ONCE = 128
+_OPAQUE = 255
 _TAGS = (
     *("variable", "kernel", "seed", "level", "interval"),
     *("threshold", "direction", "scale", "link", "covariate"),
     *("smoothing", "smoothing_units", "slope_tolerance", "curvature_tolerance"),
+    *("flag_values", "flag_meanings"),
 )
 
 
@@ -42,6 +45,9 @@ def to_geotiff(
     Bands run by quantity, then by any other dimension, then by statistic. Each has its units
     and a description such as ``laplacian:median``. Missing cells are NaN. An earlier file of the
     same name stays whole until the new one is complete and has been read back.
+
+    The result of `landforms` is written as its categories, in one band with a colour table, where
+    0 is missing. Write its ``probability`` to another file.
 
     Parameters
     ----------
@@ -55,6 +61,8 @@ def to_geotiff(
     -------
     pathlib.Path
     """
+    if isinstance(result, xr.Dataset) and is_landforms(result):
+        result = result["category"].assign_attrs(result.attrs)
     _check_bands(result)
     array = stack_quantities(result)
     layout = layout_of(array)
@@ -71,14 +79,15 @@ def to_geotiff(
     others = layer_dims(array, grid.dims)
     array = array.transpose(*others, *grid.dims)
     count = math.prod(array.shape[:-2])
-    dtype = np.result_type(array.dtype, np.float32)
+    colours = _colour_table(array, count)
+    dtype = np.dtype(np.uint8) if colours else np.result_type(array.dtype, np.float32)
     compression = {"compress": "deflate", "num_threads": "all_cpus", "bigtiff": "if_safer"}
     profile = {
         "width": grid.shape[1],
         "height": grid.shape[0],
         "count": count,
         "dtype": dtype,
-        "nodata": np.nan,
+        "nodata": 0 if colours else np.nan,
         "crs": None if grid.crs is None else grid.crs.to_wkt(),
         "transform": rasterio.Affine.from_gdal(*transform or ()),
         "tiled": True,
@@ -88,7 +97,9 @@ def to_geotiff(
     }
     # A COG is copied from a plain file, which it would be a waste of time to compress.
     first_pass = (
-        {"bigtiff": "if_safer"} if cog else {**compression, "predictor": 3, "zlevel": _LEVEL}
+        {"bigtiff": "if_safer"}
+        if cog
+        else {**compression, "predictor": 1 if colours else 3, "zlevel": _LEVEL}
     )
     with staged(path) as scratch:
         if cog:
@@ -101,6 +112,8 @@ def to_geotiff(
                 for band, (label, units) in enumerate(layers(array, others), start=1):
                     file.set_band_description(band, label)
                     file.set_band_unit(band, units)
+                if colours:
+                    file.write_colormap(1, colours)
                 file.update_tags(
                     **{key: str(array.attrs[key]) for key in _TAGS if key in array.attrs}
                 )
@@ -112,6 +125,19 @@ def to_geotiff(
                 rasterio.shutil.copy(plain, scratch, driver="COG", **options, **compression)
             _check_file(scratch, cells, header)
     return Path(path)
+
+
+def _colour_table(array: xr.DataArray, bands: int) -> dict[int, tuple[int, ...]] | None:
+    """That of `landforms`' categories, whose first is for missing cells; None for other results."""
+    if array.name != "category" or array.dtype != np.uint8 or "flag_colors" not in array.attrs:
+        return None
+    if bands > 1:
+        raise ValueError(
+            f"these categories have {bands} slices, and a GeoTIFF with a colour table has one band; "
+            "select a slice with isel or --isel, or use NetCDF"
+        )
+    colours = [bytes.fromhex(colour[1:]) for colour in array.attrs["flag_colors"].split()]
+    return {value: (*colour, _OPAQUE * (value > 0)) for value, colour in enumerate(colours)}
 
 
 def _check_bands(result: xr.Dataset | xr.DataArray) -> None:

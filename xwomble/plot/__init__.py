@@ -5,10 +5,13 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import geopandas as gpd
+import numpy as np
 import xarray as xr
 
 from xwomble.analysis.functional.result import is_functional
 from xwomble.analysis.posterior.dataset import is_posterior
+from xwomble.analysis.surfaces.landforms import is_landforms
 from xwomble.io.labels import stack_quantities
 from xwomble.io.storable import restored
 from xwomble.io.temporary_folder import ensure_temporary_folder
@@ -25,6 +28,9 @@ def plot(
     statistic: str | None = None,
     observations: xr.Dataset | xr.DataArray | bool = True,
     surface: xr.Dataset | xr.DataArray | None = None,
+    lines: gpd.GeoDataFrame | None = None,
+    hillshade: bool = False,
+    interval_width: bool = False,
 ) -> "Figure":
     """Draw a map of each quantity or measure; or, of a posterior, each parameter's chains.
 
@@ -32,7 +38,8 @@ def plot(
     whose interval excludes zero are hatched, or on a busy map the others are greyed; such
     segments are coloured. Draws are summarised first. The result of `functional` gives a map of
     its curves, their measures, and its variogram or basis. Those of `roughness` and `outliers` give
-    one map each, and a posterior that has them shows both beside its chains.
+    one map each, and a posterior that has them shows both beside its chains. That of
+    `landforms` gives the likeliest ones, beside their probability.
 
     Parameters
     ----------
@@ -47,7 +54,15 @@ def plot(
         Whether to mark the scattered observations behind the result; or other points to mark.
     surface : xarray object, optional
         What curves are drawn over: the posterior, for its mean, or any raster. The default is a
-        sketch of the observations.
+        sketch of the observations. It also gives the heights of a hillshade.
+    lines : geopandas.GeoDataFrame, optional
+        With a posterior of one slice: draw these over its data, in place of its chains. Those of
+        `boundaries` are thicker where they are stronger.
+    hillshade : bool
+        Whether to shade the relief, lit from the north-west. The heights are the `surface`, or
+        else the result's own ``value``; under `lines`, the data.
+    interval_width : bool
+        Whether to put a map of the interval's width beside each quantity's.
 
     Returns
     -------
@@ -56,17 +71,32 @@ def plot(
     if path is not None:
         ensure_temporary_folder(Path(path).parent)
     from xwomble.plot.chains import draw_chains
-    from xwomble.plot.curves import draw_curves
+    from xwomble.plot.curves import background_of, draw_curves
     from xwomble.plot.departures import PANELS, draw_departure
     from xwomble.plot.figures import save
     from xwomble.plot.functional import draw_functional
+    from xwomble.plot.landforms import draw_landforms
+    from xwomble.plot.lines import draw_lines
     from xwomble.plot.maps import draw_maps
 
     shown = path is None
     if isinstance(result, xr.Dataset):  # plain xarray may have opened it
         result = restored(result)
-    if isinstance(result, xr.Dataset) and is_posterior(result):
+    has_chains = isinstance(result, xr.Dataset) and is_posterior(result)
+    if lines is not None and not has_chains:
+        raise ValueError("lines are drawn over the data; call post.womble.plot(lines=lines)")
+
+    def heights() -> xr.DataArray | None:
+        return (
+            background_of(_own_value(result) if surface is None else surface) if hillshade else None
+        )
+
+    if isinstance(result, xr.Dataset) and lines is not None:
+        figure = draw_lines(result, lines, hillshade, shown)
+    elif isinstance(result, xr.Dataset) and has_chains:
         figure = draw_chains(result, shown)
+    elif isinstance(result, xr.Dataset) and is_landforms(result):
+        figure = draw_landforms(result, heights(), shown)
     elif isinstance(result, xr.DataArray) and _is_departure(result, PANELS):
         figure = draw_departure(result, shown)
     elif is_functional(result):
@@ -74,10 +104,26 @@ def plot(
     elif "measure" in result.coords:
         figure = draw_curves(result, surface, shown)
     else:
-        figure = draw_maps(stack_quantities(result), quantities, statistic, observations, shown)
+        choices = quantities, statistic, observations, heights(), interval_width
+        figure = draw_maps(stack_quantities(result), *choices, shown)
     if path is not None:
         save(figure, path)
     return figure
+
+
+def _own_value(result: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """The middle of a gridded result's ``value``."""
+    array = None if is_landforms(result) else stack_quantities(result)
+    if array is None or "value" not in np.ravel(array.coords.get("quantity", [])):
+        raise ValueError(
+            "a hillshade needs heights; pass the posterior or a raster as surface=, or ask for the "
+            "quantity 'value' too"
+        )
+    array = array.sel(quantity="value") if "quantity" in array.dims else array
+    if "statistic" in array.dims:
+        have = array["statistic"].to_numpy()
+        array = array.sel(statistic=next((s for s in ("median", "mean") if s in have), have[0]))
+    return array.mean("draw") if "draw" in array.dims else array
 
 
 def _is_departure(array: xr.DataArray, names: Collection[str]) -> bool:

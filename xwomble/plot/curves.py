@@ -20,8 +20,8 @@ from xwomble.geo.grid_mappings import crs_of
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.process.metric import unwrapped
+from xwomble.plot.axes import add_colour_bar, corners_of, dress_map, map_aspect
 from xwomble.plot.figures import panels, plain
-from xwomble.plot.maps import MAX_SIDE, add_colour_bar, corners_of, dress_map, map_aspect
 
 _COLOURS = {1: "#d7301f", -1: "#2171b5", 0: "#ffffff"}
 _SHADES: dict[str, Any] = {"cmap": "Greys", "alpha": 0.6, "rasterized": True}
@@ -39,7 +39,7 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
         raise ValueError("a map of curves shows significance; plot the draws or their summary()")
     signs = array.sel(statistic="significance").transpose("measure", "segment").compute()
     ends = segment_ends(signs)
-    background = background_of(surface)
+    background = None if surface is None else background_of(surface)
     crs = crs_of(result)
     in_degrees = crs is not None and crs.is_geographic
     if in_degrees:  # the curves may count longitude from another meridian than the data
@@ -75,7 +75,8 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
     return figure
 
 
-def background_of(surface: Any) -> xr.DataArray | None:
+def background_of(surface: Any) -> xr.DataArray:
+    """A raster to draw: a posterior's mean, or the one given."""
     if isinstance(surface, xr.Dataset) and is_posterior(surface):
         layout = Posterior.of(surface).layout
         cells = grid_of(layout) if layout.is_grid else Grid.default(layout, None)
@@ -84,13 +85,9 @@ def background_of(surface: Any) -> xr.DataArray | None:
         mean = mean_surface(Posterior.of(surface), None if step == 1 else thinned, None, "auto")
         mean = one_slice(mean, cells.dims, "a map", "post")
         return mean.compute().assign_attrs(units=mean["units"].item(), long_name="posterior mean")
-    if surface is None:
-        return None
     if not isinstance(surface, xr.DataArray) or surface.squeeze().ndim != 2:
         raise ValueError("surface must be the posterior, or a DataArray on y and x alone")
-    surface = surface.squeeze()
-    steps = {dim: slice(None, None, math.ceil(n / MAX_SIDE)) for dim, n in surface.sizes.items()}
-    return surface.isel(steps).compute()
+    return thinned(surface.squeeze()).compute()
 
 
 def draw_background(ax: Axes, surface: xr.DataArray | None, attrs: dict[Any, Any]) -> None:

@@ -13,8 +13,8 @@ from xwomble.analysis.common.arguments import one_slice
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.departures.outliers import REJECTED
+from xwomble.plot.axes import add_colour_bar, corners_of, dress_map, map_aspect, thinned
 from xwomble.plot.figures import panels, plain
-from xwomble.plot.maps import MAX_SIDE, add_colour_bar, corners_of, dress_map, map_aspect
 
 _OBSERVED = "#d0d0d0"
 _MOST_MARKED = 200_000
@@ -31,7 +31,7 @@ def draw_departure(array: xr.DataArray, shown: bool) -> Figure:
 
 def roughness_panel(ax: Axes, roughness: xr.DataArray) -> None:
     """On a logarithmic scale, whose middle is the scene's own roughness."""
-    roughness = _thinned(roughness).compute()
+    roughness = thinned(roughness).transpose(*layout_of(roughness).dims).compute()
     layout, values = layout_of(roughness), roughness.to_numpy()
     limit = max(float(np.exp(np.nanquantile(np.abs(np.log(values)), 0.98))), _LEAST_RANGE)
     colours = {"cmap": "PuOr_r", "norm": LogNorm(1 / limit, limit), "rasterized": True}
@@ -49,7 +49,7 @@ def outlier_panel(ax: Axes, probability: xr.DataArray) -> None:
     layout = layout_of(probability)
     probability = probability.transpose(*layout.dims)
     if layout.is_grid:
-        sketch = _thinned(probability)
+        sketch = thinned(probability)
         seen = np.where(sketch.notnull(), 0.0, np.nan)
         corners = corners_of(grid_of(layout_of(sketch)))
         ax.pcolormesh(*corners, seen, cmap="Greys", vmin=-1, vmax=3, rasterized=True)
@@ -68,12 +68,6 @@ def outlier_panel(ax: Axes, probability: xr.DataArray) -> None:
     add_colour_bar(ax, drawn, "probability", "neither")
     ax.set_title(f"{len(found):,} outliers", fontsize=10)
     dress_map(ax, map_aspect(layout.y, layout.in_degrees))
-
-
-def _thinned(array: xr.DataArray) -> xr.DataArray:
-    dims = layout_of(array).dims
-    steps = {dim: slice(None, None, math.ceil(array.sizes[dim] / MAX_SIDE)) for dim in dims}
-    return array.isel(steps).transpose(*dims)
 
 
 #: By the name of the array that each draws.

@@ -13,10 +13,12 @@ from xwomble.io.staging import check_target, write_bytes
 _DOTS_PER_INCH = 130
 
 
-def panels(count: int, size: tuple[float, float], shown: bool) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, size: tuple[float, float], shown: bool, columns: int | None = None
+) -> tuple[Figure, list[Axes]]:
     """A figure with panels of `size` inches. Only one to be `shown` is handed to pyplot."""
-    rows = math.ceil(count / (3 if count in (5, 6, 9) else 2 if count == 4 else 4))
-    columns = math.ceil(count / rows)
+    rows = math.ceil(count / (columns or (3 if count in (5, 6, 9) else 2 if count == 4 else 4)))
+    columns = columns or math.ceil(count / rows)
     figsize = max(size[0] * columns, 5.5), size[1] * rows + 0.8
     if shown:
         import matplotlib.pyplot as plt

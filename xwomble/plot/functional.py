@@ -20,9 +20,9 @@ from xwomble.geo.grid_mappings import crs_of
 from xwomble.gp.functional.variogram import semivariance
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Family, Kernel
+from xwomble.plot.axes import dress_map, map_aspect
 from xwomble.plot.curves import background_of, draw_background
 from xwomble.plot.figures import panels, plain
-from xwomble.plot.maps import dress_map, map_aspect
 
 _NAMED = 6  # curves with a colour and a name of their own
 _P_EDGES = (0, 0.001, 0.01, 0.05, 0.1, 1)
@@ -72,7 +72,7 @@ def _strongest_first(ds: xr.Dataset) -> Array:
 
 
 def _draw_map(ax: Axes, values: xr.DataArray, ds: xr.Dataset, surface: Any) -> None:
-    draw_background(ax, background_of(surface), ds.attrs)
+    draw_background(ax, None if surface is None else background_of(surface), ds.attrs)
     if "sites_x" in ds.attrs and "sites_value" not in ds.attrs:
         size = min(6.0, 1500 / len(ds.attrs["sites_x"]))
         ax.scatter(ds.attrs["sites_x"], ds.attrs["sites_y"], s=size, c="0.55", linewidths=0)

@@ -1,5 +1,6 @@
 """Maps of quantities, with significant cells and observations marked."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy import ndimage
 
 from xwomble.analysis.common.arguments import one_slice
 from xwomble.analysis.summaries.pointwise import summary
@@ -21,15 +21,17 @@ from xwomble.gp.measures.gradient_ratios import COMPARISONS, WITHOUT_MOMENTS
 from xwomble.gp.measures.quantities import QUANTITIES
 from xwomble.gp.numerics.jit import Array
 from xwomble.io.labels import UNITLESS
+from xwomble.plot.axes import add_colour_bar, corners_of, dress_map, filled, map_aspect, thinned
 from xwomble.plot.figures import panels, plain
+from xwomble.plot.hillshade import draw_hillshade
 
-MAX_SIDE = 600  # cells drawn along an axis; a panel has no more pixels than this
 _INK = "#202020"
 _VEIL = "#c8c8c8b0"
 _MOST_OUTLINE = 4000  # edges of cells; more would bury the colours, so the rest is veiled instead
 _LEAST_WIDTH = 0.015  # of the map; narrower regions would be all outline, so likewise
 _HATCHES = {1: "////", -1: "\\\\\\\\"}
-_SPREADS = ("sd", "prob_positive", "prob_exceeds")
+_WIDTH, _WIDTHS_SHOWN = "interval width", (0.01, 0.95)
+_SPREADS = (_WIDTH, "sd", "prob_positive", "prob_exceeds")
 
 
 def draw_maps(
@@ -37,17 +39,27 @@ def draw_maps(
     quantities: Sequence[str] | None,
     statistic: str | None,
     observations: xr.Dataset | xr.DataArray | bool,
+    heights: xr.DataArray | None,
+    interval_width: bool,
     shown: bool,
 ) -> Figure:
-    array, statistic = _prepared(array, quantities, statistic)
+    """With a hillshade of any `heights`, and with `interval_width` a second panel for each."""
+    array, statistic = _prepared(array, quantities, statistic, interval_width)
     layout = layout_of(array)
     sites = _sites(array, observations) if layout.is_grid else None
     width, height = (float(np.nanmax(c) - np.nanmin(c)) or 1 for c in layout.coordinates())
     shape = np.clip(height * map_aspect(layout.y, layout.in_degrees) / width, 0.4, 1.5)
-    figure, axes = panels(array.sizes["quantity"], (4.3, 2.8 * shape + 0.5), shown)
+    shows = [statistic, _WIDTH] if interval_width else [statistic]
+    each = list(itertools.product(array, shows))
+    columns = 2 * min(math.ceil(len(array) / 3), 2) if interval_width else None
+    figure, axes = panels(len(each), (4.3, 2.8 * shape + 0.5), shown, columns)
     legend: dict[str, Any] = {}
-    for ax, layer in zip(axes, array, strict=True):
-        legend.update(_panel(ax, layer, statistic, layout))
+    for ax, (layer, show) in zip(axes, each, strict=True):
+        legend.update(_panel(ax, layer, show, layout))
+        if heights is not None and show != _WIDTH:
+            if layout.is_grid:
+                ax.set_autoscale_on(False)
+            draw_hillshade(ax, heights)
         if sites is not None:
             size = min(6.0, 900 / sites[0].size)
             ax.scatter(*sites, s=size, c=_INK, linewidths=0, zorder=3)
@@ -64,7 +76,10 @@ def draw_maps(
 
 
 def _prepared(
-    array: xr.DataArray, quantities: Sequence[str] | None, statistic: str | None
+    array: xr.DataArray,
+    quantities: Sequence[str] | None,
+    statistic: str | None,
+    interval_width: bool,
 ) -> tuple[xr.DataArray, str | None]:
     """Computed values on (quantity, [statistic,] space), and the statistic to colour by."""
     layout = layout_of(array)
@@ -78,16 +93,20 @@ def _prepared(
         wanted = [quantities] if isinstance(quantities, str) else list(quantities)
         array = array.sel(quantity=[_label(array, "quantity", name) for name in wanted])
     if layout.is_grid:
-        steps = {dim: math.ceil(array.sizes[dim] / MAX_SIDE) for dim in layout.dims}
-        array = array.isel({dim: slice(None, None, step) for dim, step in steps.items()})
+        array = thinned(array)
     if "draw" in array.dims:
         array = summary(array)
+    limits = ["lower", "upper"] if interval_width else []
+    if not set(limits) <= set(np.ravel(array.coords.get("statistic", []))):
+        raise ValueError("interval_width needs intervals; plot the result of maps(), or draws")
     if "statistic" in array.dims:
         have = list(array["statistic"].to_numpy())
         default = next((name for name in ("median", "mean") if name in have), have[0])
         statistic = _label(array, "statistic", statistic or default)
         # The other layers are never drawn, so they need not be read.
-        array = array.sel(statistic=[name for name in have if name in (statistic, "significance")])
+        array = array.sel(
+            statistic=[name for name in have if name in (statistic, "significance", *limits)]
+        )
     elif statistic is not None:
         raise ValueError("this result has no statistics to choose from; leave statistic out")
     return array.transpose("quantity", ..., *layout.dims).compute(), statistic
@@ -112,12 +131,19 @@ def _sites(array: xr.DataArray, observations: Any) -> tuple[Array, Array] | None
 def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout) -> dict[str, Any]:
     """Draw one quantity, and return the legend's entries for it."""
     name = str(layer["quantity"].item())
-    values = (layer.sel(statistic=statistic) if statistic else layer).to_numpy()
-    signs = None
-    if _is_signed(name) and statistic and "significance" in layer["statistic"]:
-        signs = layer.sel(statistic="significance").to_numpy()
+    interval, signs = f"{100 * layer.attrs.get('level', 0.95):g}% interval", None
+    if statistic == _WIDTH:
+        lower, upper = (layer.sel(statistic=limit).to_numpy() for limit in ("lower", "upper"))
+        period = QUANTITIES[name].period if name in QUANTITIES else None
+        values, title = (
+            (upper - lower) % period if period else upper - lower,
+            f"width of its {interval}",
+        )
+    else:
+        values, title = (layer.sel(statistic=statistic) if statistic else layer).to_numpy(), name
+        if _is_signed(name) and statistic and "significance" in layer["statistic"]:
+            signs = layer.sel(statistic="significance").to_numpy()
     colours, extend = colour_scale(name, statistic, values)
-    interval = f"{100 * layer.attrs.get('level', 0.95):g}% interval"
     legend: dict[str, Any] = {}
     if layout.is_grid:
         grid = grid_of(layout)
@@ -143,7 +169,7 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
             legend[f"{interval} excludes zero"] = ring
     units = layer["units"].item() if "units" in layer.coords else layer.attrs.get("units", "")
     add_colour_bar(ax, drawn, "" if statistic in UNITLESS else str(units), extend)
-    ax.set_title(plain(name), fontsize=10)
+    ax.set_title(plain(title), fontsize=10)
     dress_map(ax, map_aspect(layout.y, layout.in_degrees))
     return legend
 
@@ -171,6 +197,10 @@ def colour_scale(name: str, statistic: str | None, values: Array) -> tuple[dict[
             "vmin": -1 if statistic == "significance" else 0,
             "vmax": 1,
         }, "neither"
+    if statistic == _WIDTH and (finite > 0).any():
+        # It is often far greater in gaps and at edges than anywhere else.
+        low, high = np.quantile(finite[finite > 0], _WIDTHS_SHOWN)
+        return {"cmap": "magma_r", "norm": LogNorm(low, max(high, 2 * low))}, "both"
     if statistic not in _SPREADS and finite.size:
         if name == "angular_discrepancy":
             return {"cmap": "PuOr_r", "vmin": 0, "vmax": 2}, "neither"
@@ -183,47 +213,10 @@ def colour_scale(name: str, statistic: str | None, values: Array) -> tuple[dict[
     return {"cmap": "viridis"}, "neither"
 
 
-def add_colour_bar(ax: Axes, drawn: Any, units: str, extend: str) -> None:
-    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.08, 0.045, 0.8)), extend=extend)
-    bar.set_label("" if units == "1" else plain(units), fontsize=8)
-    bar.formatter.set_powerlimits((-3, 5))  # type: ignore[attr-defined]
-    bar.ax.tick_params(labelsize=7)
-    bar.ax.yaxis.get_offset_text().set(fontsize=7, ha="left")
-
-
-def dress_map(ax: Axes, aspect: float = 1.0) -> None:
-    ax.set_aspect(aspect)
-    ax.ticklabel_format(useOffset=False, style="plain")
-    ax.locator_params(nbins=4)
-    ax.tick_params(labelsize=7)
-    ax.tick_params(axis="y", labelrotation=90)
-
-
-def map_aspect(y: Any, in_degrees: bool) -> float:
-    """The length of a unit of y over that of x, in the middle of the map."""
-    middle = float(np.nanmin(y) + np.nanmax(y)) / 2
-    return 1 / max(math.cos(math.radians(middle)), 0.2) if in_degrees else 1.0
-
-
-def corners_of(grid: Grid | Mesh) -> list[Array]:
-    if isinstance(grid, Grid):
-        return [grid.x.edges(), grid.y.edges()]
-    each = (np.pad(_filled(c), 1, "reflect", reflect_type="odd") for c in (grid.x, grid.y))
-    return [(c[1:, 1:] + c[1:, :-1] + c[:-1, 1:] + c[:-1, :-1]) / 4 for c in each]
-
-
-def _filled(coordinate: Array) -> Array:
-    """Cells of a mesh that have no position take that of the nearest one that has."""
-    nearest = ndimage.distance_transform_edt(
-        np.isnan(coordinate), return_distances=False, return_indices=True
-    )
-    return coordinate[tuple(nearest)]
-
-
 def _hatch(ax: Axes, grid: Grid | Mesh, chosen: Array, pattern: str) -> None:
     # A rim of zeros closes the outlines, which then run along the cells' edges.
     centres = np.broadcast_arrays(*grid.cells(slice(None), slice(None)))
-    x, y = (np.pad(_filled(c), 1, "reflect", reflect_type="odd") for c in centres)
+    x, y = (np.pad(filled(c), 1, "reflect", reflect_type="odd") for c in centres)
     cells = np.pad(chosen.astype(float), 1)
     regions = ax.contourf(x, y, cells, [0.5, 1.5], colors="none", hatches=[pattern])
     regions.set(edgecolor=(0.1, 0.1, 0.1, 0.55), linewidth=0.4, hatch_linewidth=0.35)

@@ -1,32 +1,33 @@
-"""Lines across which the surface is steep, found for the user and measured."""
+"""Fronts, ridges and valleys, found for the user and measured."""
 
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import geopandas as gpd
 import numpy as np
-import pyproj
 import shapely
 import xarray as xr
 from scipy import stats
 
-from xwomble.analysis.common.arguments import check_probability
-from xwomble.analysis.curves.along import along
-from xwomble.analysis.curves.ridge_lines import Ridge, ridges
+from xwomble.analysis.common.arguments import check_choice, check_probability
+from xwomble.analysis.curves.along import along, segment_ends
+from xwomble.analysis.curves.line_kinds import LINE_KINDS, LineKind
+from xwomble.analysis.curves.line_table import Row, described, line_table
+from xwomble.analysis.curves.ridge_lines import Ridge, Scene
+from xwomble.analysis.curves.sections import Measured, steps_and_widths
 from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.surfaces.request import check_curvature
 from xwomble.analysis.surfaces.target_grid import target_grid
 from xwomble.geo.grids import Grid, Mesh
-from xwomble.gp.measures.line_integrals import MEASURES
 from xwomble.gp.measures.ridge_tracing import stretches
-from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import unwrapped
-from xwomble.gp.statistics.intervals import STATISTICS, summarise
 
-_REPORTED = STATISTICS[:5]
-_FLOOR = 0.8  # of the threshold, since the steepness between cells is only estimated
+DEFAULT_QUANTILE = 0.9
+_FLOOR = 0.8  # of the threshold, since the strength between cells is only estimated
 _BATCH = 2**23  # segments times draws that are measured at once
 _TRIAL_DRAWS = 48
 _UNLUCKY = 1e-7  # the chance that the trial drops a segment which is only just probable enough
@@ -35,8 +36,12 @@ _BAND = 256  # rows of cells whose lines are measured together, and so share the
 
 def boundaries(
     post: xr.Dataset,
-    threshold: float,
+    threshold: float | None = None,
     *,
+    measure: Literal["gradient", "ridge", "valley"] = "gradient",
+    quantile: float | None = None,
+    min_length: float | None = None,
+    smoothing: float | None = None,
     probability: float = 0.95,
     grid: xr.Dataset | xr.DataArray | None = None,
     resolution: Any = None,
@@ -44,18 +49,28 @@ def boundaries(
     chunks: Any = "auto",
     level: float = 0.95,
 ) -> gpd.GeoDataFrame:
-    """Lines across which the gradient exceeds a threshold, with higher values on the right.
+    """Lines across which the gradient exceeds a threshold, or the crests of ridges, or valleys.
 
-    The ridges of the posterior mean's gradient magnitude are traced between the cells of a grid,
-    and cut into segments about one cell long. A segment is kept if the gradient across it exceeds
-    the threshold in enough draws. Runs of three or more make the lines.
+    They are traced in the posterior mean between the cells of a grid, and cut into segments about
+    one cell long. A segment is kept if the measure across it exceeds the threshold in enough
+    draws. Runs of three or more make the lines.
 
     Parameters
     ----------
-    threshold : float
-        In the units of ``dx``: the data's units per metre wherever there is a CRS, lon/lat
-        included, so that 2 K per 100 km is ``2e-5``. Without a CRS, or with ``metric="planar"``
-        on degrees, it is per unit of the coordinates.
+    threshold : float, optional
+        For the gradient, in the units of ``dx``: the data's units per metre wherever there is a
+        CRS, lon/lat included, so that 2 K per 100 km is ``2e-5``. Without a CRS, or with
+        ``metric="planar"`` on degrees, it is per unit of the coordinates. For ridges and valleys
+        it is the size of the curvature across them, in the units of ``dxx``.
+    measure : {"gradient", "ridge", "valley"}
+        Lines of the gradient have higher values on their right. The others run mostly downhill.
+    quantile : float, optional
+        Takes the threshold from the posterior mean instead: that share of each slice's cells is
+        less steep, or less curved. It is 0.9 if there is no threshold.
+    min_length : float, optional
+        Shorter lines are left out. It is in metres wherever there is a CRS.
+    smoothing : float, optional
+        As for `surfaces`. Without it, a rough surface has many scraps of line.
     probability : float
         The least posterior probability of that, for each segment of a line.
     grid, resolution, chunks
@@ -70,13 +85,25 @@ def boundaries(
     -------
     geopandas.GeoDataFrame
         One row for each line, in the grid's CRS; slice by slice, the longest first. The columns
-        are any slices' labels; ``length``; ``probability``, that the average gradient exceeds the
+        are any slices' labels; ``length``; ``probability``, that the average measure exceeds the
         threshold; ``probability_throughout``, that all segments do at once; the ``mean``, ``sd``,
         ``median``, ``lower`` and ``upper`` of the averages that `along` gives, named like
-        ``gradient_average_median``; and their units. Longitudes run on over the antimeridian.
+        ``gradient_average_median``; those of the ``step`` across the line, which for a ridge or a
+        valley is its height or depth; the ``median``, ``lower`` and ``upper`` of its ``width`` and
+        of ``gradient_per_km``; the ``threshold`` and the ``smoothing``; and their units. The
+        table's ``attrs`` record the request. Longitudes run on over the antimeridian.
+
+    Examples
+    --------
+    >>> fronts = post.womble.boundaries(smoothing=6000, min_length=20_000)
+    >>> post.womble.plot("fronts.png", lines=fronts)
     """
-    posterior = Posterior.of(post)
-    check_threshold(threshold, posterior.units(1))
+    posterior = Posterior.of(post, smoothing)
+    check_choice("measure", measure, LINE_KINDS)
+    kind = LINE_KINDS[measure]
+    quantile = checked_request(threshold, quantile, min_length, kind, posterior.units(kind.order))
+    if kind.is_crest:
+        check_curvature(f"measure={measure!r}", posterior.family, bool(posterior.smoothing))
     check_probability("probability", probability)
     check_probability("level", level)
     if (draws := posterior.ds.sizes["draw"]) < (needed := round(1 / (1 - probability))):
@@ -86,35 +113,60 @@ def boundaries(
             stacklevel=3,
         )
     cells = target_grid(posterior, grid, resolution, mask)[0].grid
-    # What holds in most draws holds nearly so in their mean, which is far cheaper.
-    floor = _FLOOR * threshold if probability >= 0.5 else 0.0
 
-    rows: list[tuple[int, Any, Array]] = []
+    rows: list[Row] = []
+    thresholds = []
     for number, index in enumerate(np.ndindex(*posterior.slices.values())):
         if posterior.parameters(number) is None:
+            thresholds.append(math.nan if threshold is None else float(threshold))
             continue
         at = dict(zip(posterior.slices, index, strict=True))
-        one, own = posterior.ds.isel(at), _mask_of_slice(mask, posterior, at)
-        lines = _hopeful(
-            one, ridges(one, floor, grid, resolution, own, chunks), cells, threshold, probability
-        )
-        found = [
-            (number, _geometry(line, cells), _described(averages, lengths, threshold, level))
-            for batch in _batches(lines, cells, draws)
-            for line, averages, lengths in _probable(one, batch, cells.crs, threshold, probability)
-        ]
-        rows += sorted(found, key=lambda row: -row[2][0])
-    frame = _table(posterior, rows, cells.crs)
-    return frame[frame["probability"] >= probability].reset_index(drop=True)
+        one = Posterior.of(posterior.ds.isel(at), smoothing)
+        scene = Scene(one, kind, grid, resolution, _mask_of_slice(mask, posterior, at), chunks)
+        thresholds.append(float(threshold or 0) if quantile is None else scene.quantile(quantile))
+        test = _Test(one, cells, kind, thresholds[-1], probability, min_length or 0)
+        rows += sorted(test.rows(scene, number, level), key=lambda row: -row.values["length"])
+    frame = line_table(posterior, kind, rows, cells.crs)
+    frame = frame[frame["probability"] >= probability].reset_index(drop=True)
+    frame.attrs = {
+        "measure": measure,
+        "threshold": thresholds[0] if len(set(thresholds)) == 1 else thresholds,
+        "threshold_units": posterior.units(kind.order),
+        "quantile": quantile,
+        "min_length": min_length,
+        "smoothing": posterior.smoothing,
+        "probability": probability,
+    }
+    return frame
 
 
-def check_threshold(threshold: Any, units: str) -> None:
-    number = isinstance(threshold, Real) and not isinstance(threshold, bool)
-    if not (number and 0 <= threshold < math.inf):
+def checked_request(
+    threshold: Any, quantile: Any, min_length: Any, kind: LineKind, units: str
+) -> float | None:
+    """The quantile that gives the threshold, or None if that was given, in these `units`."""
+    if min_length is not None and not _is_size(min_length):
         raise ValueError(
-            f"threshold must be one finite gradient of zero or more, in {units}, not "
-            f"{threshold!r}; lines run so that the gradient across them is positive"
+            f"min_length must be one finite length of zero or more, not {min_length!r}; it is in "
+            "metres wherever there is a CRS"
         )
+    if threshold is None:
+        check_probability("quantile", DEFAULT_QUANTILE if quantile is None else quantile)
+        return DEFAULT_QUANTILE if quantile is None else float(quantile)
+    if quantile is not None:
+        raise ValueError("give either a threshold or a quantile to take it from, not both")
+    if not _is_size(threshold):
+        sign = "it is the size of the curvature, for ridges and valleys alike"
+        if not kind.is_crest:
+            sign = "lines run so that the gradient across them is positive"
+        raise ValueError(
+            f"threshold must be one finite {kind.measure} of zero or more, in {units}, not "
+            f"{threshold!r}; {sign}"
+        )
+    return None
+
+
+def _is_size(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
 
 
 def _mask_of_slice(mask: Any, posterior: Posterior, at: dict[Any, int]) -> Any:
@@ -138,51 +190,66 @@ def _batches(lines: list[Ridge], cells: Grid | Mesh, draws: int) -> Iterator[lis
         yield [lines[i] for i in some]
 
 
-def _hopeful(
-    post: xr.Dataset, lines: list[Ridge], cells: Grid | Mesh, threshold: float, probability: float
-) -> list[Ridge]:
-    """The stretches that are not plainly improbable on a trial with a few of the draws."""
-    draws = post.sizes["draw"]
-    failures = stats.binom.isf(_UNLUCKY, _TRIAL_DRAWS, 1 - probability)
-    if draws < 4 * _TRIAL_DRAWS or failures > _TRIAL_DRAWS / 2:  # it would save little
-        return lines
-    trial = post.isel(draw=np.arange(_TRIAL_DRAWS) * draws // _TRIAL_DRAWS)
-    return [
-        line
-        for batch in _batches(lines, cells, _TRIAL_DRAWS)
-        for line, *_ in _probable(
-            trial, batch, cells.crs, threshold, 1 - (failures + 0.5) / _TRIAL_DRAWS
+@dataclass(frozen=True)
+class _Test:
+    """What the lines of one slice's `posterior`, traced between these `cells`, must pass."""
+
+    posterior: Posterior
+    cells: Grid | Mesh
+    kind: LineKind
+    threshold: float
+    probability: float
+    min_length: float
+
+    def rows(self, scene: Scene, number: int, level: float) -> Iterator[Row]:
+        # What holds in most draws holds nearly so in their mean, which is far cheaper.
+        floor = _FLOOR * self.threshold if self.probability >= 0.5 else 0.0
+        lines, post = self._hopeful(scene.ridges(floor)), self.posterior.ds
+        for batch in _batches(lines, self.cells, post.sizes["draw"]):
+            if not (passed := list(self._probable(post, batch, self.probability))):
+                continue
+            sections = steps_and_widths(self.posterior, self.kind, [one for _, one in passed])
+            for (line, measured), section in zip(passed, sections, strict=True):
+                values = described(measured, section, self.kind, self.threshold, level)
+                yield Row(number, _geometry(line, self.cells), values)
+
+    def _hopeful(self, lines: list[Ridge]) -> list[Ridge]:
+        """The stretches that are not plainly improbable on a trial with a few of the draws."""
+        draws = self.posterior.ds.sizes["draw"]
+        failures = stats.binom.isf(_UNLUCKY, _TRIAL_DRAWS, 1 - self.probability)
+        if draws < 4 * _TRIAL_DRAWS or failures > _TRIAL_DRAWS / 2:  # it would save little
+            return lines
+        trial = self.posterior.ds.isel(draw=np.arange(_TRIAL_DRAWS) * draws // _TRIAL_DRAWS)
+        return [
+            line
+            for batch in _batches(lines, self.cells, _TRIAL_DRAWS)
+            for line, _ in self._probable(trial, batch, 1 - (failures + 0.5) / _TRIAL_DRAWS)
+        ]
+
+    def _probable(
+        self, post: xr.Dataset, lines: list[Ridge], probability: float
+    ) -> Iterator[tuple[Ridge, Measured]]:
+        """Each stretch that passes in the draws of `post`, and is long enough."""
+        geometries = [shapely.LineString(line.vertices) for line in lines]
+        curves = gpd.GeoSeries(geometries, crs=self.cells.crs)
+        with warnings.catch_warnings():  # far from the data, a line fails for want of probability
+            warnings.filterwarnings("ignore", ".*curves run outside the data")
+            result = along(post, curves, smoothing=self.posterior.smoothing)
+        averages, lengths = (
+            result["segment_average"].to_numpy(),
+            result["segment_length"].to_numpy(),
         )
-    ]
-
-
-def _probable(
-    post: xr.Dataset,
-    lines: list[Ridge],
-    crs: pyproj.CRS | None,
-    threshold: float,
-    probability: float,
-) -> Iterator[tuple[Ridge, Array, Array]]:
-    """Each stretch that passes, with its segments' averages (draw, measure, n) and lengths."""
-    curves = gpd.GeoSeries([shapely.LineString(line.vertices) for line in lines], crs=crs)
-    with warnings.catch_warnings():  # far from the data, a line fails for want of probability
-        warnings.filterwarnings("ignore", ".*curves run outside the data")
-        result = along(post, curves)
-    averages, lengths = result["segment_average"].to_numpy(), result["segment_length"].to_numpy()
-    passed = np.mean(averages[:, 0] > threshold, axis=0) >= probability
-    starts = np.searchsorted(result["segment_curve"].to_numpy(), np.arange(len(lines)))
-    for line, start in zip(lines, starts, strict=True):
-        own = passed[start : start + line.observed.size]
-        for segments in stretches(own, line.observed, line.closed):
-            yield line.part(segments), averages[..., start + segments], lengths[start + segments]
-
-
-def _described(averages: Array, lengths: Array, threshold: float, level: float) -> Array:
-    """One line's numbers, in the order of the table's columns."""
-    whole = averages @ lengths / lengths.sum()
-    exceeds = [whole[:, 0] > threshold, (averages[:, 0] > threshold).all(axis=1)]
-    statistics = summarise(whole, level, "equal", None, None)[: len(_REPORTED)]
-    return np.r_[lengths.sum(), np.mean(exceeds, axis=1), statistics.T.ravel()]
+        passed = np.mean(self.kind.across(averages) > self.threshold, axis=0) >= probability
+        starts = np.searchsorted(result["segment_curve"].to_numpy(), np.arange(len(lines)))
+        ends = segment_ends(result)
+        for line, start in zip(lines, starts, strict=True):
+            own = passed[start : start + line.observed.size]
+            for segments in stretches(own, line.observed, line.closed):
+                if lengths[kept := start + segments].sum() >= self.min_length:
+                    yield (
+                        line.part(segments),
+                        Measured(ends[..., kept], lengths[kept], averages[..., kept]),
+                    )
 
 
 def _geometry(line: Ridge, cells: Grid | Mesh) -> shapely.LineString:
@@ -192,24 +259,3 @@ def _geometry(line: Ridge, cells: Grid | Mesh) -> shapely.LineString:
     middle = line.vertices[:, 0].mean()
     turns = unwrapped(middle, sum(cells.bounds[::2]) / 2, 360) - middle
     return shapely.LineString(line.vertices + np.array([turns, 0]))
-
-
-def _table(
-    posterior: Posterior, rows: list[tuple[int, Any, Array]], crs: pyproj.CRS | None
-) -> gpd.GeoDataFrame:
-    measures = MEASURES[: posterior.family.order]
-    names = ["length", "probability", "probability_throughout"]
-    names += [f"{measure}_average_{statistic}" for measure in measures for statistic in _REPORTED]
-    numbers = np.reshape([row[2] for row in rows], (len(rows), len(names)))
-    columns = dict(zip(names, numbers.T, strict=True))
-    units = {f"{m}_average_units": posterior.units(i + 1) for i, m in enumerate(measures)}
-    for name, unit in {"length_units": posterior.settings.length_unit, **units}.items():
-        columns[name] = np.full(len(rows), unit)
-    labels: dict[str, Array] = {}
-    flat = np.array([row[0] for row in rows], int)
-    for dim, size in reversed(posterior.slices.items()):
-        name = str(dim) + "_" * (dim in (*columns, "geometry"))
-        labels = {name: posterior.ds[dim].to_numpy()[flat % size], **labels}
-        flat //= size
-    geometry = gpd.GeoSeries([row[1] for row in rows], crs=crs)
-    return gpd.GeoDataFrame({**labels, **columns}, geometry=geometry)

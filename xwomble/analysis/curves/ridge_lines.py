@@ -1,5 +1,6 @@
-"""Ridges of the posterior mean's gradient, traced tile by tile and joined into lines."""
+"""Ridges of the posterior mean or of its gradient, traced tile by tile and joined into lines."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,16 +12,19 @@ import xarray as xr
 from scipy import ndimage
 
 from xwomble.analysis.common import tiles
+from xwomble.analysis.curves.line_kinds import LineKind
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.evaluate import moments_of
 from xwomble.analysis.surfaces.request import Request
 from xwomble.analysis.surfaces.target_grid import Target, masks, target_grid
-from xwomble.gp.measures.ridge_tracing import HALO, Links, chains, stretches, trace
+from xwomble.gp.measures.quantities import DERIVATIVES
+from xwomble.gp.measures.ridge_tracing import HALO, Links, chains, stretches
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric, unwrapped
 
 _TILE = 512  # cells a side that are traced at once
 _REACH = 16  # cells into a gap that ridges are followed
+_MOST_HELD = 2_000_000  # cells; of more, a quantile is taken from an even sample
 _ALL = slice(None)
 
 
@@ -42,38 +46,59 @@ class Ridge:
         return Ridge(vertices, self.observed[segments], False)
 
 
-def ridges(
-    post: xr.Dataset, floor: float, grid: Any, resolution: Any, mask: Any, chunks: Any
-) -> list[Ridge]:
-    """Those of one slice on which the magnitude exceeds `floor`, with higher values on the right.
+class Scene:
+    """One slice's posterior mean on a grid, in which lines of one `kind` are sought.
 
     Under ``mask="auto"`` they cross a raster's gaps, but do not end in them.
     """
-    posterior = Posterior.of(post)
-    target, kept = target_grid(posterior, grid, resolution, mask)
-    gappy = isinstance(mask, str) and isinstance(kept, xr.DataArray)
-    request = Request(("value", "dx", "dy"), None)
-    cover = _widened(kept) if gappy else kept
-    surface = moments_of(posterior, request, grid, resolution, cover, chunks, sd=False).data[0]
-    tracer = _Tracer(target, posterior.metric)
-    if not (lines := tracer.lines(surface, floor)):
-        return []
-    middles = np.rint(np.vstack([line[1:] + line[:-1] for line in lines]) / 2).astype(int)
-    observed = np.ones(len(middles), bool)
-    if gappy:
-        cells = masks(posterior, kept, target, surface.chunks[1:])[0]
-        columns = middles[:, 1] % (tracer.around or cells.shape[1])
-        observed = cells.vindex[middles[:, 0], columns].compute()
-    each = np.split(observed, np.cumsum([len(line) - 1 for line in lines])[:-1])
-    whole = [
-        Ridge(tracer.coordinates(line), over, tracer.is_closed(line))
-        for line, over in zip(lines, each, strict=True)
-    ]
-    return [
-        ridge.part(segments)
-        for ridge in whole
-        for segments in stretches(np.ones_like(ridge.observed), ridge.observed, ridge.closed)
-    ]
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        kind: LineKind,
+        grid: Any,
+        resolution: Any,
+        mask: Any,
+        chunks: Any,
+    ) -> None:
+        target, kept = target_grid(posterior, grid, resolution, mask)
+        self._is_gappy = isinstance(mask, str) and isinstance(kept, xr.DataArray)
+        request = Request(DERIVATIVES[: 3 * kind.order], None)
+        cover = _widened(kept) if self._is_gappy else kept
+        mean = moments_of(posterior, request, grid, resolution, cover, chunks, sd=False).data[0]
+        self._surface, self._tracer = kind.sign * mean, _Tracer(target, posterior.metric, kind)
+        self._kept = masks(posterior, kept, target, mean.chunks[1:])[0]
+
+    def quantile(self, share: float) -> float:
+        """That of the lines' strength over the cells that are kept, or 0 if that is more."""
+        step = math.ceil(math.sqrt(self._kept.size / _MOST_HELD))
+        if step == 1:  # tracing will want the same cells
+            self._surface = self._surface.persist()
+        cells, kept = dask.compute(self._surface[:, ::step, ::step], self._kept[::step, ::step])
+        strengths = self._tracer.kind.strength(cells[:, kept & np.isfinite(cells[0])])
+        return max(float(np.quantile(strengths, share)), 0.0) if strengths.size else 0.0
+
+    def ridges(self, floor: float) -> list[Ridge]:
+        """The lines on which the strength exceeds the `floor`."""
+        tracer = self._tracer
+        if not (lines := tracer.lines(self._surface, floor)):
+            return []
+        middles = np.rint(np.vstack([line[1:] + line[:-1] for line in lines]) / 2).astype(int)
+        observed = np.ones(len(middles), bool)
+        if self._is_gappy:
+            cells = self._kept
+            columns = middles[:, 1] % (tracer.around or cells.shape[1])
+            observed = cells.vindex[middles[:, 0], columns].compute()
+        each = np.split(observed, np.cumsum([len(line) - 1 for line in lines])[:-1])
+        whole = [
+            Ridge(tracer.coordinates(line), over, tracer.is_closed(line))
+            for line, over in zip(lines, each, strict=True)
+        ]
+        return [
+            ridge.part(segments)
+            for ridge in whole
+            for segments in stretches(np.ones_like(ridge.observed), ridge.observed, ridge.closed)
+        ]
 
 
 def _widened(mask: xr.DataArray) -> xr.DataArray:
@@ -85,10 +110,11 @@ def _widened(mask: xr.DataArray) -> xr.DataArray:
 
 @dataclass(frozen=True)
 class _Tracer:
-    """A grid to trace on, and the metric of the gradients on it."""
+    """A grid to trace on, the metric of the derivatives on it, and what to trace."""
 
     target: Target
     metric: Metric
+    kind: LineKind
 
     @property
     def period(self) -> float | None:
@@ -107,7 +133,7 @@ class _Tracer:
         return int(count) if run[count - 1] > self.period - 1.5 * step else None
 
     def lines(self, surface: da.Array, floor: float) -> list[Array]:
-        """The ridges above `floor` of the value, dx and dy (3, y, x), as rows and columns."""
+        """The ridges above `floor` of the derivatives (3 or 6, y, x), as rows and columns."""
         surface = surface[..., : self.around]
         if min(surface.shape[1:]) < HALO:
             return []
@@ -118,7 +144,7 @@ class _Tracer:
             for own in surface.chunks[1:]
         ]
         blocks = da.overlap.overlap(
-            surface.rechunk((3, *sizes)),
+            surface.rechunk((-1, *sizes)),
             {0: 0, 1: HALO, 2: HALO},
             {0: "none", 1: np.nan, 2: "periodic" if self.around else np.nan},
         ).to_delayed()[0]
@@ -130,7 +156,7 @@ class _Tracer:
                 for (i, j), block in np.ndenumerate(blocks)
             )
         )
-        return chains(list(traced), self.around)
+        return chains(self.kind.joinable(list(traced)), self.around)
 
     @property
     def _cells(self) -> list[Array]:
@@ -147,7 +173,7 @@ class _Tracer:
         runs = np.split(columns, np.flatnonzero(np.diff(columns) < 0) + 1)
         x, y = np.concatenate([self._window(rows, run) for run in runs], axis=-1)
         x, y = np.where(np.isnan(surface[0]), np.nan, [x, y])
-        return trace(surface, x, y, self.metric, floor, (top, left), self.around or width)
+        return self.kind.trace(surface, x, y, self.metric, floor, (top, left), self.around or width)
 
     def _window(self, rows: Array, columns: Array) -> Array:
         """The fit's x and y at rising rows and columns."""

@@ -224,7 +224,7 @@ def at_points(
 ) -> Array:
     """Fill `out` (draws, quantities, slices..., points), at coordinates in the fit's CRS.
 
-    Without a `request`, its one layer is the posterior mean of the value, dx and dy.
+    Without a `request`, its one layer is the posterior mean of the value.
     """
     x, each = (
         unwrapped(x, posterior.metric.origin[0], posterior.layout.period),

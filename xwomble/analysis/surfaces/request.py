@@ -89,12 +89,8 @@ def quantity_names(
     for name in names:
         if name not in QUANTITIES:
             raise ValueError(f"there is no quantity {name!r}; choose from {', '.join(QUANTITIES)}")
-        if QUANTITIES[name].order > order:
-            raise ValueError(
-                f"{name} needs curvature, which a Matérn surface with nu = {family.nu:.3g} "
-                "does not have; give a smoothing, fit with kernel='matern52' or 'gaussian', or keep "
-                "nu above 2"
-            )
+        if QUANTITIES[name].order == 2:
+            check_curvature(name, family, is_smoothed)
         if QUANTITIES[name].directional and direction is None:
             raise ValueError(f"{name} needs direction=(ux, uy)")
         if linear and not QUANTITIES[name].linear:
@@ -103,6 +99,14 @@ def quantity_names(
                 "or surfaces().womble.summary(), or leave out --moments"
             )
     return tuple(dict.fromkeys(names))
+
+
+def check_curvature(wanted_for: str, family: Family, is_smoothed: bool) -> None:
+    if family.order < 2 and not is_smoothed:
+        raise ValueError(
+            f"{wanted_for} needs curvature, which a Matérn surface with nu = {family.nu:.3g} does "
+            "not have; give a smoothing, fit with kernel='matern52' or 'gaussian', or keep nu above 2"
+        )
 
 
 def _units(quantity: Quantity, scale: Scale) -> str:

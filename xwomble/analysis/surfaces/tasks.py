@@ -102,7 +102,7 @@ class PointDraws:
 
 @dataclass(frozen=True)
 class PointMeans:
-    """The posterior mean of the value and the gradient, as one layer."""
+    """The posterior mean of the value, as one layer."""
 
     moments: Moments[Any]
     x: Array
@@ -110,4 +110,4 @@ class PointMeans:
 
     def __call__(self, field: Field, _layer: slice, _all: slice, points: slice) -> Array:
         places = field.metric.places(self.x[points], self.y[points])
-        return self.moments.at(field, places, np.arange(3), errors=False)[0][None]
+        return self.moments.at(field, places, np.arange(1), errors=False)[0][None]

@@ -14,7 +14,7 @@ from xwomble.gp.process.metric import Metric, unwrapped
 
 HALO = 3  # cells that a tile needs beyond its own
 SHORTEST = 3  # cells; a shorter line has no direction to speak of
-_CORNERS = np.array([(0, 0), (0, 1), (1, 1), (1, 0)])  # edge k runs from corner k to the next
+CORNERS = np.array([(0, 0), (0, 1), (1, 1), (1, 0)])  # edge k runs from corner k to the next
 _ALIGNED = 0.5  # the least cosine between the gradient and a ridge's normal
 _FAINT = 0.25  # of a ridge's magnitude, the least that shows on the cells beside it
 _FLAT = 1e-5  # relative changes of the magnitude below this are rounding
@@ -51,7 +51,7 @@ def trace(
     magnitude = np.hypot(*gradient)
     if not (magnitude > _FAINT * floor).any():
         return Links(np.empty((2, 2, 0)), np.empty((2, 0), int))
-    down, across = (_steps(x, y, metric, axis) for axis in (0, 1))
+    down, across = (cell_steps(x, y, metric, axis) for axis in (0, 1))
     # Beside a scarp the surface overshoots, and a cell's own faint gradient points backwards.
     broad = _smoothed(_smoothed(gradient, 1), 2)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -62,15 +62,13 @@ def trace(
     rise = heading[0] * slopes[0] + heading[1] * slopes[1]
 
     rows, columns = (size - 2 * HALO for size in magnitude.shape)
-    squares = [
-        np.s_[HALO + i : HALO + i + rows, HALO + j : HALO + j + columns] for i, j in _CORNERS
-    ]
+    squares = [np.s_[HALO + i : HALO + i + rows, HALO + j : HALO + j + columns] for i, j in CORNERS]
     values, peak = np.array([rise[s] for s in squares]), np.max([magnitude[s] for s in squares], 0)
     wanted = (peak > _FAINT * floor) & (np.ptp(values, 0) > _FLAT * peak)
     square, edge, place = _zero_contour(values, wanted)
 
     def corners(cells: Array) -> Array:
-        return np.array([cells[..., *(square + HALO + c[:, None])] for c in _CORNERS])
+        return np.array([cells[..., *(square + HALO + c[:, None])] for c in CORNERS])
 
     down, across, uphill = (corners(vectors).mean(axis=0) for vectors in (down, across, gradient))
     steepest = np.fmax(peak[*square], _between(corners(surface[0]), uphill, down, across))
@@ -80,10 +78,16 @@ def trace(
     # The contour also follows troughs of the magnitude, but there higher values are on its left.
     keep = _cross(uphill, step) >= _ALIGNED * np.hypot(*uphill) * np.hypot(*step)
     keep &= steepest > floor
+    return numbered(square[:, keep], edge[:, keep], place[..., keep], corner, width)
 
+
+def numbered(
+    square: Array, edge: Array, place: Array, corner: tuple[int, int], width: int
+) -> Links:
+    """Links over the whole grid, from their squares in a tile, their edges and their ends in them."""
     square = square + np.array(corner)[:, None]
     row, column = square[0] + (edge == 2), (square[1] + (edge == 1)) % width
-    return Links((square + place)[..., keep], (2 * (row * width + column) + edge % 2)[:, keep])
+    return Links(square + place, 2 * (row * width + column) + edge % 2)
 
 
 def chains(tiles: list[Links], width: int | None) -> list[Array]:
@@ -143,7 +147,7 @@ def _zero_contour(values: Array, wanted: Array) -> tuple[Array, Array, Array]:
     edge = np.array([first, np.where(rises.sum(axis=0) == 2, turning, rises.argmax(axis=0))])
     here, there = values[edge, each], values[(edge + 1) % 4, each]
     share = (here / (here - there))[..., None]
-    place = _CORNERS[edge] * (1 - share) + _CORNERS[(edge + 1) % 4] * share
+    place = CORNERS[edge] * (1 - share) + CORNERS[(edge + 1) % 4] * share
     return np.array([row, column]), edge, place.transpose(0, 2, 1)
 
 
@@ -195,7 +199,7 @@ def _smoothed(values: Array, axis: int) -> Array:
     return (before + 2 * values + after) / 4
 
 
-def _steps(x: Array, y: Array, metric: Metric, axis: int) -> Array:
+def cell_steps(x: Array, y: Array, metric: Metric, axis: int) -> Array:
     """How far one cell along an axis leads east and north, shape (2, rows, columns)."""
     (x0, x1, cells), (y0, y1, _) = _beside(x, axis), _beside(y, axis)
     ends = [[x + unwrapped(u - x, 0, metric.period), v] for u, v in ((x0, y0), (x1, y1))]

@@ -325,7 +325,10 @@ class Raster(Source):
 
     def _bounds(self, rows: Array, columns: Array) -> Array:
         """The least and greatest positions (blocks, 2, dimensions) of blocks and any margin."""
-        ends, margin = np.array([0, BLOCK - 1]), round(self.stencils.sizing.margin) * np.array([-1, 1])
+        ends, margin = (
+            np.array([0, BLOCK - 1]),
+            round(self.stencils.sizing.margin) * np.array([-1, 1]),
+        )
         x = self.x.at(np.minimum(columns[:, None] * BLOCK + ends, self.x.size - 1) + margin)
         y = self.y.at(np.minimum(rows[:, None] * BLOCK + ends, self.y.size - 1) + margin)
         corners = self.metric.positions(x[:, None], y[..., None]).reshape(-1, rows.size, 4)

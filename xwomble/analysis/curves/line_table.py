@@ -1,0 +1,103 @@
+"""The table of found lines."""
+
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+
+from xwomble.analysis.curves.line_kinds import LINE_KINDS, LineKind
+from xwomble.analysis.curves.sections import Measured
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.geo import units
+from xwomble.geo.length_text import length_text
+from xwomble.gp.measures.line_integrals import MEASURES
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.statistics.intervals import STATISTICS, summarise
+
+_REPORTED = STATISTICS[:5]
+_LIMITS = _REPORTED[2:]  # all that a ratio has
+_METRES_PER_KM = 1000
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of the slice with that flat `number`, and its `values` by column."""
+
+    number: int
+    geometry: shapely.LineString
+    values: dict[str, float]
+
+
+def described(
+    line: Measured, section: Array, kind: LineKind, threshold: float, level: float
+) -> dict[str, float]:
+    """One line's numbers, given the draws (2, draws) of its step and its width."""
+    whole = line.averages @ line.lengths / line.lengths.sum()
+    found = summarise(np.column_stack([whole, *section]), level, "equal", None, None)
+    names = [*(f"{measure}_average" for measure in MEASURES[: whole.shape[1]]), "step", "width"]
+    return {
+        "length": line.lengths.sum(),
+        "probability": np.mean(kind.across(whole) > threshold),
+        "probability_throughout": np.mean((kind.across(line.averages) > threshold).all(axis=1)),
+        "threshold": threshold,
+        **{
+            f"{name}_{statistic}": found[i, j]
+            for j, name in enumerate(names)
+            for i, statistic in enumerate(_REPORTED)
+        },
+    }
+
+
+def line_table(
+    posterior: Posterior, kind: LineKind, rows: list[Row], crs: pyproj.CRS | None
+) -> gpd.GeoDataFrame:
+    measures, length_unit = MEASURES[: posterior.order], posterior.settings.length_unit
+
+    def numbers(*names: str) -> dict[str, Array]:
+        return {name: np.array([row.values[name] for row in rows], float) for name in names}
+
+    def text(**labels: str) -> dict[str, Array]:
+        return {name: np.full(len(rows), label) for name, label in labels.items()}
+
+    columns = numbers("length", "probability", "probability_throughout")
+    columns |= numbers(*(f"{m}_average_{statistic}" for m in measures for statistic in _REPORTED))
+    columns |= text(length_units=length_unit)
+    columns |= text(
+        **{f"{m}_average_units": posterior.units(i + 1) for i, m in enumerate(measures)}
+    )
+    columns |= numbers(*(f"step_{statistic}" for statistic in _REPORTED))
+    columns |= text(step_units=posterior.units(0))
+    columns |= numbers(*(f"width_{statistic}" for statistic in _LIMITS))
+    columns |= text(width_units=length_unit)
+    if metres := units.metres_per(length_unit):
+        for statistic in _LIMITS:
+            per_unit = columns[f"gradient_average_{statistic}"]
+            columns[f"gradient_per_km_{statistic}"] = per_unit * _METRES_PER_KM / metres
+        columns |= text(gradient_per_km_units=units.product((posterior.units(0), 1), ("km", -1)))
+    columns |= numbers("threshold") | text(threshold_units=posterior.units(kind.order))
+    columns["smoothing"] = np.full(len(rows), posterior.smoothing)
+
+    labels: dict[str, Array] = {}
+    flat = np.array([row.number for row in rows], int)
+    for dim, size in reversed(posterior.slices.items()):
+        name = str(dim) + "_" * (dim in (*columns, "geometry"))
+        labels = {name: posterior.ds[dim].to_numpy()[flat % size], **labels}
+        flat //= size
+    geometry = gpd.GeoSeries([row.geometry for row in rows], crs=crs)
+    return gpd.GeoDataFrame({**labels, **columns}, geometry=geometry)
+
+
+def claim(lines: gpd.GeoDataFrame, posterior: Posterior) -> str:
+    """What a table of lines is, in words, as far as it has recorded that."""
+    asked, text = lines.attrs, f"{len(lines):,} line(s)"
+    if asked.get("measure") in LINE_KINDS:
+        limits = lines["threshold"] if len(lines) else asked["threshold"]
+        low, high = (f"{end(limits):.3g}" for end in (np.nanmin, np.nanmax))
+        text += f" {LINE_KINDS[asked['measure']].adjective} than {low}"
+        text += f" to {high}" * (high != low) + f" {asked['threshold_units']}"
+        text += f" with probability {asked['probability']:g}"
+    if length := asked.get("smoothing"):
+        text += f", smoothed over {length_text(length, posterior.settings.length_unit)}"
+    return text

@@ -1,0 +1,157 @@
+"""The probability of each landform, and the likeliest."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar, cast
+
+import numpy as np
+import xarray as xr
+
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.response_scale import Scale
+from xwomble.analysis.surfaces.maps import is_normal
+from xwomble.analysis.surfaces.request import check_curvature, source_attrs
+from xwomble.analysis.surfaces.tile_plan import Patch, TilePlan
+from xwomble.geo.crs import with_crs
+from xwomble.gp.measures.landforms import LANDFORMS, Tolerances, landform_chances, landforms_of
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.statistics.normal_points import cholesky, standard_points
+
+#: Of each of the `LANDFORMS`: warm for convex ground, cool for concave.
+COLOURS = ("#7f0000", "#e6772e", "#4daf4a", "#3b7fc4", "#08204f", "#e8e2d0", "#a9a9a9")
+_TILE_SIDE, _POINTS, _DRAWS_AT_ONCE = 512, 512, 200
+_SLOPES = np.arange(1, 6)  # the gradient and the Hessian, among the six derivatives
+_RIGHT_ANGLE = 90
+
+
+def landforms(
+    post: xr.Dataset,
+    grid: xr.Dataset | xr.DataArray | None = None,
+    *,
+    smoothing: float | None = None,
+    slope_tolerance: float = 1.0,
+    curvature_tolerance: float = 1e-4,
+    resolution: float | tuple[float, float] | None = None,
+    mask: Any = "auto",
+    chunks: Any = "auto",
+) -> xr.Dataset:
+    """The probability that each cell is a peak, ridge, saddle, valley, pit, slope or flat.
+
+    The rules and the tolerances are those of GRASS's ``r.param.scale``, whose planar class is
+    split here into ``slope`` and ``flat``. The data must be heights.
+
+    Parameters
+    ----------
+    grid, smoothing, resolution, mask, chunks
+        As for `surfaces`. Give a `smoothing`: without one, landforms are of the finest bumps.
+    slope_tolerance : float
+        The slope in degrees up to which ground is level. Only level ground can be a peak, a
+        saddle, a pit or flat, so a larger tolerance makes those larger.
+    curvature_tolerance : float
+        The second derivative up to which ground is straight, per unit of distance, which is a
+        metre wherever there is a CRS.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy. ``probability`` is float32 on ``(landform, y, x)``. ``category`` is the likeliest
+        landform on ``(y, x)``, counted from 1 in that order, and 0 where masked. Any slices come
+        before ``y``. `plot` draws the categories, and `to_geotiff` writes them with their colours.
+
+    Examples
+    --------
+    >>> forms = post.womble.landforms(smoothing=300)
+    >>> forms.womble.to_geotiff("landforms.tif")
+    >>> forms["probability"].sel(landform="valley").plot()
+    """
+    posterior = Posterior.of(post, smoothing)
+    check_tolerances(slope_tolerance, curvature_tolerance)
+    check_curvature("landforms", posterior.family, bool(posterior.smoothing))
+    rise = Scale.of(posterior).rise("landforms")
+    tolerances = Tolerances(
+        math.tan(math.radians(slope_tolerance)) / rise, curvature_tolerance / rise
+    )
+    plan = TilePlan.of(
+        posterior,
+        {"statistic": 1, "landform": len(LANDFORMS)},
+        grid=grid,
+        resolution=resolution,
+        mask=mask,
+        chunks=chunks,
+        side=_TILE_SIDE,
+        for_moments=True,
+    )
+    task = _Chances(tolerances) if is_normal(plan) else _Shares(tolerances)
+    data = plan.lazy("landforms", task, ((1,), (len(LANDFORMS),)))
+    attrs = {"long_name": "probability of the landform", "units": "1"}
+    probability = plan.labelled(data, {"landform": list(LANDFORMS)}, attrs)[0]
+
+    likeliest = probability.data.argmax(axis=0) + 1
+    category = (
+        probability[0]
+        .drop_vars("landform")
+        .copy(
+            deep=False, data=np.where(np.isnan(probability.data[0]), 0, likeliest).astype(np.uint8)
+        )
+    )
+    category.attrs = {
+        "long_name": "likeliest landform",
+        "flag_values": np.arange(len(LANDFORMS) + 1, dtype=np.uint8),
+        "flag_meanings": " ".join(("no_data", *LANDFORMS)),
+        "flag_colors": " ".join(("#ffffff", *COLOURS)),
+    }
+    recorded = {k: v for k, v in source_attrs(posterior).items() if not k.startswith("sites")}
+    recorded |= {
+        "slope_tolerance": float(slope_tolerance),
+        "curvature_tolerance": float(curvature_tolerance),
+    }
+    out = xr.Dataset({"probability": probability, "category": category}, attrs=recorded)
+    return with_crs(out, plan.target.grid.crs, plan.target.grid.transform)
+
+
+def is_landforms(result: xr.Dataset | xr.DataArray) -> bool:
+    return isinstance(result, xr.Dataset) and "category" in result and "landform" in result.dims
+
+
+def check_tolerances(slope: Any, curvature: Any) -> None:
+    for name, value, most, meaning in (
+        ("slope_tolerance", slope, _RIGHT_ANGLE, "an angle from 0 to below 90 degrees"),
+        ("curvature_tolerance", curvature, math.inf, "a finite curvature of zero or more"),
+    ):
+        if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= value < most):
+            raise ValueError(f"{name} must be {meaning}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class _Chances:
+    """A `GridTask` for cells whose derivatives are normal."""
+
+    tolerances: Tolerances
+    dtype: ClassVar[np.dtype[Any]] = np.dtype(np.float32)
+    patch_side: ClassVar[int] = _TILE_SIDE
+
+    def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
+        mean, covariance = patch.normal(_SLOPES, errors=True)
+        factor = cholesky(cast(Array, covariance)[..., patch.valid])
+        points = standard_points(_SLOPES.size, _POINTS)
+        out[0][:, patch.valid] = landform_chances(
+            mean[:, patch.valid], factor, points, self.tolerances
+        )
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """A `GridTask` that counts the landforms of the draws."""
+
+    tolerances: Tolerances
+    dtype: ClassVar[np.dtype[Any]] = np.dtype(np.float32)
+    patch_side: ClassVar[int] = 128
+
+    def fill(self, patch: Patch, layers: slice, quantities: slice, out: Array) -> None:
+        draws, cells = len(patch.field.parameters), np.arange(np.count_nonzero(patch.valid))
+        counts = np.zeros((len(LANDFORMS), cells.size))
+        for start in range(0, draws, _DRAWS_AT_ONCE):
+            for draw in patch.draws(range(start, min(start + _DRAWS_AT_ONCE, draws)), 6, True):
+                counts[landforms_of(draw[1:, patch.valid], self.tolerances), cells] += 1
+        out[0][:, patch.valid] = counts / draws

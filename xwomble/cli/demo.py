@@ -1,0 +1,64 @@
+"""The command that shows what the package does."""
+
+from pathlib import Path
+
+import click
+
+import xwomble as xw
+from xwomble.analysis.common.progress import dask_progress
+from xwomble.cli.steps import computed, report, say, write
+from xwomble.io.table_files import write_geopackage
+from xwomble.io.temporary_folder import ensure_temporary_folder
+
+_QUANTITIES = (
+    "value",
+    "dx",
+    "dy",
+    "gradient_magnitude",
+    "aspect",
+    "laplacian",
+    "slope",
+    "mean_curvature",
+)
+_PLOTTED = ("slope", "mean_curvature")
+_SMOOTHING, _SHORTEST_VALLEY = 250, 1500  # metres
+_VALLEY_QUANTILE, _VALLEY_DRAWS = 0.7, 100
+
+
+@click.command()
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="xwomble-demo",
+    metavar="FOLDER",
+)
+def demo(output: Path) -> None:
+    """Map the slope, curvature and valleys of a real elevation model, with their uncertainty."""
+    output.mkdir(parents=True, exist_ok=True)
+    ensure_temporary_folder(output)
+    say(False, "elevation around the Jacksboro fault, Tennessee: 403 x 344 cells in lon/lat")
+    post = xw.tutorial.dem().womble.fit(seed=1, progress=True)
+    report(post, False)
+
+    result = computed(post.womble.maps(quantities=_QUANTITIES, smoothing=_SMOOTHING), False)
+    sure = float(abs(result.sel(quantity="mean_curvature", statistic="significance")).mean())
+    say(False, f"at a scale of {_SMOOTHING} m, the curvature's sign is sure in {sure:.0%} of cells")
+    write(result, output / "terrain.tif", False)
+    result.womble.plot(output / "terrain.png", quantities=_PLOTTED, interval_width=True)
+    say(False, f"wrote {output / 'terrain.png'}")
+
+    some = post.isel(draw=slice(None, None, post.sizes["draw"] // _VALLEY_DRAWS))
+    with dask_progress(True, "tracing"):
+        valleys = some.womble.boundaries(
+            measure="valley",
+            quantile=_VALLEY_QUANTILE,
+            min_length=_SHORTEST_VALLEY,
+            smoothing=_SMOOTHING,
+        )
+    write_geopackage({"valleys": valleys}, output / "valleys.gpkg")
+    post.womble.plot(output / "valleys.png", lines=valleys, hillshade=True)
+    say(
+        False,
+        f"wrote {output / 'valleys.gpkg'} and {output / 'valleys.png'}: {len(valleys)} valleys",
+    )

@@ -1,0 +1,96 @@
+"""The command that classifies landforms."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.surfaces.landforms import check_tolerances
+from xwomble.cli.options import (
+    FILE,
+    GEOTIFF,
+    NETCDF,
+    PICTURES,
+    ZARR,
+    check_output,
+    data_options,
+    hillshade_option,
+    plot_option,
+    smoothing_option,
+)
+from xwomble.cli.steps import (
+    check_heights,
+    check_smoothing,
+    planned_grid,
+    posterior_of,
+    read_input,
+    save,
+    say,
+)
+from xwomble.geo.grids import checked_resolution
+from xwomble.io.geotiff import check_transform
+
+
+@click.command()
+@click.option(
+    "-o",
+    "--output",
+    type=FILE,
+    required=True,
+    help="As .tif, the likeliest landforms in colour; as .nc or .zarr, their probabilities too.",
+)
+@plot_option
+@hillshade_option
+@smoothing_option
+@click.option("--slope-tolerance", default=1.0, help="Degrees up to which ground is level.")
+@click.option("--curvature-tolerance", default=1e-4, help="Up to which it is straight, per metre.")
+@click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
+@click.option("--fill", is_flag=True, help="Fill gaps, and cells outside the points' hull.")
+@data_options
+def landforms(
+    source: Path,
+    output: Path,
+    plot: Path | None,
+    hillshade: bool,
+    smoothing: float | None,
+    slope_tolerance: float,
+    curvature_tolerance: float,
+    resolution: float | None,
+    fill: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Map peaks, ridges, saddles, valleys, pits, slopes and flats.
+
+    IN is a file of heights or a saved posterior.
+    """
+    check_tolerances(slope_tolerance, curvature_tolerance)
+    for path, suffixes in ((output, GEOTIFF + NETCDF + ZARR), (plot, PICTURES)):
+        if path is not None:
+            check_output(path, suffixes, source)
+    if resolution is not None:
+        checked_resolution(resolution)
+    ds = read_input(source, options)
+    layout = planned_grid(ds, options["variable"], resolution)
+    if output.suffix.lower() in GEOTIFF:
+        check_transform(layout)
+    check_smoothing(smoothing, ds, options)
+    check_heights("landforms", ds, options)
+    post = posterior_of(ds, options, quiet)
+    result = post.womble.landforms(
+        smoothing=smoothing,
+        slope_tolerance=slope_tolerance,
+        curvature_tolerance=curvature_tolerance,
+        resolution=resolution,
+        mask=None if fill else "auto",
+    )
+    save(result, output, quiet)
+    say(quiet, f"wrote {output}")
+    if plot is not None:
+        first = dict.fromkeys(Posterior.of(post).slices, 0)
+        result.isel(first).womble.plot(plot, surface=post.isel(first), hillshade=hillshade)
+        say(
+            quiet,
+            f"wrote {plot}" + ", of the first slice" * (result["category"][..., 0, 0].size > 1),
+        )

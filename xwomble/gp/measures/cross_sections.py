@@ -1,0 +1,27 @@
+"""Where a front or a ridge ends on either side, from a profile across it."""
+
+import math
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+
+#: The distances from a line at which a profile is taken, in units of the finest detail.
+OFFSETS = 0.5 * 1.25 ** np.arange(24)
+#: The full width at half its height of a Gaussian bell, over the root of height over curvature.
+BELL_WIDTH = math.sqrt(8 * math.log(2))
+_FOOT = 0.05  # of the steepest slope so far
+#: Below this share of that slope, a flank also ends where it stops getting gentler by this factor.
+_SHOULDER, _LEVELLING = 0.5, 0.97
+
+
+def foot(rise: Array) -> Array:
+    """Which of the `OFFSETS` each flank ends at, from how far it has risen by each (..., offsets)."""
+    slopes = np.diff(rise, prepend=0) / np.diff(OFFSETS, prepend=0)
+    steepest = np.maximum.accumulate(slopes, axis=-1)
+    has_ended = (slopes <= _FOOT * steepest) & (steepest > 0)
+    has_ended[..., :-1] |= (slopes < _SHOULDER * steepest)[..., :-1] & (
+        slopes[..., 1:] > _LEVELLING * slopes[..., :-1]
+    )
+    has_ended[..., -1] = True
+    return np.asarray(has_ended.argmax(axis=-1))

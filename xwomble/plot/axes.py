@@ -1,0 +1,61 @@
+"""What the axes of every map share."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import ScalarFormatter
+from scipy import ndimage
+
+from xwomble.geo.crs import Labelled
+from xwomble.geo.grids import Grid, Mesh
+from xwomble.geo.layout import layout_of
+from xwomble.gp.numerics.jit import Array
+from xwomble.plot.figures import plain
+
+MAX_SIDE = 600  # cells drawn along an axis; a panel has no more pixels than this
+
+
+def thinned(raster: Labelled, side: int = MAX_SIDE) -> Labelled:
+    """Every so many of its cells, up to that many a `side`."""
+    steps = {dim: math.ceil(raster.sizes[dim] / side) for dim in layout_of(raster).dims}
+    return raster.isel({dim: slice(None, None, step) for dim, step in steps.items()})
+
+
+def add_colour_bar(ax: Axes, drawn: Any, units: str, extend: str) -> None:
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.08, 0.045, 0.8)), extend=extend)
+    bar.set_label("" if units == "1" else plain(units), fontsize=8)
+    if isinstance(bar.formatter, ScalarFormatter):
+        bar.formatter.set_powerlimits((-3, 5))
+    bar.ax.tick_params(which="both", labelsize=7)
+    bar.ax.yaxis.get_offset_text().set(fontsize=7, ha="left")
+
+
+def dress_map(ax: Axes, aspect: float = 1.0) -> None:
+    ax.set_aspect(aspect)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params(nbins=4)
+    ax.tick_params(labelsize=7)
+    ax.tick_params(axis="y", labelrotation=90)
+
+
+def map_aspect(y: Any, in_degrees: bool) -> float:
+    """The length of a unit of y over that of x, in the middle of the map."""
+    middle = float(np.nanmin(y) + np.nanmax(y)) / 2
+    return 1 / max(math.cos(math.radians(middle)), 0.2) if in_degrees else 1.0
+
+
+def corners_of(grid: Grid | Mesh) -> list[Array]:
+    if isinstance(grid, Grid):
+        return [grid.x.edges(), grid.y.edges()]
+    each = (np.pad(filled(c), 1, "reflect", reflect_type="odd") for c in (grid.x, grid.y))
+    return [(c[1:, 1:] + c[1:, :-1] + c[:-1, 1:] + c[:-1, :-1]) / 4 for c in each]
+
+
+def filled(coordinate: Array) -> Array:
+    """Cells of a mesh that have no position take that of the nearest one that has."""
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(coordinate), return_distances=False, return_indices=True
+    )
+    return coordinate[tuple(nearest)]
