@@ -49,7 +49,9 @@ def posterior(model, x, y, z, targets, length, step, variances=0.0):
     covariance[np.diag_indices(len(sites))] += model.tau2 + variances
     factor = linalg.cholesky(covariance, lower=True, overwrite_a=True)
     offsets, weights = filters(length, step)
-    lags = np.reshape(np.meshgrid(*[np.arange(1 - offsets.shape[1], offsets.shape[1]) * step] * 2), (2, -1))
+    lags = np.reshape(
+        np.meshgrid(*[np.arange(1 - offsets.shape[1], offsets.shape[1]) * step] * 2), (2, -1)
+    )
     distances = np.hypot(*lags) if model.globe else np.hypot(*model.positions(*lags).T)
     prior = [signal.fftconvolve(w, w[::-1, ::-1]).ravel() @ model.at(distances) for w in weights]
     cross = []
@@ -82,6 +84,8 @@ def raster_posterior(model, z, cells, lengths, variances=0.0):
         own = slice(middle - half, middle + half + 1)
         prior = (smoothed[:, own, own] * weights[:, ::-1, ::-1]).sum(axis=(1, 2))
         across, down = middle + fine * (cells.T[..., None].astype(int) - np.array([x, y])[:, None])
-        white = linalg.solve_triangular(factor, smoothed[:, down, across].reshape(-1, x.size).T, lower=True)
+        white = linalg.solve_triangular(
+            factor, smoothed[:, down, across].reshape(-1, x.size).T, lower=True
+        )
         mean = (values @ white).reshape(6, -1) + model.level * np.eye(6, 1)
         yield mean, np.sqrt(prior[:, None] - np.square(white).sum(axis=0).reshape(6, -1))

@@ -133,8 +133,8 @@ def _colour_table(array: xr.DataArray, bands: int) -> dict[int, tuple[int, ...]]
         return None
     if bands > 1:
         raise ValueError(
-            f"these categories have {bands} slices, and a GeoTIFF with a colour table has one band; "
-            "select a slice with isel or --isel, or use NetCDF"
+            f"these categories have {bands} slices, and a GeoTIFF with a colour table has one "
+            "band; select a slice with isel or --isel, or use NetCDF"
         )
     colours = [bytes.fromhex(colour[1:]) for colour in array.attrs["flag_colors"].split()]
     return {value: (*colour, _OPAQUE * (value > 0)) for value, colour in enumerate(colours)}

@@ -20,7 +20,7 @@ from xwomble.geo.grid_mappings import crs_of
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import layout_of
 from xwomble.gp.process.metric import unwrapped
-from xwomble.plot.axes import add_colour_bar, corners_of, dress_map, map_aspect
+from xwomble.plot.axes import add_colour_bar, corners_of, dress_map, map_aspect, thinned
 from xwomble.plot.figures import panels, plain
 
 _COLOURS = {1: "#d7301f", -1: "#2171b5", 0: "#ffffff"}
@@ -81,8 +81,8 @@ def background_of(surface: Any) -> xr.DataArray:
         layout = Posterior.of(surface).layout
         cells = grid_of(layout) if layout.is_grid else Grid.default(layout, None)
         step = math.ceil(max(cells.shape) / 400)
-        thinned = cells.template().isel({dim: slice(None, None, step) for dim in cells.dims})
-        mean = mean_surface(Posterior.of(surface), None if step == 1 else thinned, None, "auto")
+        coarse = cells.template().isel({dim: slice(None, None, step) for dim in cells.dims})
+        mean = mean_surface(Posterior.of(surface), None if step == 1 else coarse, None, "auto")
         mean = one_slice(mean, cells.dims, "a map", "post")
         return mean.compute().assign_attrs(units=mean["units"].item(), long_name="posterior mean")
     if not isinstance(surface, xr.DataArray) or surface.squeeze().ndim != 2:

@@ -1,5 +1,7 @@
 """The likeliest landforms, beside how sure they are."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.colors import ListedColormap
@@ -28,7 +30,7 @@ def draw_landforms(result: xr.Dataset, heights: xr.DataArray | None, shown: bool
     shape = np.clip((north - south) * aspect / (east - west), 0.4, 1.5)
     figure, (left, right) = axes = panels(2, (6.0, 4.9 * shape + 0.3), shown)
     categories = np.ma.masked_equal(both["category"].transpose(*dims).to_numpy(), 0)
-    limits = {"vmin": 0.5, "vmax": len(LANDFORMS) + 0.5, "rasterized": True}
+    limits: dict[str, Any] = {"vmin": 0.5, "vmax": len(LANDFORMS) + 0.5, "rasterized": True}
     left.pcolormesh(*corners_of(grid), categories, cmap=ListedColormap(COLOURS), **limits)
     if heights is not None:
         draw_hillshade(left, heights)

@@ -92,7 +92,9 @@ def _limits(centres: Array, cells: Array, paths: list[Array], axis: int) -> tupl
     low, high = np.nanquantile(centres[np.isfinite(cells)], [_STRAY, 1 - _STRAY])
     ends = np.concatenate([[low, high], *(path[:, axis] for path in paths)])
     padding = _PADDING * (np.ptp(ends) or 1) * np.array([-1, 1])
-    low, high = np.clip([ends.min(), ends.max()] + padding, np.nanmin(centres), np.nanmax(centres))
+    low, high = np.clip(
+        padding + np.array([ends.min(), ends.max()]), np.nanmin(centres), np.nanmax(centres)
+    )
     return (low, high) if low < high else (low - 1, high + 1)
 
 

@@ -36,7 +36,11 @@ class LineKind:
         return trace_crests if self.is_crest else trace
 
     def joinable(self, tiles: list[Links]) -> list[Links]:
-        return [in_step(tiles)] if self.is_crest else tiles
+        """The links of all the tiles, turned to follow one another."""
+        if not self.is_crest:
+            return tiles
+        links = in_step(tiles)  # downhill on the surface that was traced
+        return [Links(links.ends[:: self.sign], links.edges[:: self.sign])]
 
     def strength(self, derivatives: Array) -> Array:
         """What a threshold applies to at cells, from the derivatives times the `sign`."""

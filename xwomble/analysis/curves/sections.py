@@ -43,7 +43,7 @@ def steps_and_widths(posterior: Posterior, kind: LineKind, lines: list[Measured]
     middles, rightward = ends.mean(axis=0), _rightward(posterior, ends) * details[line_of]
 
     def values(offsets: Array, request: Request | None) -> Array:
-        """Each line's average (layers, offsets, lines) at offsets that broadcast to its stations."""
+        """Averages (layers, offsets, lines), at offsets that broadcast to the stations."""
         x, y = middles[:, None] + rightward[:, None] * offsets
         if posterior.layout.in_degrees:
             y = y.clip(-90, 90)

@@ -47,8 +47,8 @@ class Scale:
         """The length of a unit of height, in the unit of distance."""
         if self.link != "identity":
             raise ValueError(
-                f"{wanted_for} is for heights, and this is a fit of counts; use gradient_magnitude, "
-                "the eigenvalues or front_parameter"
+                f"{wanted_for} is for heights, and this is a fit of counts; use "
+                "gradient_magnitude, the eigenvalues or front_parameter"
             )
         return rise_of(self.unit, self.length_unit, wanted_for)
 

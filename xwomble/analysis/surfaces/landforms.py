@@ -119,7 +119,7 @@ def check_tolerances(slope: Any, curvature: Any) -> None:
         ("slope_tolerance", slope, _RIGHT_ANGLE, "an angle from 0 to below 90 degrees"),
         ("curvature_tolerance", curvature, math.inf, "a finite curvature of zero or more"),
     ):
-        if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= value < most):
+        if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < most):
             raise ValueError(f"{name} must be {meaning}, not {value!r}")
 
 

@@ -105,7 +105,8 @@ def check_curvature(wanted_for: str, family: Family, is_smoothed: bool) -> None:
     if family.order < 2 and not is_smoothed:
         raise ValueError(
             f"{wanted_for} needs curvature, which a Matérn surface with nu = {family.nu:.3g} does "
-            "not have; give a smoothing, fit with kernel='matern52' or 'gaussian', or keep nu above 2"
+            "not have; give a smoothing, fit with kernel='matern52' or 'gaussian', or keep nu "
+            "above 2"
         )
 
 

@@ -16,7 +16,7 @@ _SHOULDER, _LEVELLING = 0.5, 0.97
 
 
 def foot(rise: Array) -> Array:
-    """Which of the `OFFSETS` each flank ends at, from how far it has risen by each (..., offsets)."""
+    """Which of the `OFFSETS` each flank ends at, from its `rise` (..., offsets) by each."""
     slopes = np.diff(rise, prepend=0) / np.diff(OFFSETS, prepend=0)
     steepest = np.maximum.accumulate(slopes, axis=-1)
     has_ended = (slopes <= _FOOT * steepest) & (steepest > 0)

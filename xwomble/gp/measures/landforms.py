@@ -16,7 +16,7 @@ _PEAK, _RIDGE, _SADDLE, _VALLEY, _PIT, _SLOPE, _FLAT = range(len(LANDFORMS))
 
 
 class Tolerances(NamedTuple):
-    """The `gradient` up to which ground is level, and the `curvature` up to which it is straight."""
+    """Up to this `gradient` ground is level, and up to this `curvature` it is straight."""
 
     gradient: float
     curvature: float

@@ -84,7 +84,7 @@ def trace(
 def numbered(
     square: Array, edge: Array, place: Array, corner: tuple[int, int], width: int
 ) -> Links:
-    """Links over the whole grid, from their squares in a tile, their edges and their ends in them."""
+    """Links over the whole grid, from their squares in a tile, and their edges and ends."""
     square = square + np.array(corner)[:, None]
     row, column = square[0] + (edge == 2), (square[1] + (edge == 1)) % width
     return Links(square + place, 2 * (row * width + column) + edge % 2)

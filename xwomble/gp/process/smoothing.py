@@ -27,7 +27,7 @@ _GONE = 36.0  # a wave that is damped by exp(-36) is below double precision
 
 @dataclass(frozen=True)
 class Smoothing:
-    """By a Gaussian whose sd is `length`, in the `metric`'s units. A length of 0 changes nothing."""
+    """By a Gaussian whose sd is `length`, in the `metric`'s units. One of 0 changes nothing."""
 
     length: float
     metric: Metric

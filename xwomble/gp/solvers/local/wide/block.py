@@ -173,8 +173,8 @@ def _among_volumes(kriging: Kriging, scales: Scales, positions: Array, sizes: Ar
 def _table(kernel: Kernel, narrower: float, wider: float, rate: float) -> Array:
     """The covariance of two volumes whose bells are at least so wide. Any such set is definite."""
     bells = bells_of(kernel, narrower)
-    own = (np.maximum(bells.squared_widths, width**2) for width in (narrower, wider))
-    return bells.with_widths(sum(own) / 2).table(rate)
+    one, other = (np.maximum(bells.squared_widths, width**2) for width in (narrower, wider))
+    return bells.with_widths((one + other) / 2).table(rate)
 
 
 @compiled

@@ -104,8 +104,8 @@ class Neighbourhood:
         boxes: Array,
         single: bool,
     ) -> tuple[Array, Array | None, Array | None]:
-        """At volumes in order of their `sizes`, each (simulations, volumes): the surface, the sum of
-        any covariates' effects, and that of any noise, whose variance is the volume's weight.
+        """Three arrays (simulations, volumes): the surface, and the sums of any covariates' effects
+        and of any noise. The noise's variance is the volume's weight.
         """
         terms, none = simulations[0].regression.trend_terms, np.empty((0, sizes.size))
         betas = np.array([one.regression.beta for one in simulations])

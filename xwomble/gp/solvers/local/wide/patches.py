@@ -30,7 +30,7 @@ class PatchKey:
 
 
 class Layer(NamedTuple):
-    """Some `channels` (channels, rows, columns) of a lattice, from its row `top` and column `left`."""
+    """Part (channels, rows, columns) of a lattice, from its row `top` and column `left`."""
 
     top: int
     left: int
@@ -122,8 +122,8 @@ def _samples(line: Line, start: int, stop: int, band: int, sd: float) -> tuple[A
     steps = np.minimum(_GROWTH ** np.minimum(np.arange(band), 200), max(sd / _SAMPLES, 1))
     beyond = np.cumsum(steps)
     beyond = beyond[: np.searchsorted(beyond, band) + 1] if not line.ring else beyond[:0]
-    before = -beyond[::-1] if start == 0 else []
-    after = stop - 1 + beyond if stop == line.size else []
+    before = -beyond[::-1] if start == 0 else beyond[:0]
+    after = stop - 1 + beyond if stop == line.size else beyond[:0]
     places = np.concatenate([before, np.arange(start, stop), after])
     return places, np.gradient(places) if places.size > 1 else np.ones(1)
 

@@ -1,4 +1,4 @@
-"""The lattices that suit one smoothing of one raster. Places are in the raster's rows and columns."""
+"""The lattices that suit one smoothing of one raster. Places are in its rows and columns."""
 
 import math
 from functools import cached_property

@@ -103,7 +103,7 @@ def _edges(start: int, stop: int, side: int) -> Array:
 
 @dataclass(frozen=True)
 class Volumes:
-    """Missing volumes first, then the observed ones, of which the last lie too far off to be summed.
+    """Missing volumes, then observed ones, of which the last lie too far off to be summed.
 
     Attributes
     ----------
@@ -128,14 +128,14 @@ class Volumes:
     def of(
         cls, layout: Layout, grain: tuple[int, int], grains: Array, beyond: tuple[int, ...]
     ) -> "Volumes":
-        """From the `grains` (channels, rows, columns) of the layout's reach, and so far `beyond`."""
+        """From the `grains` (channels, rows, columns) of the layout's reach and `beyond`."""
         corner, size = layout.reach(beyond)[[0, 0, 2, 2]], math.prod(grain)
         firsts = np.indices(grains.shape[1:]) * np.reshape(grain, (2, 1, 1))
         moments = grains[COUNT + 1 : WEIGHT] + grains[COUNT] * firsts
         tables = [summed(channel) for channel in (grains[COUNT], *moments, grains[WEIGHT])]
         inner = _refined(layout.boxes - corner, tables[0] / size, layout.splits)
         first, *further = (ring - corner for ring in layout.rings(beyond))
-        # Only the tail of the Gaussian falls on the first ring, but a gap there may have a large error.
+        # Only the Gaussian's tail falls on the first ring, but a gap there has a large error.
         inner = np.vstack([inner, first])
         boxes = np.vstack([inner, *further])
         counts, *sums, weights = (box_sums(table, boxes) for table in tables)
@@ -158,9 +158,9 @@ class Volumes:
 
 
 def _refined(boxes: Array, observed: Array, splits: int) -> Array:
-    """Quarter up to `splits` boxes in and beside which only part of the ground is `observed` (a summed table).
+    """Quarter up to `splits` boxes, in and beside which only part of the ground is observed.
 
-    The largest go first, and of those the nearest to the middle.
+    `observed` is a summed-area table. The largest go first, and of those the nearest to the middle.
     """
     middle, left, done = boxes.mean(axis=0), splits, []
     limits = (np.array(observed.shape) - 1).repeat(2)
@@ -176,7 +176,7 @@ def _refined(boxes: Array, observed: Array, splits: int) -> Array:
         halves, left = np.maximum(sides // 2, 1), left - rims.size
         steps = np.mgrid[: sides[0] : halves[0], : sides[1] : halves[1]].reshape(2, -1).T
         firsts = (boxes[rims, None, ::2] + steps).reshape(-1, 2)
-        boxes = firsts.repeat(2, axis=1) + [0, halves[0], 0, halves[1]]
+        boxes = firsts.repeat(2, axis=1) + np.array([0, halves[0], 0, halves[1]])
     return np.vstack([*done, boxes])
 
 
