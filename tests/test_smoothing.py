@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
+from numpy.polynomial import legendre
+from scipy.spatial.distance import cdist
 
 import xwomble as xw
 from tests import kriged, smoothed
@@ -17,7 +19,7 @@ from xwomble.gp.process.kernels import Family, Kernel
 
 ROUND = Model([4.0, 0.3], [0.05, 0.3], 0.04)
 LONG = replace(ROUND, angle=35.0, ratio=2.2)
-GLOBE = replace(ROUND, phi=[0.05e-5, 0.3e-5], globe=True)  # on cells of about 100 km
+GLOBE = replace(ROUND, phi=[0.05e-4, 0.3e-4], globe=True)  # in steps of 10 km
 CELLS = np.arange(48.0)
 FIXED = {"sigma2": 4.0, "phi": 0.2, "tau2": 0.04}
 
@@ -51,16 +53,16 @@ def test_bells_sum_to_the_kernel(nu):
     np.testing.assert_allclose(total, covariance_at(kernel, distances**2), atol=1e-8)
 
 
-@pytest.mark.parametrize(("model", "unit"), [(ROUND, 1), (LONG, 1), (GLOBE, 1e5)])
+@pytest.mark.parametrize(("model", "unit"), [(ROUND, 1), (LONG, 1), (GLOBE, 1e4)])
 def test_the_exact_solver_gives_the_filtered_draw_and_the_dense_posterior(model, unit):
-    step, corner = ((1.4, 0.9), (170, 45)) if model.globe else ((1, 1), (0, 0))
+    step, corner = ((0.14, 0.09), (179.3, 45)) if model.globe else ((1, 1), (0, 0))
     ds = scattered(model, 60, 12, step, corner)
     post, length = model.fit(ds, "exact"), 1.5 * unit
     x, y = (c + s * np.array([1.0, 7.0]) for c, s in zip(corner, step, strict=True))
     mean, sd, cells = moments_at(post, x, y, length, model.globe)
     given = ds["x"].to_numpy(), ds["y"].to_numpy(), ds["z"].to_numpy(), cells, length, 0.31 * unit
     true_mean, true_sd = smoothed.posterior(model, *given)
-    np.testing.assert_allclose(sd, true_sd, rtol=0.01)
+    np.testing.assert_allclose(sd, true_sd, rtol=0.005)
     assert np.abs((mean - true_mean) / true_sd).max() < 0.02
     filtered = smoothed.filtered_draws(post, cells, length, 0.31 * unit, model.globe)
     grid = kriged.grid(x, y, model.globe)
@@ -68,6 +70,28 @@ def test_the_exact_solver_gives_the_filtered_draw_and_the_dense_posterior(model,
     at_points = post.womble.at(cells, quantities=DERIVATIVES, smoothing=length).to_numpy()
     for draws in (on_grid.reshape(filtered.shape), at_points):
         assert (np.abs(draws - filtered).max(axis=(0, 2)) < 0.01 * filtered.std(axis=(0, 2))).all()
+
+
+def test_a_continental_smoothing_has_the_variance_of_the_legendre_series():
+    model, length, radius = Model([1.0], [1 / 1.5e6], 1e-3, globe=True), 5e5, 6.371e6
+    axis = np.arange(-22.0, 23, 2)
+    post = model.fit(kriged.gappy(model, axis, axis, lambda x, y: x + y < 99), "exact")
+    sd = moments_at(post, np.array([0.0, 2.0]), np.array([0.0, 2.0]), length, globe=True)[1]
+    degrees, (cosines, weights) = np.arange(120), legendre.leggauss(600)
+    series = legendre.legvander(cosines, degrees[-1]).T * (degrees[:, None] + 0.5)
+    series = series @ (weights * model.at(radius * np.sqrt(2 - 2 * cosines)))
+    damping = np.exp(-degrees * (degrees + 1) * (length / radius) ** 2 / 2)
+    sites = model.positions(axis, axis[:, None])
+    cross = legendre.legval(sites[:, 0] / np.linalg.norm(sites, axis=1), series * damping)
+    sites *= radius / np.linalg.norm(sites, axis=1, keepdims=True)
+    among = model.at(cdist(sites, sites)) + model.tau2 * np.eye(len(sites))
+    variance = series @ damping**2 - cross @ np.linalg.solve(among, cross)
+    assert sd[0, 0] == pytest.approx(np.sqrt(variance), rel=0.03)
+
+
+def test_a_smoothing_over_very_many_points_warns_of_wide_intervals():
+    with pytest.warns(UserWarning, match="several times too wide"):
+        ROUND.fit(scattered(ROUND, 900, 10)).womble.moments(resolution=5, smoothing=6)
 
 
 def test_a_raster_with_holes_has_the_dense_posterior(holed):

@@ -16,7 +16,7 @@ from scipy import ndimage
 import xwomble as xw
 from tests import kriged, meander, smoothed, thinned_lidar
 from tests.benchmarks.timing import report, seconds
-from tests.conftest import DATA
+from tests.samples import DATA
 from xwomble.gp.solvers.local.source import SHARED
 from xwomble.gp.solvers.local.wide import errors, volumes
 
@@ -144,11 +144,16 @@ def fronts():
     steep = gradient > gradient.quantile(0.9)
     report("pieces of its steepest tenth", ndimage.label(steep, np.ones((3, 3)))[1])
     ours = figure.axes[0]
-    theirs = ours.inset_axes((0, -1.25, 1, 1), sharex=ours, sharey=ours)
+    theirs = ours.inset_axes((0, 1.25, 1, 1))
     gradient.plot(ax=theirs, cmap="Greys", robust=True, add_colorbar=False, add_labels=False)
     theirs.set_title("Belkin-O'Reilly, by fronts-toolbox. Data: Copernicus Marine", fontsize=10)
-    figure.set_figheight(2.2 * figure.get_figheight())
-    figure.savefig("fronts.png", dpi=110, bbox_inches="tight")
+    theirs.set(xlim=ours.get_xlim(), ylim=ours.get_ylim(), in_layout=False)
+    figure.savefig(
+        "fronts.png",
+        dpi=110,
+        bbox_inches="tight",
+        bbox_extra_artists=[theirs, *figure.get_default_bbox_extra_artists()],
+    )
 
 
 def cost():

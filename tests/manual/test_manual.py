@@ -59,4 +59,8 @@ def test_demo(tmp_path):
     main(["demo", "-o", str(tmp_path)])
     terrain = xw.read(tmp_path / "terrain.tif")["band_data"].sel(band="value:median")
     assert abs(terrain.data - xw.tutorial.dem()["elevation"].data).mean() < 3
-    assert (tmp_path / "terrain.png").stat().st_size > 10_000
+    smoothed = xw.read(tmp_path / "curvature.tif")["band_data"]
+    assert abs(smoothed.sel(band="mean_curvature:significance")).mean() > 0.9
+    assert len(xw.read_curves(tmp_path / "valleys.gpkg")) > 20
+    for picture in ("terrain.png", "valleys.png"):
+        assert (tmp_path / picture).stat().st_size > 10_000

@@ -10,19 +10,10 @@ from xwomble.cli.steps import computed, report, say, write
 from xwomble.io.table_files import write_geopackage
 from xwomble.io.temporary_folder import ensure_temporary_folder
 
-_QUANTITIES = (
-    "value",
-    "dx",
-    "dy",
-    "gradient_magnitude",
-    "aspect",
-    "laplacian",
-    "slope",
-    "mean_curvature",
-)
-_PLOTTED = ("slope", "mean_curvature")
+_AT_CELLS = ("value", "dx", "dy", "gradient_magnitude", "aspect", "laplacian")
+_AT_SCALE = ("slope", "mean_curvature")
 _SMOOTHING, _SHORTEST_VALLEY = 250, 1500  # metres
-_VALLEY_QUANTILE, _VALLEY_DRAWS = 0.7, 100
+_VALLEY_QUANTILE, _VALLEY_DRAWS = 0.7, 40
 
 
 @click.command()
@@ -41,11 +32,12 @@ def demo(output: Path) -> None:
     post = xw.tutorial.dem().womble.fit(seed=1, progress=True)
     report(post, False)
 
-    result = computed(post.womble.maps(quantities=_QUANTITIES, smoothing=_SMOOTHING), False)
+    write(post.womble.maps(quantities=_AT_CELLS), output / "terrain.tif", False)
+    result = computed(post.womble.maps(quantities=_AT_SCALE, smoothing=_SMOOTHING), False)
     sure = float(abs(result.sel(quantity="mean_curvature", statistic="significance")).mean())
     say(False, f"at a scale of {_SMOOTHING} m, the curvature's sign is sure in {sure:.0%} of cells")
-    write(result, output / "terrain.tif", False)
-    result.womble.plot(output / "terrain.png", quantities=_PLOTTED, interval_width=True)
+    write(result, output / "curvature.tif", False)
+    result.womble.plot(output / "terrain.png", interval_width=True)
     say(False, f"wrote {output / 'terrain.png'}")
 
     some = post.isel(draw=slice(None, None, post.sizes["draw"] // _VALLEY_DRAWS))

@@ -1,6 +1,7 @@
 """The local solver, which fits a sample of the observations and predicts block by block."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -46,6 +47,7 @@ from xwomble.gp.solvers.local.wide.source import WideRaster
 #: Observations in the likelihood, over all slices and at least for each.
 SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
 _WINDOW = 2048  # raster cells a side that one tile may span
+_CROWDED = 200  # observations in the square of a smoothing's length
 _CANDIDATES = 60_000  # cells among which the middles of neighbourhoods are picked
 
 
@@ -199,7 +201,22 @@ def _point_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
         regression = _regression(posterior, index)
         cloud = Cloud(kriging, regression, x, y, channels, numbers, noise, roughness, spread)
         field = _field(posterior, cloud, parameters)
+        _warn_if_crowded(kriging, x, y)
         yield _LocalSlice(posterior, index, field, LocalMoments(field))
+
+
+def _warn_if_crowded(kriging: Kriging, x: Array, y: Array) -> None:
+    """A block's terms are too few to show how well very many points fix a smoothed surface."""
+    if not kriging.smoothing_length:
+        return
+    sides = np.sort(np.ptp(kriging.metric.positions(x, y), axis=1))[-2:] / kriging.smoothing_length
+    if x.size > _CROWDED * np.prod(np.maximum(sides, 1)):
+        warnings.warn(
+            f"over {_CROWDED} observations lie within a square of the smoothing's length, so the "
+            "intervals may be several times too wide, though the mean is right; put the data on an "
+            "even raster for tight ones",
+            stacklevel=2,
+        )
 
 
 def _raster_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:

@@ -14,13 +14,15 @@ from scipy import special
 
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import TABULATED, Family, Kernel
-from xwomble.gp.process.matern_table import table_of_bells
+from xwomble.gp.process.matern_table import MIDDLES, TERMS, table_of_bells
+from xwomble.gp.process.sphere_bells import smoothed_series, twice_smoothed
 
 _RIPPLE = 1e-9  # the relative error that the rule may leave in the spectrum
 _STEPS = 0.5 * 0.95 ** np.arange(60)  # in log t, from which the longest good one is taken
 _TAIL = 1e-15  # the share of the variance that the widest bells may leave out
 #: Bells whose squared width is below this share of the finest that matters are taken as one.
 _LUMPED = 1e-3
+_FLAT = 1e-4  # radii; under a shorter smoothing the globe is as good as a plane
 _DEPTH = 16  # in log t below that, beyond which a bell has no volume to speak of
 
 
@@ -75,10 +77,9 @@ def _step(nu: float) -> float:
 
 @dataclass(frozen=True)
 class _SmoothedFamily(Family):
-    """The shape of an isotropic `source` kernel smoothed over a `length`, as one table."""
+    """The shape of a smoothed kernel as one table, and the arguments that it was `made_of`."""
 
-    source: Kernel
-    length: float
+    made_of: tuple[Kernel, float, float | None]
     table: Array = field(compare=False, repr=False)
     limits: tuple[float, float] = field(compare=False)
 
@@ -98,17 +99,26 @@ class _SmoothedFamily(Family):
 
 
 @lru_cache(maxsize=1024)
-def smoothed_kernel(kernel: Kernel, length: float) -> Kernel:
+def smoothed_kernel(kernel: Kernel, length: float, radius: float | None) -> Kernel:
     """An isotropic kernel convolved with a round Gaussian whose sd is that `length`.
 
-    It serves covariances only: it has no `density`, and so no waves.
+    It lies on a sphere of that `radius`, or on a plane. It serves the covariances of a smoothed
+    surface with the surface itself, and its `local_covariance` is the smoothed surface's own. It
+    has no `density`, and so no waves.
     """
     bells = bells_of(kernel, length)
-    bells = bells.with_widths(bells.squared_widths + length**2)
+    once, twice = (bells.with_widths(bells.squared_widths + n * length**2) for n in (1, 2))
     # A table spans a fixed range of scaled distances, which must hold the widest bell.
-    rate, variance = 1 / math.hypot(1 / min(kernel.rates), length), float(bells.heights.sum())
-    unit = Bells(bells.heights / variance, bells.squared_widths)
-    precisions = 1 / (unit.squared_widths * rate**2)
-    limits = -float(unit.heights @ precisions), float(unit.heights @ precisions**2)
-    family = _SmoothedFamily(kernel.family.nu, kernel, length, unit.table(rate), limits)
-    return Kernel(family, (variance,), (rate,))
+    rate = 1 / math.hypot(1 / min(kernel.rates), length)
+    if radius is None or length < _FLAT * radius:
+        table, decays = once.table(rate), -0.5 / twice.squared_widths
+        at_origin = np.array([twice.heights @ decays**power for power in range(3)])
+    else:
+        series = smoothed_series(*bells, length**2, radius, MIDDLES / rate**2, TERMS)
+        table = np.pad(series.T / rate ** (2.0 * np.arange(TERMS)), ((0, 1), (0, 0)))
+        at_origin = twice_smoothed(*bells, length**2, radius)
+    variance, first, second = (at_origin * (2 / rate**2) ** np.arange(3)).tolist()
+    form = np.ascontiguousarray(table / variance), (first / variance, second / variance)
+    return Kernel(
+        _SmoothedFamily(kernel.family.nu, (kernel, length, radius), *form), (variance,), (rate,)
+    )

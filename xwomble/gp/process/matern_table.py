@@ -14,31 +14,31 @@ from xwomble.gp.numerics.jit import Array, as_bits, compiled, decay, from_bits, 
 
 MAX_NU = 100.0  # beyond this the scale of the table overflows, and the kernel is Gaussian anyway
 
-_TERMS = 8
+TERMS = 8
 _SHIFT = 52 - 3  # eight intervals for each power of two
 _FIRST, _LAST = (int(np.float64(2.0**power).view(np.int64)) >> _SHIFT for power in (-44, 15))
 _HALF = 1 << (_SHIFT - 1)
-_MIDDLES = ((np.arange(_FIRST, _LAST) << _SHIFT) + _HALF).view(np.float64)
+MIDDLES = ((np.arange(_FIRST, _LAST) << _SHIFT) + _HALF).view(np.float64)
 
 
 @lru_cache(maxsize=512)
 def taylor_table(nu: float) -> Array:
     """Coefficients, lowest first, for each interval; then a row of zeros for all beyond."""
-    a, fraction = np.sqrt(_MIDDLES), nu % 1
-    table = np.zeros((a.size + 1, _TERMS))
+    a, fraction = np.sqrt(MIDDLES), nu % 1
+    table = np.zeros((a.size + 1, TERMS))
     below, above = (a**mu * special.kv(mu, a) for mu in (fraction - 1, fraction))
-    _fill(nu, 2 ** (1 - nu) / math.gamma(nu), _MIDDLES, below, above, table)
+    _fill(nu, 2 ** (1 - nu) / math.gamma(nu), MIDDLES, below, above, table)
     return table
 
 
 @compiled
 def table_of_bells(heights: Array, decays: Array) -> Array:
     """The same table for the function ``sum(heights * exp(-decays * squared))``."""
-    columns, term = np.zeros((_TERMS, _MIDDLES.size + 1)), np.empty(_MIDDLES.size)
+    columns, term = np.zeros((TERMS, MIDDLES.size + 1)), np.empty(MIDDLES.size)
     for bell in range(heights.size):
         for i in range(term.size):
-            term[i] = heights[bell] * decay(decays[bell] * _MIDDLES[i])
-        for k in range(_TERMS):
+            term[i] = heights[bell] * decay(decays[bell] * MIDDLES[i])
+        for k in range(TERMS):
             for i in range(term.size):
                 columns[k, i] += term[i]
                 term[i] *= -decays[bell] / (k + 1)
@@ -50,16 +50,16 @@ def _fill(nu: float, scale: float, squared: Array, below: Array, above: Array, o
     # With G(mu) = a**mu K_mu(a), the derivative of G(mu) in a**2 is -G(mu - 1) / 2, and
     # G(mu + 1) = a**2 G(mu - 1) + 2 mu G(mu), which is stable away from order zero either way.
     whole, fraction = int(nu), nu % 1
-    g = np.empty(_TERMS + whole + 1)  # g[_TERMS + k] has order fraction + k
+    g = np.empty(TERMS + whole + 1)  # g[TERMS + k] has order fraction + k
     for i in range(squared.size):
-        g[_TERMS - 1], g[_TERMS] = below[i], above[i]
-        for k in range(_TERMS, _TERMS + whole):
-            g[k + 1] = squared[i] * g[k - 1] + 2 * (fraction + k - _TERMS) * g[k]
-        for k in range(_TERMS - 1, 1, -1):
-            g[k - 1] = (g[k + 1] - 2 * (fraction + k - _TERMS) * g[k]) / squared[i]
+        g[TERMS - 1], g[TERMS] = below[i], above[i]
+        for k in range(TERMS, TERMS + whole):
+            g[k + 1] = squared[i] * g[k - 1] + 2 * (fraction + k - TERMS) * g[k]
+        for k in range(TERMS - 1, 1, -1):
+            g[k - 1] = (g[k + 1] - 2 * (fraction + k - TERMS) * g[k]) / squared[i]
         factor = scale
-        for k in range(_TERMS):
-            out[i, k] = factor * g[_TERMS + whole - k]
+        for k in range(TERMS):
+            out[i, k] = factor * g[TERMS + whole - k]
             factor *= -0.5 / (k + 1)
 
 
@@ -68,8 +68,8 @@ def look_up(table: Array, squared: float) -> tuple[float, float, float]:
     """The correlation, and twice and four times its first two derivatives in `squared`."""
     interval = min(max(as_bits(squared) >> _SHIFT, _FIRST), _LAST)
     t, i = squared - from_bits((interval << _SHIFT) + _HALF), np.uint64(interval - _FIRST)
-    value, slope, bend = table[i, _TERMS - 1], 0.0, 0.0
-    for k in range(_TERMS - 2, -1, -1):
+    value, slope, bend = table[i, TERMS - 1], 0.0, 0.0
+    for k in range(TERMS - 2, -1, -1):
         bend = bend * t + slope
         slope = slope * t + value
         value = value * t + table[i, k]

@@ -147,6 +147,12 @@ class Geodesic:
         longitudes = self.chart(ends[:, 0], ends[:, 1])[0]
         return np.abs(unwrapped(longitudes[1] - longitudes[0], 0.0, 360.0))
 
+    @property
+    def radius_at_origin(self) -> float:
+        """That of the sphere which curves as the ellipsoid does there."""
+        a, e2, s0, _ = self._shape
+        return a * math.sqrt(1 - e2) / (1 - e2 * s0 * s0)
+
     def normals(self, positions: Array) -> Array:
         """The upward unit vectors (3, n) at positions (3, n) on the ellipsoid."""
         a, e2, s0, c0 = self._shape

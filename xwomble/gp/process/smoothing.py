@@ -1,7 +1,7 @@
 """A surface convolved with a round Gaussian: what that does to its waves, trend and covariances.
 
-On the globe the Gaussian lies along the surface. Formulas there neglect terms of the order of the
-smoothing's length over the globe's radius, squared.
+On the globe the Gaussian lies along the surface. The waves and anisotropic kernels there neglect
+terms of the order of the smoothing's length over the globe's radius, squared.
 """
 
 import math
@@ -32,13 +32,12 @@ class Smoothing:
     length: float
     metric: Metric
 
-    def radial(self, kernel: Kernel, times: int = 1) -> Kernel | None:
-        """The kernel smoothed so many `times`, if that is a function of its own distance."""
+    def radial(self, kernel: Kernel) -> Kernel | None:
+        """The `smoothed_kernel`, if it is a function of the kernel's own distance."""
         if not self.length:
             return kernel
-        return (
-            smoothed_kernel(kernel, self.length * math.sqrt(times)) if kernel.ratio == 1 else None
-        )
+        radius = self.metric.radius_at_origin if isinstance(self.metric, Geodesic) else None
+        return smoothed_kernel(kernel, self.length, radius) if kernel.ratio == 1 else None
 
     def cross(self, kernel: Kernel, sites: Array, places: Places, count: int) -> Array:
         """The covariance (count, places, sites) of smoothed derivatives with the surface itself."""
@@ -75,7 +74,7 @@ class Smoothing:
     def prior(self, kernel: Kernel, places: Places, count: int) -> Array:
         """The prior covariance (places, count, count) of the smoothed derivatives at each place."""
         dimensions = len(places.positions)
-        if (radial := self.radial(kernel, times=2)) is not None:
+        if (radial := self.radial(kernel)) is not None:
             return places.project_covariance(radial.local_covariance(dimensions), count)
         # On a plane every place has the same.
         distinct = places[:1] if places.frames is None else places

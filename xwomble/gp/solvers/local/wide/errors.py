@@ -28,7 +28,7 @@ from xwomble.gp.solvers.local.wide.volumes import Layout, Volumes, pattern_of
 _BLOCKS = Memo(limit=48 * 2**20)
 _TOGETHER = 6  # blocks a side whose volumes are simulated at once
 _ROW = 2**24  # more than the blocks of any row
-_POLAR = 0.1  # a `convergence` beyond which a block's cells are too unlike each other
+_POLAR = 0.3  # a `convergence` beyond which a block's cells are too unlike each other
 _SAME_NORTH = 3.0  # degrees of longitude over which an anisotropic kernel is taken not to turn
 _BLUR_REACH = 3.0  # sds
 _SAME_WIDTH = 0.01  # a change in the cells' width over which blocks are taken to be alike
