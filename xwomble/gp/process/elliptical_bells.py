@@ -11,7 +11,7 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array, compiled, decay
 from xwomble.gp.process.gaussian_mixture import Bells
 
-_BLOCK = 128  # sites per pass: the work arrays stay in the first-level cache
+_BLOCK = 64  # sites per pass: the work arrays stay in the first-level cache
 #: The two axes of each second partial, and its place among the ten.
 _SECOND = ((0, 0, 3), (0, 1, 4), (1, 1, 5), (0, 2, 7), (1, 2, 8), (2, 2, 9))
 _FIRST = (1, 2, 6)
@@ -81,55 +81,52 @@ def _cross(
 ) -> Array:
     out = np.zeros((used.size, len(bearings), sites.shape[1]))
     axes, spreads, to_derivatives = np.empty((3, 3)), np.empty(3), np.empty((6, 10))
-    shapes, sums = np.empty((widths.size, 4)), np.empty((10, _BLOCK + 8))
-    lags, bell = np.zeros((3, _BLOCK + 8)), np.empty(_BLOCK)
-    u, v, w = lags[0], lags[1], lags[2]
+    # Each partial is a sum of the bells times products of their precisions, and of the lags.
+    factors, precisions = np.empty((10, widths.size)), np.empty((widths.size, 3))
+    lags, squares = np.zeros((3, _BLOCK)), np.zeros((3, _BLOCK))
+    bells, sums = np.empty((widths.size, _BLOCK)), np.empty((10, _BLOCK))
     for i in range(len(bearings)):
         here = bearings[i]
         _ellipse(here, axes, spreads, to_derivatives)
         for k in range(widths.size):
             for axis in range(3):
-                shapes[k, axis] = 1 / (widths[k] + variance * spreads[axis])
-            shapes[k, 3] = heights[k] * widths[k] * math.sqrt(shapes[k, 0] * shapes[k, 1])
-        # Sums of each bell times products of its precisions; only those in use are made.
-        wanted = np.zeros(10, np.bool_)
-        for derivative in used:
-            wanted |= to_derivatives[derivative] != 0
-        for a, b, slot in _SECOND:
-            wanted[_FIRST[a]] |= wanted[slot] and a == b
+                precisions[k, axis] = 1 / (widths[k] + variance * spreads[axis])
+            p, q, r = precisions[k, 0], precisions[k, 1], precisions[k, 2]
+            height = heights[k] * widths[k] * math.sqrt(p * q)
+            for slot, product in enumerate(
+                (1.0, p, q, p * p, p * q, q * q, r, p * r, q * r, r * r)
+            ):
+                factors[slot, k] = height * product
         for start in range(0, sites.shape[1], _BLOCK):
             n = min(_BLOCK, sites.shape[1] - start)
-            reach = (n + 31) // 32 * 32
+            sx, sy, sz = sites[0, start:], sites[1, start:], sites[2, start:]
+            x, y, z = here[0, 0], here[0, 1], here[0, 2]
             for axis in range(3):
+                ax, ay, az, lag = axes[axis, 0], axes[axis, 1], axes[axis, 2], lags[axis]
                 for j in range(n):
-                    lag = axes[axis, 0] * (here[0, 0] - sites[0, start + j])
-                    lag += axes[axis, 1] * (here[0, 1] - sites[1, start + j])
-                    lags[axis, j] = lag + axes[axis, 2] * (here[0, 2] - sites[2, start + j])
-            sums[:] = 0.0
+                    lag[j] = ax * (x - sx[j]) + ay * (y - sy[j]) + az * (z - sz[j])
+                for j in range(n):
+                    squares[axis, j] = 0.5 * lag[j] * lag[j]
             for k in range(widths.size):
-                p, q, r, height = shapes[k, 0], shapes[k, 1], shapes[k, 2], shapes[k, 3]
-                for j in range(reach):
-                    bell[j] = decay(0.5 * (p * u[j] ** 2 + q * v[j] ** 2 + r * w[j] ** 2))
-                factors = 1.0, p, q, p * p, p * q, q * q, r, p * r, q * r, r * r
-                for slot in range(10):
-                    if wanted[slot]:
-                        factor, total = height * factors[slot], sums[slot]
-                        for j in range(reach):
-                            total[j] += factor * bell[j]
+                p, q, r, bell = precisions[k, 0], precisions[k, 1], precisions[k, 2], bells[k]
+                for j in range(_BLOCK):
+                    bell[j] = decay(p * squares[0, j] + q * squares[1, j] + r * squares[2, j])
+            np.dot(factors, bells, sums)
             for a, b, slot in _SECOND:
+                total, first, u, v = sums[slot], sums[_FIRST[a]], lags[a], lags[b]
                 for j in range(n):
-                    bend = sums[slot, j] * lags[a, j] * lags[b, j]
-                    sums[slot, j] = bend - (a == b) * sums[_FIRST[a], j]
+                    total[j] = total[j] * u[j] * v[j] - (a == b) * first[j]
             for a in range(3):
+                total, u = sums[_FIRST[a]], lags[a]
                 for j in range(n):
-                    sums[_FIRST[a], j] *= -lags[a, j]
+                    total[j] *= -u[j]
             for row in range(used.size):
                 target = out[row, i, start : start + n]
                 for slot in range(10):
-                    if wanted[slot]:
-                        factor = to_derivatives[used[row], slot]
+                    factor, total = to_derivatives[used[row], slot], sums[slot]
+                    if factor != 0:
                         for j in range(n):
-                            target[j] += factor * sums[slot, j]
+                            target[j] += factor * total[j]
     return out
 
 

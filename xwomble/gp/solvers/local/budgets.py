@@ -15,7 +15,7 @@ USUAL = Budget(232)
 _FEW = Budget(176, fall_off=2.0)
 _AMONG_NOISY = Budget(320)
 _MANY = Budget(560, fall_off=1.8)
-_MOST = 800  # terms, under smoothing
+_MOST = 640  # terms, under smoothing
 _FEW_MISSING = 0.2  # a share of the cells in and near a block
 _SMOOTH = 0.5  # a correlation
 #: The widest smoothing, in a raster's cells, that its own blocks of terms can follow.
@@ -23,7 +23,7 @@ WIDEST = 2.25
 _FOOTPRINT = 3.0  # smoothing lengths, within which a gap changes a smoothed error
 _CLEAN_MARGIN, _NOISY_MARGIN = 3.0, 2.0  # smoothing lengths
 _BEYOND_MARGIN = 110  # terms
-_MORE_SHARED = 0.5  # the share by which a shared budget grows under a smoothing of one cell
+_MORE_SHARED = 0.3  # the share by which a shared budget grows under a smoothing of one cell
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ _CROWD = 100  # sites in and around a block, beyond which it is halved
 #: it in which observations count as much as within it.
 _LEAST_SIDE, _MARGIN = 5.0, 2.0
 _CROWDS = (200, 300, 450)  # sites in and around that margin, each of which calls for more terms
-_MORE_TERMS = 200
+_MORE_TERMS = 140
 _GROUP = 1024  # targets in a task
 _OUTLINE = 17  # rows and columns of a grid that stand for it when windows are looked up
 

@@ -19,9 +19,10 @@ from xwomble.gp.solvers.local.wide.scales import Scales, power_of_two
 #: that is summed over, and the least distance beyond that from which a gap is kriged.
 _BOX, _BLOCK, _MARGIN, _CONTEXT = 0.9, 4.5, 3.0, 5.0
 _LEAST_BLOCK = 10  # cells
-#: The boxes that may be quartered along rims: for each cell of a block, at least, and at most. A
-#: raster of few cells has few blocks, and can afford the most.
-_SPLITS_PER_CELL, _FEWEST_SPLITS, _MOST_SPLITS, _FEW_CELLS = 0.2, 40, 400, 10_000
+#: The boxes that may be quartered along rims: for each cell of a block, at least, and at most.
+_SPLITS_PER_CELL, _FEWEST_SPLITS, _MOST_SPLITS = 0.2, 40, 200
+#: A raster of few cells has few blocks, and can afford many more.
+_FEW_CELLS, _MANY_SPLITS = 10_000, 400
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,16 @@ class Layout:
 
         block = grains(max(_BLOCK * length, _LEAST_BLOCK * scales.cell))
         splits = _SPLITS_PER_CELL * math.prod(block) * math.prod(scales.grain)
+        splits = np.clip(splits, _FEWEST_SPLITS, _MOST_SPLITS)
         if scales.x.size * scales.y.size <= _FEW_CELLS:
-            splits = _MOST_SPLITS
+            splits = _MANY_SPLITS
         return cls(
             tuple(box.tolist()),
             block,
             grains(_MARGIN * length),
             grains(2 * near * scales.cell),
             grains(max(halo * scales.cell, _CONTEXT * length)),
-            int(np.clip(splits, _FEWEST_SPLITS, _MOST_SPLITS)),
+            int(splits),
         )
 
     def reach(self, beyond: tuple[int, ...] = (0, 0)) -> Array:
