@@ -25,6 +25,7 @@ nav:
   - Using it:
       - getting-started.md
       - maps.md
+      - scale.md
       - conventions.md
       - coordinates.md
       - values.md

@@ -18,6 +18,8 @@ from xwomble.gp.statistics.intervals import Summary, summarise
 
 DIRECTION = (0.6, 0.8)
 USUAL = Summary(0.95, "equal", None)
+NAMED = [name for name, quantity in QUANTITIES.items() if quantity.only_if_named]
+COMMON = [name for name in QUANTITIES if name not in NAMED]
 #: The most rms error, in sds for the first five.
 LIMITS = {"mean": 0.06, "sd": 0.06, "median": 0.06, "lower": 0.2, "upper": 0.2}
 LIMITS |= {"prob_positive": 0.03, "prob_exceeds": 0.03}
@@ -115,13 +117,13 @@ def test_the_network_sorts(rows, dtype):
     ],
 )
 def test_statistics_match_normal_draws(signal, summary):
-    assert_matches_normal_draws(*moments(signal), list(QUANTITIES), summary)
+    assert_matches_normal_draws(*moments(signal), COMMON, summary)
 
 
 @pytest.mark.parametrize("level", [0.95, 0.99, 0.999])
 def test_intervals_hold_their_share_of_normal_draws(level):
     """This is fair also to an angle's limit that could lie on either of two peaks."""
-    (mean, covariance), names = moments(2, cells=32), list(QUANTITIES)[6:12]
+    (mean, covariance), names = moments(2, cells=32), COMMON[6:12]
     draws = normal_draws(mean, covariance, names)
     found = statistics_of(mean, covariance, names, Summary(level, "equal", None))
     for name, values, lower, upper in zip(names, draws, *found[3:5], strict=True):
@@ -132,10 +134,21 @@ def test_intervals_hold_their_share_of_normal_draws(level):
         assert outside == pytest.approx(1 - level, rel=0.2), name
 
 
+@pytest.mark.parametrize("noise", [2, 0.5, 1e-4])
+def test_terrain_limits_cut_off_their_shares_of_normal_draws(noise):
+    """Curvatures are ratios, whose long tails would make an sd an unfair yardstick."""
+    mean, covariance = moments(1, cells=32)
+    covariance *= noise**2
+    draws, found = normal_draws(mean, covariance, NAMED), statistics_of(mean, covariance, NAMED)
+    for row, share, most in (2, 0.5, 0.02), (3, 0.025, 0.006), (4, 0.975, 0.006):
+        below = np.mean(draws < found[row][:, None], axis=1)
+        assert np.sqrt(np.mean((below - share) ** 2, axis=1)).max() < most
+
+
 @pytest.mark.parametrize("link", ["log", "logit", "probit"])
 def test_statistics_on_the_response_scale(link):
     mean, covariance = moments(2, cells=32)
-    assert_matches_normal_draws(0.4 * mean, 0.16 * covariance, list(QUANTITIES), link=link)
+    assert_matches_normal_draws(0.4 * mean, 0.16 * covariance, COMMON, link=link)
 
 
 def test_a_new_quantity_needs_only_its_formula(monkeypatch):
@@ -169,7 +182,7 @@ def test_statistics_scale_with_the_units(unit):
 
 
 def test_derivatives_that_are_certain():
-    (mean, covariance), names = moments(2), list(QUANTITIES)
+    (mean, covariance), names = moments(2), COMMON
     found = statistics_of(mean, 0 * covariance, names)
     exact = np.empty(found.shape[1:])
     derive(mean, names, DIRECTION, exact)

@@ -11,7 +11,11 @@ from xwomble.gp.statistics.intervals import Summary, summarise
 CELLS, DRAWS, REPEATS = 600, 100_000, 100
 SIGNALS = (0.4, 1.2, 4.0)  # the means' sd over the errors'
 USUAL = Summary(0.95, "equal", None)
-NAMES = [name for name, quantity in QUANTITIES.items() if not quantity.directional]
+NAMES = [
+    name
+    for name, quantity in QUANTITIES.items()
+    if not (quantity.directional or quantity.only_if_named)
+]
 
 
 def cases(rng):

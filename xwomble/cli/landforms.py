@@ -22,6 +22,7 @@ from xwomble.cli.options import (
 from xwomble.cli.steps import (
     check_heights,
     check_smoothing,
+    count_slices,
     planned_grid,
     posterior_of,
     read_input,
@@ -75,6 +76,11 @@ def landforms(
     layout = planned_grid(ds, options["variable"], resolution)
     if output.suffix.lower() in GEOTIFF:
         check_transform(layout)
+        if (slices := count_slices(ds, options)) > 1:
+            raise click.UsageError(
+                f"the data have {slices} slices, and a GeoTIFF of landforms holds one; choose it "
+                "with --isel, or write .nc"
+            )
     check_smoothing(smoothing, ds, options)
     check_heights("landforms", ds, options)
     post = posterior_of(ds, options, quiet)

@@ -77,13 +77,28 @@ def check_smoothing(smoothing: float | None, ds: xr.Dataset, options: dict[str, 
 
 
 def check_heights(wanted_for: str, ds: xr.Dataset, options: dict[str, Any]) -> None:
-    """Refuse data that are not heights before the fit, if it is plain which variable they are."""
-    placed, layout = _placed(ds, options["variable"])
-    names = [name for name in data_names(placed, layout) if options["variable"] in (None, name)]
-    if len(names) == 1 and not is_posterior(ds):
-        unit = description(placed[names[0]]).get("units", "")
+    """Refuse data that are not heights, before the fit."""
+    if (observed := _planned_variable(ds, options)) is not None and not is_posterior(ds):
+        unit = description(observed).get("units", "")
         with warnings.catch_warnings(action="ignore"):  # the result will say it
             rise_of(unit, _planned_metric(ds, options)[2], wanted_for)
+
+
+def count_slices(ds: xr.Dataset, options: dict[str, Any]) -> int:
+    """Those that a fit will have, as far as is known before it."""
+    if (observed := _planned_variable(ds, options)) is None:
+        return 1
+    dims = _placed(ds, options["variable"])[1].dims
+    return math.prod(size for dim, size in observed.sizes.items() if dim not in dims)
+
+
+def _planned_variable(ds: xr.Dataset, options: dict[str, Any]) -> xr.DataArray | None:
+    """The one that is or will be fitted; None if the fit will have to choose, or to ask."""
+    if is_posterior(ds):
+        return ds["observed"]
+    placed, layout = _placed(ds, options["variable"])
+    names = [name for name in data_names(placed, layout) if options["variable"] in (None, name)]
+    return placed[names[0]] if len(names) == 1 else None
 
 
 def _planned_metric(ds: xr.Dataset, options: dict[str, Any]) -> tuple[Layout, Metric, str]:

@@ -35,7 +35,9 @@ def described(
 ) -> dict[str, float]:
     """One line's numbers, given the draws (2, draws) of its step and its width."""
     whole = line.averages @ line.lengths / line.lengths.sum()
-    found = summarise(np.column_stack([whole, *section]), level, "equal", None, None)
+    found = np.hstack(
+        [summarise(draws, level, "equal", None, None) for draws in (whole, section.T)]
+    )
     names = [*(f"{measure}_average" for measure in MEASURES[: whole.shape[1]]), "step", "width"]
     return {
         "length": line.lengths.sum(),

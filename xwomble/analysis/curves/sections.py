@@ -1,6 +1,7 @@
 """The step across found lines, and their width."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from xwomble.gp.measures.cross_sections import BELL_WIDTH, OFFSETS, foot
 from xwomble.gp.numerics.jit import Array
 
 _MOST_STATIONS, _SEGMENTS_PER_STATION = 24, 4
+_MOST_DRAWS = 100  # with all of them, the feet would cost as much as the lines themselves
 _DETAIL = 1 / 3  # of the smoothing's length, below which a profile shows nothing new
 _VALUE = Request(("value",), None)
 
@@ -28,11 +30,13 @@ class Measured:
 
 
 def steps_and_widths(posterior: Posterior, kind: LineKind, lines: list[Measured]) -> Array:
-    """Their draws, shape (lines, 2, draws), in one slice.
+    """Some of their draws, shape (lines, 2, draws), in one slice.
 
     Profiles of the posterior mean are taken across each line at some stations, and averaged. Where
     that profile's flanks end are the line's feet, between which every draw is then measured.
     """
+    some = slice(None, None, math.ceil(posterior.ds.sizes["draw"] / _MOST_DRAWS))
+    posterior = replace(posterior, ds=posterior.ds.isel(draw=some))
     stations = [_stations(line.lengths.size) for line in lines]
     counts = np.array([own.size for own in stations])
     firsts, line_of = np.cumsum(counts) - counts, np.repeat(np.arange(len(lines)), counts)
@@ -63,7 +67,7 @@ def steps_and_widths(posterior: Posterior, kind: LineKind, lines: list[Measured]
         feet = np.array([OFFSETS[foot(right)], -OFFSETS[foot(-left)]])
         steps = -np.diff(values(feet[:, line_of], _VALUE), axis=1)[:, 0]
     strengths = np.transpose(
-        [kind.across(line.averages) @ line.lengths / line.lengths.sum() for line in lines]
+        [kind.across(line.averages[some]) @ line.lengths / line.lengths.sum() for line in lines]
     )
     # A draw without the feature has no width to speak of, and counts as infinitely wide.
     ratios = np.divide(steps, strengths, out=np.full(steps.shape, np.inf), where=strengths > 0)

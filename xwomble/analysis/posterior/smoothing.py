@@ -12,7 +12,7 @@ from xwomble.gp.process.metric import Geodesic, Metric, diameter
 
 _OUTLINE = 64  # rows and columns that stand for a grid
 #: The most that a length may be, in radii of the globe. Its Gaussian then ends before the far side.
-_MOST_ON_GLOBE = 0.16
+_MOST_ON_GLOBE = 0.157
 #: A length below this share of the data's extent is lost in the rounding of their coordinates.
 _LEAST = 1e-12
 
