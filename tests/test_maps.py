@@ -140,7 +140,7 @@ def test_terrain_limits_cut_off_their_shares_of_normal_draws(noise):
     mean, covariance = moments(1, cells=32)
     covariance *= noise**2
     draws, found = normal_draws(mean, covariance, NAMED), statistics_of(mean, covariance, NAMED)
-    for row, share, most in (2, 0.5, 0.02), (3, 0.025, 0.006), (4, 0.975, 0.006):
+    for row, share, most in (2, 0.5, LIMITS["prob_positive"]), (3, 0.025, 0.006), (4, 0.975, 0.006):
         below = np.mean(draws < found[row][:, None], axis=1)
         assert np.sqrt(np.mean((below - share) ** 2, axis=1)).max() < most
 
