@@ -57,13 +57,14 @@ class Smoothing:
         stretch, count = kernel.stretch(len(sites)), positions.shape[1]
         tangents = np.broadcast_to(np.eye(2), (count, 2, 2))
         if isinstance(self.metric, Geodesic):
-            tangents = _tangents(self.metric.normals(positions))
+            normals = self.metric.normals(positions)
+            tangents = _tangents(normals)
         # The partials are those of the sum on each tangent plane, carried straight up from it.
         bearings = np.zeros((count, 5, 3))
         bearings[:, 0, : len(sites)] = positions.T @ stretch
         bearings[:, 1:3, : len(sites)] = tangents @ stretch
         if isinstance(self.metric, Geodesic):
-            downward = -self.metric.normals(positions).T / self.metric.radius
+            downward = -normals.T / self.metric.radius
             bearings[:, 3:] = (downward @ stretch)[:, None]
         along, sites = np.empty((6, count)), stretched(kernel, sites)
         for start in range(0, count, step := _PAIRS // (weights.size + 1) + 1):

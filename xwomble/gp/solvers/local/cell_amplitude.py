@@ -19,6 +19,7 @@ from xwomble.gp.solvers.local.mean.spline_lattice import ORDERS
 #: The errors of a smoothed surface follow the mean square roughness under a Gaussian whose sd is
 #: this share of the smoothing's length.
 ROUGHNESS_BLUR = 0.9
+BLUR_REACH = 3.0  # sds, at which that Gaussian is cut off
 _CUBIC = 3
 _FADE = 64  # cells beyond an edge, over which the factor returns to 1
 #: Towards a pole the factor fades to 1 between these ratios of a cell's width to its height.

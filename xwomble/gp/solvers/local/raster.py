@@ -16,7 +16,7 @@ from xwomble.gp.solvers.local.axes import BLOCK, MAX_HALO, Line, Span, halos
 from xwomble.gp.solvers.local.block_kriging import BlockKriging
 from xwomble.gp.solvers.local.boxes import areas, box_sums, grouped, summed
 from xwomble.gp.solvers.local.budgets import WIDEST, beside_gap, with_own_noise
-from xwomble.gp.solvers.local.cell_amplitude import ROUGHNESS_BLUR, CellAmplitude
+from xwomble.gp.solvers.local.cell_amplitude import BLUR_REACH, ROUGHNESS_BLUR, CellAmplitude
 from xwomble.gp.solvers.local.cells import Cells, Layers
 from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -40,7 +40,6 @@ _PANEL = 16  # blocks a side that choose their terms beside gaps from one tree o
 _COARSE_CELLS = 4  # of the overview, within which a block in a gap sees the cells themselves
 _TASK_SIDE, _TASK_TARGETS = 256, 4096
 _HARDLY_ANY = 1e-9
-_BLUR_REACH = 3.0  # sds
 _ROW = 2**24  # more than the blocks of any row
 
 
@@ -179,7 +178,7 @@ class Raster(Source):
         def read(span: Span) -> Array:
             if not (blur := ROUGHNESS_BLUR * min(self.stencils.blur, WIDEST)):
                 return cast(Array, self.read(span).roughness)
-            radius = math.ceil(_BLUR_REACH * blur)
+            radius = math.ceil(BLUR_REACH * blur)
             wider = Span(
                 *self.y.widened(*span[:2], radius), span.left - radius, span.right + radius
             )

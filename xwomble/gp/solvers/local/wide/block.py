@@ -47,8 +47,8 @@ class Block:
         Their sides, as powers of two of the raster's cell.
     noise : (observed,)
         The variance of each observed volume's noise.
-    shape, lengths : (down, across)
-        The Chebyshev nodes along the block's sides, and those sides' lengths.
+    shape : (down, across)
+        The Chebyshev nodes along the block's sides.
     weights : (nodes, within)
         From the volumes to the smoothed values at the nodes.
     factor, whitened

@@ -13,7 +13,7 @@ from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.process.metric import Geodesic, Places
 from xwomble.gp.solvers.local.axes import Span
 from xwomble.gp.solvers.local.boxes import box_sums, grouped, summed
-from xwomble.gp.solvers.local.cell_amplitude import ROUGHNESS_BLUR
+from xwomble.gp.solvers.local.cell_amplitude import BLUR_REACH, ROUGHNESS_BLUR
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.source import fingerprint
 from xwomble.gp.solvers.local.wide.block import Block
@@ -30,7 +30,6 @@ _TOGETHER = 6  # blocks a side whose volumes are simulated at once
 _ROW = 2**24  # more than the blocks of any row
 _POLAR = 0.3  # a `convergence` beyond which a block's cells are too unlike each other
 _SAME_NORTH = 3.0  # degrees of longitude over which an anisotropic kernel is taken not to turn
-_BLUR_REACH = 3.0  # sds
 _SAME_WIDTH = 0.01  # a change in the cells' width over which blocks are taken to be alike
 
 
@@ -46,7 +45,7 @@ class _Placing(NamedTuple):
 
 
 class WideErrors:
-    """`grains` gives the channels over a span of grains. `near` and `halo` are as for `Layout`."""
+    """The methods' `grains` reads the channels of a span. `near` and `halo` are for `Layout`."""
 
     def __init__(
         self, kriging: Kriging, scales: Scales, near: int, halo: int, has_amplitude: bool
@@ -210,7 +209,7 @@ def _span_of(boxes: Array) -> Span:
 
 def _blurred_at(values: Array, sds: Array, places: Array) -> Array:
     """An array under a Gaussian filter, at fractional rows and columns (2, n) well within it."""
-    radii = np.ceil(_BLUR_REACH * sds).astype(int)
+    radii = np.ceil(BLUR_REACH * sds).astype(int)
     first = np.maximum(np.floor(places.min(axis=1)).astype(int) - radii, 0)
     bottom, right = np.ceil(places.max(axis=1)).astype(int) + radii + 1
     blurred = ndimage.gaussian_filter(

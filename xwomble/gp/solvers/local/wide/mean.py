@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array, compiled, compiled_sum, decay
+from xwomble.gp.process.derivative_axes import degrees
 from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.local.axes import Span
 from xwomble.gp.solvers.local.wide.patches import Layer, assembled
@@ -40,8 +41,9 @@ def smoothed_mean(scales: Scales, layers: Iterable[Layer], places: Places, count
     targets = np.zeros((3, rows.size))
     targets[: len(positions)] = places.positions / scales.rest
     given = row - span.top, column - span.left, half_height, lengths
-    partials = _summed(nodes, targets, *given)[: 6 if len(positions) == 2 else 10]
-    partials /= scales.rest ** np.array([0, 1, 1, 2, 2, 2, 1, 2, 2, 2])[: len(partials), None]
+    orders = degrees(len(positions))
+    partials = _summed(nodes, targets, *given)[: orders.size]
+    partials /= scales.rest ** orders[:, None]
     return places.project(partials, count)
 
 
