@@ -9,6 +9,7 @@ _temporary_folder.ensure_temporary_folder()  # before any library asks for one
 
 from xwomble import _moved, tutorial
 from xwomble import accessor as _accessor  # noqa: F401
+from xwomble.analysis.common import cluster as _cluster
 from xwomble.analysis.fitting.minimum_contrast import minimum_contrast
 from xwomble.analysis.observations.raster_covariates import sample
 from xwomble.analysis.posterior.diagnostics import ConvergenceWarning
@@ -20,6 +21,7 @@ from xwomble.io.read import read
 from xwomble.io.vector import read_curves
 
 _moved.keep_former_paths()
+_cluster.keep_freed_memory()  # a worker imports this package for its first task
 
 __version__ = version("xwomble")
 

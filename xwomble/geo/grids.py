@@ -20,6 +20,7 @@ MAX_CELLS = 10**10
 _DEFAULT_SIDE = 200
 
 Bounds = tuple[float, float, float, float]
+from xwomble.tokens import token_of
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,11 @@ class Grid:
     x: Axis
     y: Axis
     crs: pyproj.CRS | None
+
+    @cached_property
+    def token(self) -> str:
+        """What stands for its cells in Dask's keys."""
+        return token_of([(a.values, a.step, a.period) for a in (self.x, self.y)], self.crs)
 
     @classmethod
     def of(cls, layout: Layout) -> "Grid":
@@ -156,6 +162,11 @@ class Mesh:
     layout: Layout
     x: NDArray[np.float64]
     y: NDArray[np.float64]
+
+    @cached_property
+    def token(self) -> str:
+        """What stands for its cells in Dask's keys."""
+        return token_of(self.x, self.y, self.crs)
 
     @property
     def crs(self) -> pyproj.CRS | None:

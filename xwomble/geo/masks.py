@@ -1,6 +1,5 @@
 """Masks: which cells of a target grid get a result."""
 
-import uuid
 from typing import Any
 
 import dask
@@ -17,6 +16,7 @@ from xwomble.geo.layout import Layout, layout_of
 from xwomble.geo.longitudes import TURN, copies, jumps, unbroken
 from xwomble.geo.reprojection import coordinates_in, shapes_in
 from xwomble.gp.process.metric import unwrapped
+from xwomble.tokens import named_array, token_of
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -90,7 +90,7 @@ def _jumps_within(shape: shapely.Geometry, grid: Grid | Mesh) -> bool:
 def _at_cells(test: Any, subject: Any, grid: Grid | Mesh, chunks: Chunks) -> da.Array:
     """Lazily, ``test(subject, x, y)`` for each tile."""
     x, y = (
-        da.from_array(
+        named_array(
             c,
             tuple(
                 own if n == size else -1
@@ -99,7 +99,7 @@ def _at_cells(test: Any, subject: Any, grid: Grid | Mesh, chunks: Chunks) -> da.
         )
         for c in grid.cells(slice(None), slice(None))
     )
-    once = dask.delayed(subject, name=f"mask-{uuid.uuid4().hex}", traverse=False)
+    once = dask.delayed(subject, name=f"mask-{token_of(subject)}", traverse=False)
     return da.map_blocks(test, once, x, y, chunks=chunks, dtype=bool, meta=np.empty((0, 0), bool))
 
 
@@ -130,26 +130,22 @@ def _from_raster(mask: xr.DataArray, grid: Grid | Mesh, chunks: Chunks) -> da.Ar
     if not (in_y.any() and in_x.any()):
         raise ValueError("the mask does not overlap the grid; check its coordinates and CRS")
     cells = mask.transpose(*source.dims).data
-    y, x = da.from_array(rows, (chunks[0],)), da.from_array(columns, (chunks[1],))
+    y, x = named_array(rows, (chunks[0],)), named_array(columns, (chunks[1],))
     if isinstance(cells, da.Array):
         valid = cells[rows][:, columns].rechunk(chunks)
     else:
-        whole = da.from_array(cells, chunks=-1)
+        whole = named_array(cells, -1)
         meta = np.empty((0, 0), bool)
         valid = da.blockwise(
             _take, "yx", whole, "ij", y, "y", x, "x", concatenate=True, dtype=bool, meta=meta
         )
     if in_y.all() and in_x.all():
         return valid
-    return valid & da.from_array(in_y, (chunks[0],))[:, None] & da.from_array(in_x, (chunks[1],))
+    return valid & named_array(in_y, (chunks[0],))[:, None] & named_array(in_x, (chunks[1],))
 
 
 def _chunked(cells: Any, chunks: Chunks) -> da.Array:
-    return (
-        cells.rechunk(chunks)
-        if isinstance(cells, da.Array)
-        else da.from_array(cells, chunks, name=False)
-    )
+    return cells.rechunk(chunks) if isinstance(cells, da.Array) else named_array(cells, chunks)
 
 
 def _look_up(subject: tuple[Any, Grid, Any], x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.bool_]:

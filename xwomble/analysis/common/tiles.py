@@ -1,7 +1,6 @@
 """Work cut into Dask tasks: blocks of draws by tiles of cells."""
 
 import math
-import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.solvers.interface import Field
+from xwomble.tokens import token_of
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -80,6 +80,7 @@ def patches(shape: tuple[int, ...], side: int) -> Iterator[tuple[slice, slice]]:
 def lazy(
     name: str,
     field: Field,
+    field_token: str,
     work: Callable[..., Array],
     chunks: Chunks,
     dtype: Any,
@@ -89,9 +90,9 @@ def lazy(
     """An array whose blocks are ``work(field, *slices)``, then any block of `valid`.
 
     `field` and `work` enter the graph once, with all that they hold. `valid` and the field's
-    `readers` lie on the last dimensions.
+    `readers` lie on the last dimensions. The `field_token` stands for the field in Dask's keys.
     """
-    token = uuid.uuid4().hex
+    token = token_of(field_token, work, chunks, np.dtype(dtype), valid, readers)
     job = dask.delayed(_Job(field, work, chunks), name=f"{name}-job-{token}", traverse=False)
     known = max((array.ndim for array in (valid, readers) if array is not None), default=0)
     return da.map_blocks(

@@ -11,6 +11,7 @@ import shapely
 import xarray as xr
 
 from xwomble.analysis.common.arguments import one_slice
+from xwomble.analysis.common.progress import computed
 from xwomble.analysis.common.tiles import slices
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.evaluate import mean_surface
@@ -54,12 +55,13 @@ def contours(
     mean = one_slice(mean, cells.dims, "contours", "post")
     # Each tile takes one more row and column, so that its lines end where the next tile's begin.
     rows, columns = ([slice(s.start, s.stop + 1) for s in slices(c)] for c in mean.data.chunks)
-    traced = dask.compute(
+    traced = computed(
+        "tracing",
         *(
             dask.delayed(_trace)(mean.data[r, c], *cells.cells(r, c), values)
             for r in rows
             for c in columns
-        )
+        ),
     )
     cell = np.ptp(np.reshape(cells.bounds, (2, 2)), axis=0).min() / max(cells.shape)
     found = []

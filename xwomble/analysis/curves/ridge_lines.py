@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import ndimage
 
 from xwomble.analysis.common import tiles
+from xwomble.analysis.common.progress import computed
 from xwomble.analysis.curves.line_kinds import LineKind
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.evaluate import moments_of
@@ -74,7 +75,9 @@ class Scene:
         step = math.ceil(math.sqrt(self._kept.size / _MOST_HELD))
         if step == 1:  # tracing will want the same cells
             self._surface = self._surface.persist()
-        cells, kept = dask.compute(self._surface[:, ::step, ::step], self._kept[::step, ::step])
+        cells, kept = computed(
+            "mapping", self._surface[:, ::step, ::step], self._kept[::step, ::step]
+        )
         strengths = self._tracer.kind.strength(cells[:, kept & np.isfinite(cells[0])])
         return max(float(np.quantile(strengths, share)), 0.0) if strengths.size else 0.0
 
@@ -150,11 +153,12 @@ class _Tracer:
         ).to_delayed()[0]
         rows, columns = map(tiles.slices, sizes)
         tracer = dask.delayed(self, traverse=False)
-        traced = dask.compute(
+        traced = computed(
+            "tracing",
             *(
                 dask.delayed(_Tracer._trace)(tracer, block, rows[i].start, columns[j].start, floor)
                 for (i, j), block in np.ndenumerate(blocks)
-            )
+            ),
         )
         return chains(self.kind.joinable(list(traced)), self.around)
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.common.arguments import check_integer
-from xwomble.analysis.common.progress import counter
+from xwomble.analysis.common.progress import counter, dask_progress
 from xwomble.analysis.fitting.assumptions import Assumptions
 from xwomble.analysis.fitting.counts import APPROXIMATION, CountFit, with_default_nugget
 from xwomble.analysis.fitting.kernel_options import Structure
@@ -149,7 +149,10 @@ def fit(
     draws = check_integer("draws", draws, 1, MAX_DRAWS)
     chains = min(check_integer("chains", chains, 1, 1000), draws)
     solver = assumed.solver(solver)
-    setup = set_up(ds, variable, covariates, trend, kernel, solver, metric, seed, response, error)
+    with dask_progress(progress, "reading"):
+        setup = set_up(
+            ds, variable, covariates, trend, kernel, solver, metric, seed, response, error
+        )
     structure = structure.for_data(setup)
 
     def priors_of(parts: int, anisotropic: bool) -> Priors:

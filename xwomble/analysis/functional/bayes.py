@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import dask
 import geopandas as gpd
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.common.progress import computed
 from xwomble.analysis.curves.along import along
 from xwomble.analysis.fitting.fit import fit
 from xwomble.analysis.functional.site_functions import Functions
@@ -52,7 +52,7 @@ def bayes(
     for k in varying:  # the name keys the random numbers, which keeps the loadings independent
         post = fit(loadings, f"loading {k + 1}", priors=priors, **model)
         each.append(along(post, frame.geometry)["average"].sel(measure="gradient").variable)
-    fluxes = np.stack([v.transpose("draw", "curve") for v in dask.compute(*each)], axis=-1)
+    fluxes = np.stack([v.transpose("draw", "curve") for v in computed("measuring", *each)], axis=-1)
     squared = np.sum(fluxes**2, axis=-1)
     dim, share = functions.axis.dim, {"long_name": "share of the variance between sites"}
     score = {"long_name": "posterior mean of the squared norm over its standard deviation"}

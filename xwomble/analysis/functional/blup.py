@@ -1,7 +1,6 @@
 """The nonparametric method: a variogram, kriging of each curve, and a permutation test."""
 
 import math
-import uuid
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +9,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.common.progress import computed
 from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.functional.site_functions import Functions
 from xwomble.geo import units
@@ -92,8 +92,8 @@ def blup(functions: Functions, curves: Curves, terms: int, bootstrap: Bootstrap)
     work = _Prediction(
         kernel, tau2, metric, sites[:, used], functions.rows(used), centred, plans, bootstrap
     )
-    job = dask.delayed(work, name=f"functional-{uuid.uuid4().hex}", traverse=False)
-    results = np.array(dask.compute(*(job.of(i) for i in range(len(plans)))))
+    job = dask.delayed(work, traverse=False)
+    results = np.array(computed("predicting", *(job.of(i) for i in range(len(plans)))))
     if bootstrap.separable and kernel.variance and np.median(results[:, -1]) > _TOLERATED_SIZE:
         warnings.warn(
             f"the noise in {functions.values.name!r} is much rougher along {functions.axis.dim!r} "

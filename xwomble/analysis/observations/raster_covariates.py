@@ -1,7 +1,6 @@
 """Rasters as covariates: their values at another Dataset's points or cells."""
 
 import math
-import uuid
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -26,6 +25,7 @@ from xwomble.geo.units import metres_per
 from xwomble.geo.values import Storage, decoded, description, plain_variable, without_pint
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import unwrapped
+from xwomble.tokens import token_of
 
 _WINDOW = 2048  # raster cells a side that one task reads, about
 _TILE = 512
@@ -234,14 +234,16 @@ def _bracket(axis: Axis, values: Array, nearest: bool) -> tuple[Array, Array]:
 
 def _read(sampler: _Sampler, cells: Any, parts: list[tuple[Array, Array]]) -> list[Any]:
     """The values at each part's sites, from only the window that it needs; lazy if `cells` is."""
-    task = dask.delayed(sampler.__call__, name=f"sample-{uuid.uuid4().hex}", traverse=False)
+    token = token_of(sampler)
+    task = dask.delayed(sampler.__call__, name=f"sampler-{token}", traverse=False)
     out = []
     for x, y in parts:
         window = sampler.window(x, y)
         arguments = cells[(..., *window)], window, x, y
         if isinstance(cells, da.Array):
             shape = (*cells.shape[:-2], *np.broadcast_shapes(x.shape, y.shape))
-            out.append(da.from_delayed(task(*arguments), shape, float))
+            part = task(*arguments, dask_key_name=f"sample-{token_of(token, arguments)}")
+            out.append(da.from_delayed(part, shape, float))
         else:
             out.append(sampler(*arguments))
     return out

@@ -20,6 +20,7 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric
 from xwomble.gp.solvers.local.axes import Line, Span
 from xwomble.gp.solvers.local.overview import coarse_sums, coarsening
+from xwomble.tokens import named_array
 
 _CHUNK = 1024
 
@@ -74,7 +75,7 @@ class StoredRaster:
             )
             if not isinstance(cells, da.Array):
                 sides = like.chunks[-2:] if like.chunks else (_CHUNK, _CHUNK)
-                cells = da.from_array(cells, (1,) * (cells.ndim - 3) + (-1, *sides), name=False)
+                cells = named_array(cells, (1,) * (cells.ndim - 3) + (-1, *sides))
             parts.append(cells[..., self._down, self._across][..., : self.x.size])
         return da.concatenate(parts, axis=-3).rechunk({like.ndim - 2: -1})
 

@@ -1,7 +1,6 @@
 """Observations among their neighbours: excerpts around a few of them, and work on them all."""
 
 import math
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -27,6 +26,7 @@ from xwomble.gp.process.trend import TRENDS
 from xwomble.gp.solvers.local.axes import Line, Span
 from xwomble.gp.solvers.local.cells import Cells, Layers
 from xwomble.gp.solvers.local.source import Reader, Regression
+from xwomble.tokens import token_of
 
 #: The neighbourhood of an excerpt's middle is as large as a square that reaches so many cells.
 NEAR = 6
@@ -208,13 +208,14 @@ class CellSurroundings(Surroundings):
     def _lazy(
         self, work: Work, reach: int, index: int, beta: Array, chunks: tiles.Chunks
     ) -> da.Array:
-        raster, name = self._raster, f"surroundings-{uuid.uuid4().hex}"
+        raster = self._raster
         readers, regression = (
             ChunkReaders(raster.cells(index), raster.x),
             Regression(beta, len(TRENDS[self._trend])),
         )
         layers = Layers(noise_sd=raster.has_layers)
         job = _Tiles(work, raster.x, raster.y, self._metric, regression, layers)
+        name = f"surroundings-{token_of(job, reach, chunks, readers.cells)}"
         graph: dict[Any, Any] = {}
         for i, rows in enumerate(tiles.slices(chunks[1])):
             for j, columns in enumerate(tiles.slices(chunks[2])):

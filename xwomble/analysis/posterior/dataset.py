@@ -15,7 +15,7 @@ from xwomble.analysis.posterior.smoothing import checked_smoothing
 from xwomble.geo import units
 from xwomble.geo.choose_metric import geodesic
 from xwomble.geo.layout import Layout, layout_of
-from xwomble.geo.values import description
+from xwomble.geo.values import description, holds_numbers
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import KERNELS, Family, Kernel
@@ -24,6 +24,7 @@ from xwomble.gp.process.metric import Metric, Planar
 from xwomble.gp.sampling.model import Sample
 from xwomble.gp.solvers.draw_groups import representatives
 from xwomble.gp.solvers.interface import Parameters
+from xwomble.tokens import token_of
 
 #: Variables that have a value for each draw at each observation.
 LATENT = ("latent", "linear_predictor")
@@ -127,6 +128,21 @@ class Posterior:
     @cached_property
     def layout(self) -> Layout:
         return layout_of(self.ds)
+
+    @cached_property
+    def token(self) -> str:
+        """What stands for all that its surfaces depend on. Lazy cells are not read for it."""
+        ds, layout = self.ds, self.layout
+        labels = [name for name in ("draw", "term", "covariate", "slice_number") if name in ds]
+        numbers = [name for name, array in ds.items() if holds_numbers(array)]
+        arrays = {
+            str(name): (array.dims, array.data if array.chunks else array.to_numpy())
+            for name in (*numbers, *labels)
+            for array in [ds.variables[name]]
+        }
+        axes = [(c.dims, c.to_numpy()) for c in (layout.x, layout.y)]
+        places = axes, layout.crs, layout.period, layout.transform
+        return token_of(self.settings, self.smoothing, arrays, places)
 
     @property
     def link(self) -> str:

@@ -18,6 +18,7 @@ from xwomble.geo.crs import with_crs
 from xwomble.geo.points import point_coords
 from xwomble.geo.reprojection import coordinates_in
 from xwomble.gp.numerics.jit import Array
+from xwomble.tokens import token_of
 
 _SIDE = 1024  # cells of a raster's middle that are read
 _MOST = 4096
@@ -39,8 +40,9 @@ def check_values(response: Posterior, other: Posterior, term: str, level_matters
     used, *sites = xr.broadcast(used, used[layout.x.name], used[layout.y.name])
     x, y = (c.to_numpy().ravel().astype(float) for c in sites)
     arguments = used.data.ravel(), _observed_near(other, x, y, layout.crs), term, level_matters
-    lazy = any(map(dask.is_dask_collection, arguments))
-    return (dask.delayed(_compare) if lazy else _compare)(*arguments)
+    if not any(map(dask.is_dask_collection, arguments)):
+        return _compare(*arguments)
+    return dask.delayed(_compare)(*arguments, dask_key_name=f"compare-{token_of(arguments)}")
 
 
 def _middle(size: int) -> slice:

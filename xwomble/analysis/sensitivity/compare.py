@@ -22,6 +22,7 @@ from xwomble.geo import units
 from xwomble.gp.measures.gradient_ratios import COMPARISONS, compare
 from xwomble.gp.measures.quantities import DERIVATIVES, Direction
 from xwomble.gp.numerics.jit import Array
+from xwomble.tokens import named_array
 
 _SLOPE = Request(DERIVATIVES[:3], None)
 
@@ -102,7 +103,7 @@ def sensitivity(
         work,
         rest,
         slope,
-        da.from_array(beta, (rest.chunks[0], 1, *rest.chunks[2:-2], 1, 1)),
+        named_array(beta, (rest.chunks[0], 1, *rest.chunks[2:-2], 1, 1)),
         checked,
         token="sensitivity",
         chunks=(rest.chunks[0], (len(names),), *rest.chunks[2:]),

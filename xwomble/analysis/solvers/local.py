@@ -154,7 +154,7 @@ class _LocalSlice(Slice):
         return min(side, 256 if for_moments and max(grid.shape) > 512 else 128)
 
     def readers(self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]) -> da.Array:
-        return task_inputs(self.field.source, None, targets, shape, self.with_mean)
+        return task_inputs(self.field.source, self.token, None, targets, shape, self.with_mean)
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,7 @@ class _RasterSlice(_LocalSlice):
 
     def readers(self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]) -> da.Array:
         readers = ChunkReaders(self.raster.cells(self.index), self.raster.x)
-        return task_inputs(self.source, readers, targets, shape, self.with_mean)
+        return task_inputs(self.source, self.token, readers, targets, shape, self.with_mean)
 
     def middles(self, count: int) -> Array:
         shape, overview = self.raster.shape, self.source.overview

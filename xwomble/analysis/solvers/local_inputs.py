@@ -4,7 +4,6 @@ A window of the mean is a task of its own. So tiles share it on any scheduler, a
 result solves only the windows that it needs.
 """
 
-import uuid
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
@@ -19,10 +18,12 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.solvers.local.axes import Span
 from xwomble.gp.solvers.local.source import Inputs, Reader, Source
+from xwomble.tokens import token_of
 
 
 def task_inputs(
     source: Source,
+    source_token: str,
     readers: ChunkReaders | None,
     targets: Iterable[tuple[Array, Array]],
     shape: tuple[int, ...],
@@ -31,29 +32,30 @@ def task_inputs(
     """An array of that shape, whose blocks are the `Inputs` of tasks at each of the `targets`.
 
     Observations that are in memory have no `readers`. Only tasks `with_mean` get its windows.
+    A window's key does not depend on the targets, so results that are computed together share it.
     """
-    token = uuid.uuid4().hex
-    name, window_name = f"inputs-{token}", f"mean-{token}"
-    held = dask.delayed(source, name=f"source-{token}", traverse=False)
+    held = dask.delayed(source, name=f"source-{source_token}", traverse=False)
     graph: dict[Any, Any] = {}
-    numbers: dict[Hashable, int] = {}
+    names: dict[Hashable, str] = {}
 
     def inputs(keys: list[Hashable], cells: Callable[[], Span]) -> tuple[Any, ...]:
         """The task that gives those windows and cells, once the windows' own are in the graph."""
         for key in keys:
-            if key not in numbers:
-                numbers[key] = number = len(numbers)
+            if key not in names:
+                names[key] = f"mean-{token_of(source_token, key)}"
                 own = inputs(source.windows_of_window(key), partial(source.cells_of_window, key))
-                graph[window_name, number] = partial(_solve, key), held.key, own
-        solved, reader = (
-            [(window_name, numbers[key]) for key in keys],
-            readers and readers.task(cells()),
-        )
+                graph[names[key]] = partial(_solve, key), held.key, own
+        solved, reader = [names[key] for key in keys], readers and readers.task(cells())
         return (partial(_inputs, keys) if keys else _NO_WINDOWS), reader, solved
 
-    for place, (x, y) in zip(np.ndindex(shape), targets, strict=True):
-        keys = source.windows(x, y) if with_mean else []
-        graph[name, *place] = inputs(keys, partial(source.cells_for, x, y))
+    tasks = [
+        inputs(source.windows(x, y) if with_mean else [], partial(source.cells_for, x, y))
+        for x, y in targets
+    ]
+    # Targets count only by the chunks and the windows that they need.
+    needs = [(reader and reader[-1], solved) for _, reader, solved in tasks]
+    name = f"inputs-{token_of(source_token, shape, repr(needs))}"
+    graph |= {(name, *place): task for place, task in zip(np.ndindex(shape), tasks, strict=True)}
     needed: list[Any] = [held, *([] if readers is None else [readers.cells])]
     layers = HighLevelGraph.from_collections(name, graph, needed)
     chunks, meta = tuple((1,) * n for n in shape), np.empty((0,) * len(shape), object)

@@ -14,6 +14,7 @@ from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.solvers.interface import Field, Moments
+from xwomble.tokens import token_of
 
 SMALL = 2_000  # observations in a slice, up to which "auto" is exact and of one component
 _SHUFFLE_KEY = 4  # any fixed key makes the choice of neighbourhoods repeatable
@@ -48,6 +49,11 @@ class Slice(ABC):
     #: Whether its observations are read a window at a time.
     is_tiled: ClassVar[bool] = False
 
+    @property
+    def token(self) -> str:
+        """What stands for its field and its moments in Dask's keys."""
+        return token_of(self.posterior, self.index)
+
     @abstractmethod
     def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:
         """The cells a side of one task's tile, given the `side` that suits the result's size."""
@@ -72,7 +78,7 @@ class Slice(ABC):
         """
         shape = tuple(map(len, chunks[-1 if valid is None else -2 :]))
         readers = self.readers(targets, shape)
-        return tiles.lazy(name, self.field, work, chunks, dtype, valid, readers)
+        return tiles.lazy(name, self.field, self.token, work, chunks, dtype, valid, readers)
 
     def readers(
         self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]

@@ -186,7 +186,7 @@ def _two_passes(draws: da.Array, labels: Array, rule: Rule, dtype: Any) -> da.Ar
         **opaque,
     )
     if draws.size // rule.draws > _HELD:  # the draws are then made again
-        kept = bind(kept, pooled)
+        kept = bind(kept, pooled, seed=pooled.name)
     return da.blockwise(
         _finish,
         (-1, *rest),

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xwomble.analysis.common import tiles
 from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.common.progress import computed
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.solvers.choose import slices_of
 from xwomble.analysis.solvers.slices import stacked
@@ -242,7 +243,7 @@ def at_points(
         work = PointMeans(one.moments, *points) if request is None else PointDraws(request, *points)
         targets = ((x[group], y[group]) for group in groups)
         arrays.append((one.index, one.lazy("at", work, chunks, np.float64, targets)))
-    out[..., order] = stacked(posterior, arrays).compute()
+    (out[..., order],) = computed("evaluating", stacked(posterior, arrays))
     return out
 
 

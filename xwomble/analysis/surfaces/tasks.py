@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from dataclasses import field as dataclass_field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -52,6 +53,7 @@ class GridMoments:
             out[1, quantity] = 0 if covariance is None else linear_sd(weights, covariance)
 
 
+@dataclass(frozen=True)
 class GridRoughness:
     """A `GridTask` whose one layer is the factor on the field's sd."""
 
@@ -104,7 +106,8 @@ class PointDraws:
 class PointMeans:
     """The posterior mean of the value, as one layer."""
 
-    moments: Moments[Any]
+    #: The slice's own token stands for these in Dask's keys.
+    moments: Moments[Any] = dataclass_field(compare=False)
     x: Array
     y: Array
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from typing import Any, Protocol
 
 import dask.array as da
@@ -165,7 +166,8 @@ class _TileWork:
 
     task: GridTask
     target: Target
-    moments: Moments[Any]
+    #: The slice's own token stands for these in Dask's keys.
+    moments: Moments[Any] = dataclass_field(compare=False)
 
     def __call__(
         self,

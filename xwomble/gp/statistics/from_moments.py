@@ -56,6 +56,8 @@ class NormalSummary:
     ) -> None:
         self.used = derivatives_used(names, direction, link)
         self.names = list(names)
+        #: What stands for it in Dask's keys.
+        self.token = repr((self.names, direction, link, summary, float(rise)))
         self._routes: list[_Linear | _LinearArrow | _Formulas] = []
         basis = np.eye(len(DERIVATIVES))[:, self.used]
         sharing: dict[tuple[tuple[int, ...], int], list[str]] = {}

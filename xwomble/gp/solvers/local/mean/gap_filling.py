@@ -49,6 +49,9 @@ class Filling:
     def nbytes(self) -> int:
         return self.shares.nbytes
 
+    def __sizeof__(self) -> int:  # tells a cluster what holding it costs
+        return self.nbytes
+
 
 @dataclass(frozen=True)
 class _Side:
