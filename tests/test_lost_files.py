@@ -63,7 +63,7 @@ def test_any_thread_may_write_and_the_signals_are_given_back(tmp_path):
     [
         ("a.tif", rasterio.io.DatasetWriter, "write", lambda *a, **k: None),
         ("a.zarr", zarr.Array, "set_block_selection", lambda *a, **k: None),
-        ("a.nc", xr.Dataset, "to_netcdf", lambda real, ds, *a, **k: real(ds * 2, *a, **k)),
+        ("a.nc", xr.Dataset, "dump_to_store", lambda real, ds, *a, **k: real(ds * 2, *a, **k)),
         ("a.gpkg", gpd.GeoDataFrame, "to_file", lambda real, t, *a, **k: real(t[:-1], *a, **k)),
     ],
 )

@@ -28,15 +28,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except click.ClickException as error:
             _complain("error", error.format_message())
             sys.exit(error.exit_code)
-        except click.Abort:
-            _complain("error", "interrupted; no file was left half written")
+        except click.Abort as error:
+            _complain("error", f"interrupted; no file was left half written. {_notes(error)}")
             sys.exit(130)
         except MemoryError:
             _complain("error", "out of memory; use fewer draws, quantities or observations")
             sys.exit(1)
-        except (ValueError, OSError, FloatingPointError) as error:
-            _complain("error", error)
+        except (ValueError, OSError, FloatingPointError, ImportError) as error:
+            _complain("error", f"{error}. {notes}" if (notes := _notes(error)) else error)
             sys.exit(1)
+
+
+def _notes(error: BaseException) -> str:
+    """Such as that the job can be resumed. Click raises its own error from an interruption."""
+    return " ".join(getattr(error.__cause__ or error, "__notes__", getattr(error, "__notes__", [])))
 
 
 def _complain(kind: str, message: object) -> None:

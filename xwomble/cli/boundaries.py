@@ -1,27 +1,28 @@
 """The command that finds boundaries."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import click
 import geopandas as gpd
 
 from xwomble.analysis.common.arguments import check_probability
-from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.curves.boundaries import checked_request
 from xwomble.analysis.curves.line_kinds import LINE_KINDS
 from xwomble.analysis.curves.line_table import claim
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.cli.options import (
-    FILE,
-    PICTURES,
-    check_output,
     data_options,
     hillshade_option,
     level_option,
     plot_option,
     smoothing_option,
+)
+from xwomble.cli.places import (
+    FILE,
+    PICTURES,
+    Place,
+    check_output,
 )
 from xwomble.cli.steps import check_smoothing, planned_grid, posterior_of, read_input, say
 from xwomble.geo.grids import checked_resolution
@@ -63,15 +64,15 @@ _PER = "(per unit of the coordinates if there is no CRS, or with --metric planar
 @level_option
 @data_options
 def boundaries(
-    source: Path,
+    source: Place,
     measure: str,
     threshold: float | None,
     quantile: float | None,
     min_length: float | None,
     smoothing: float | None,
     probability: float,
-    output: Path,
-    plot: Path | None,
+    output: Place,
+    plot: Place | None,
     hillshade: bool,
     resolution: float | None,
     stop_at_gaps: bool,
@@ -100,18 +101,17 @@ def boundaries(
     post = posterior_of(ds, options, quiet)
     posterior = Posterior.of(post)
     mask = post["observed"].notnull() if stop_at_gaps and posterior.layout.is_grid else "auto"
-    with dask_progress(not quiet, "tracing"):
-        lines = post.womble.boundaries(
-            threshold,
-            measure=measure,
-            quantile=quantile,
-            min_length=min_length,
-            smoothing=smoothing,
-            probability=probability,
-            resolution=resolution,
-            mask=mask,
-            level=level,
-        )
+    lines = post.womble.boundaries(
+        threshold,
+        measure=measure,
+        quantile=quantile,
+        min_length=min_length,
+        smoothing=smoothing,
+        probability=probability,
+        resolution=resolution,
+        mask=mask,
+        level=level,
+    )
     length = length_text(lines["length"].sum(), posterior.settings.length_unit)
     advice = "try a lower --quantile, or a wider --smoothing"
     if threshold is not None:

@@ -1,25 +1,17 @@
 """The commands."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import click
 
 import xwomble as xw
-from xwomble.analysis.common.progress import dask_progress
 from xwomble.analysis.posterior.dataset import Posterior, is_posterior
 from xwomble.analysis.posterior.response_scale import SCALES
 from xwomble.analysis.summaries.pointwise import checked_summary
 from xwomble.analysis.surfaces.request import quantity_names, unit_vector
 from xwomble.analysis.surfaces.work_ahead import Job
 from xwomble.cli.options import (
-    FILE,
-    GEOTIFF,
-    NETCDF,
-    PICTURES,
-    ZARR,
-    check_output,
     data_options,
     given,
     hillshade_option,
@@ -27,6 +19,17 @@ from xwomble.cli.options import (
     plot_option,
     quantities_option,
     smoothing_option,
+)
+from xwomble.cli.places import (
+    FILE,
+    GEOTIFF,
+    NETCDF,
+    PICTURES,
+    ZARR,
+    Place,
+    check_output,
+    store_options,
+    zarr_arguments,
 )
 from xwomble.cli.steps import (
     announce,
@@ -71,12 +74,15 @@ def commands() -> None:
 
 @commands.command()
 @click.option("-o", "--output", type=FILE, required=True, help="The posterior, as .nc or .zarr.")
+@click.option("--reference", is_flag=True, help="Save where a large raster is, and not a copy.")
+@store_options
 @data_options
-def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
+def fit(source: Place, output: Place, reference: bool, quiet: bool, **options: Any) -> None:
     """Fit a model to a table or raster, and save the posterior."""
     check_output(output, NETCDF + ZARR, source)
+    of_store = zarr_arguments(output, options)
     post = fitted(read_input(source, options), options, quiet)
-    save(post, output, quiet)
+    save(post, output, quiet, {"reference": reference, **of_store})
     say(quiet, f"wrote {output}")
 
 
@@ -112,16 +118,17 @@ def fit(source: Path, output: Path, quiet: bool, **options: Any) -> None:
 @click.option("--moments", is_flag=True, help="Only the mean and sd of linear quantities.")
 @click.option("--fill", is_flag=True, help="Fill gaps, and cells outside the points' hull.")
 @click.option("--cog", is_flag=True, help="Lay a GeoTIFF out for the cloud, with overviews.")
+@store_options
 @data_options
 def surfaces(
-    source: Path,
-    output: Path,
-    plot: Path | None,
+    source: Place,
+    output: Place,
+    plot: Place | None,
     hillshade: bool,
     interval_width: bool,
     resolution: float | None,
-    grid: Path | None,
-    mask: Path | None,
+    grid: Place | None,
+    mask: Place | None,
     quantities: list[str],
     smoothing: float | None,
     direction: tuple[float, float] | None,
@@ -144,6 +151,7 @@ def surfaces(
     # Whatever can be refused is refused before the fit.
     inputs = [path for path in (source, grid, mask) if path is not None]
     check_output(output, GEOTIFF + NETCDF + ZARR, *inputs)
+    of_store = zarr_arguments(output, options)
     if plot is not None:
         check_output(plot, PICTURES, *inputs)
     if resolution is not None:
@@ -209,7 +217,7 @@ def surfaces(
         result = post.womble.surfaces(**where, scale=scale, dtype=dtype).womble.summary(**asked)
     else:
         result = post.womble.maps(**where, scale=scale, dtype=dtype, **asked)
-    write(result, output, quiet, cog)
+    write(result, output, quiet, {"cog": True} if cog else of_store)
     if plot is not None:
         panels = [q for q in result["quantity"].to_numpy() if q in _PLOTTED or "directional" in q]
         # Reading a few layers back costs less than working them out again, or keeping them all.
@@ -230,9 +238,9 @@ def surfaces(
 @smoothing_option
 @level_option
 def at(
-    source: Path,
-    points: Path,
-    output: Path,
+    source: Place,
+    points: Place,
+    output: Place,
     quantities: list[str],
     smoothing: float | None,
     level: float,
@@ -248,8 +256,7 @@ def at(
     ds, sites = read_input(source, options), xw.read(points)
     check_smoothing(smoothing, ds, options)
     post = posterior_of(ds, options, quiet)
-    with dask_progress(not quiet, "computing"):
-        draws = post.womble.at(sites, quantities=quantities or None, smoothing=smoothing)
+    draws = post.womble.at(sites, quantities=quantities or None, smoothing=smoothing)
     table = draws.womble.summary(level).womble.to_geopandas()
     if output.suffix.lower() == ".csv":
         write_csv(table.get_coordinates().join(table), output)
@@ -282,10 +289,10 @@ def at(
 @smoothing_option
 @level_option
 def along(
-    source: Path,
-    curves: Path,
-    output: Path,
-    plot: Path | None,
+    source: Place,
+    curves: Place,
+    output: Place,
+    plot: Place | None,
     layer: str | None,
     curves_crs: str | None,
     max_segment: float | None,
@@ -311,7 +318,7 @@ def along(
     check_curves(frame, max_segment, ds, options)
     check_smoothing(smoothing, ds, options)
     post = posterior_of(ds, options, quiet)
-    draws = computed(post.womble.along(frame, max_segment=max_segment, smoothing=smoothing), quiet)
+    draws = computed(post.womble.along(frame, max_segment=max_segment, smoothing=smoothing))
     result = draws.womble.summary(level)
     tables = {kind: result.womble.to_geopandas(kind) for kind in ("curve", "segment")}
     tables["run"] = draws.womble.runs(level).womble.summary(level).womble.to_geopandas()

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import xwomble as xw
-from xwomble.analysis.common.progress import dask_progress
+from xwomble.analysis.common.progress import showing
 from xwomble.cli.steps import computed, report, say, write
 from xwomble.io.table_files import write_geopackage
 from xwomble.io.temporary_folder import ensure_temporary_folder
@@ -28,12 +28,13 @@ def demo(output: Path) -> None:
     """Map the slope, curvature and valleys of a real elevation model, with their uncertainty."""
     output.mkdir(parents=True, exist_ok=True)
     ensure_temporary_folder(output)
+    click.get_current_context().with_resource(showing(True))
     say(False, "elevation around the Jacksboro fault, Tennessee: 403 x 344 cells in lon/lat")
     post = xw.tutorial.dem().womble.fit(seed=1, progress=True)
     report(post, False)
 
     write(post.womble.maps(quantities=_AT_CELLS), output / "terrain.tif", False)
-    result = computed(post.womble.maps(quantities=_AT_SCALE, smoothing=_SMOOTHING), False)
+    result = computed(post.womble.maps(quantities=_AT_SCALE, smoothing=_SMOOTHING))
     sure = float(abs(result.sel(quantity="mean_curvature", statistic="significance")).mean())
     say(False, f"at a scale of {_SMOOTHING} m, the curvature's sign is sure in {sure:.0%} of cells")
     write(result, output / "curvature.tif", False)
@@ -41,13 +42,12 @@ def demo(output: Path) -> None:
     say(False, f"wrote {output / 'terrain.png'}")
 
     some = post.isel(draw=slice(None, None, post.sizes["draw"] // _VALLEY_DRAWS))
-    with dask_progress(True, "tracing"):
-        valleys = some.womble.boundaries(
-            measure="valley",
-            quantile=_VALLEY_QUANTILE,
-            min_length=_SHORTEST_VALLEY,
-            smoothing=_SMOOTHING,
-        )
+    valleys = some.womble.boundaries(
+        measure="valley",
+        quantile=_VALLEY_QUANTILE,
+        min_length=_SHORTEST_VALLEY,
+        smoothing=_SMOOTHING,
+    )
     write_geopackage({"valleys": valleys}, output / "valleys.gpkg")
     post.womble.plot(output / "valleys.png", lines=valleys, hillshade=True)
     say(

@@ -1,6 +1,5 @@
 """The ``functional`` command."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -14,17 +13,9 @@ from xwomble.analysis.functional.axis import Axis
 from xwomble.analysis.functional.result import DIM_KEY
 from xwomble.analysis.functional.site_functions import MISSING
 from xwomble.cli.commands import along
-from xwomble.cli.options import (
-    FILE,
-    NETCDF,
-    PICTURES,
-    READ_OPTIONS,
-    check_output,
-    given,
-    level_option,
-    plot_option,
-    split_names,
-)
+from xwomble.cli.computing import computing_options
+from xwomble.cli.options import READ_OPTIONS, given, level_option, plot_option, split_names
+from xwomble.cli.places import FILE, NETCDF, PICTURES, Place, check_output, storage_option
 from xwomble.cli.steps import read_input, say
 from xwomble.geo.layout import data_names, layout_of
 from xwomble.gp.functional.bases import BASES
@@ -74,11 +65,13 @@ _REPORTED = 10  # curves
     type=click.Choice(["curve", "measure"]),
     help="What a row is: a curve, or its measure at one step. [default: a curve]",
 )
+@storage_option
+@computing_options
 def functional(
-    source: Path,
-    curves: Path,
-    output: Path,
-    plot: Path | None,
+    source: Place,
+    curves: Place,
+    output: Place,
+    plot: Place | None,
     variable: str | None,
     dim: str | None,
     layer: str | None,
@@ -129,11 +122,11 @@ def functional(
         say(quiet, f"wrote {plot}")
 
 
-_SHARED = (*READ_OPTIONS, "isel", "layer", "metric", "seed", "scheduler", "quiet")
+_SHARED = (*READ_OPTIONS, "isel", "layer", "metric", "seed")
 functional.params += [option for option in along.params if option.name in _SHARED]
 
 
-def _refuse_idle(method: str, output: Path) -> None:
+def _refuse_idle(method: str, output: Place) -> None:
     """An option that would be ignored is an error, lest the caller think that it was obeyed."""
     idle = {f"--method {other}": flags for other, flags in _OWN.items() if other != method}
     if output.suffix.lower() in NETCDF:

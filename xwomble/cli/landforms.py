@@ -1,23 +1,22 @@
 """The command that classifies landforms."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.landforms import check_tolerances
-from xwomble.cli.options import (
+from xwomble.cli.options import data_options, hillshade_option, plot_option, smoothing_option
+from xwomble.cli.places import (
     FILE,
     GEOTIFF,
     NETCDF,
     PICTURES,
     ZARR,
+    Place,
     check_output,
-    data_options,
-    hillshade_option,
-    plot_option,
-    smoothing_option,
+    store_options,
+    zarr_arguments,
 )
 from xwomble.cli.steps import (
     check_heights,
@@ -48,11 +47,12 @@ from xwomble.io.geotiff import check_transform
 @click.option("--curvature-tolerance", default=1e-4, help="Up to which it is straight, per metre.")
 @click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
 @click.option("--fill", is_flag=True, help="Fill gaps, and cells outside the points' hull.")
+@store_options
 @data_options
 def landforms(
-    source: Path,
-    output: Path,
-    plot: Path | None,
+    source: Place,
+    output: Place,
+    plot: Place | None,
     hillshade: bool,
     smoothing: float | None,
     slope_tolerance: float,
@@ -70,6 +70,7 @@ def landforms(
     for path, suffixes in ((output, GEOTIFF + NETCDF + ZARR), (plot, PICTURES)):
         if path is not None:
             check_output(path, suffixes, source)
+    of_store = zarr_arguments(output, options)
     if resolution is not None:
         checked_resolution(resolution)
     ds = read_input(source, options)
@@ -91,7 +92,7 @@ def landforms(
         resolution=resolution,
         mask=None if fill else "auto",
     )
-    save(result, output, quiet)
+    save(result, output, quiet, of_store)
     say(quiet, f"wrote {output}")
     if plot is not None:
         first = dict.fromkeys(Posterior.of(post).slices, 0)

@@ -1,7 +1,6 @@
 """Options that several commands share, and checks of them."""
 
 from collections.abc import Callable, Collection, Sequence
-from pathlib import Path
 from typing import Any
 
 import click
@@ -11,14 +10,11 @@ from scipy import stats
 from xwomble.analysis.fitting.assumptions import NOISES, ROUGHNESSES
 from xwomble.analysis.observations.families import LINKS
 from xwomble.analysis.solvers.choose import SOLVERS
+from xwomble.cli.computing import computing_options
+from xwomble.cli.places import FILE, storage_option
 from xwomble.geo.choose_metric import METRICS
 from xwomble.gp.process.kernels import KERNELS
 from xwomble.gp.process.trend import TRENDS
-from xwomble.io.staging import check_target
-
-GEOTIFF, NETCDF, ZARR = (".tif", ".tiff"), (".nc",), (".zarr",)
-PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
-FILE = click.Path(path_type=Path)  # a Zarr store is a folder
 
 
 def split_names(context: Any, parameter: Any, values: Sequence[str]) -> list[str]:
@@ -46,16 +42,6 @@ def _anisotropy(context: Any, parameter: Any, text: str) -> Any:
 def _selection(context: Any, parameter: Any, values: Sequence[str]) -> dict[str, int]:
     pairs = [text.rpartition("=") for text in split_names(context, parameter, values)]
     return {dim: click.INT(position, parameter, context) for dim, _, position in pairs}
-
-
-def _connect(context: click.Context, parameter: Any, address: str | None) -> None:
-    if address is not None and not context.resilient_parsing:
-        from distributed import Client
-
-        try:
-            context.with_resource(Client(address, timeout=10))
-        except (OSError, ValueError) as error:
-            raise click.BadParameter(f"no Dask scheduler answers at {address} ({error})") from None
 
 
 plot_option = click.option("--plot", type=FILE, help="Also draw maps, as .png, .jpg, .pdf or .svg.")
@@ -157,15 +143,12 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
 
 def data_options(command: Callable[..., None]) -> Callable[..., None]:
     """The input file, how to read and fit it, where to compute, and --quiet."""
-    command = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")(
-        command
-    )
+    command = storage_option(computing_options(command))
     command = click.option(
-        "--scheduler",
-        metavar="ADDRESS",
-        callback=_connect,
-        expose_value=False,
-        help="A Dask scheduler, whose workers share the files.",
+        "--source",
+        "moved_source",
+        type=FILE,
+        help="For a posterior saved with --reference: where its raster is now.",
     )(command)
     command = click.option(
         "--isel",
@@ -182,13 +165,3 @@ def data_options(command: Callable[..., None]) -> Callable[..., None]:
 def given(names: Collection[str]) -> list[str]:
     context = click.get_current_context()
     return [n for n in names if context.get_parameter_source(n) is ParameterSource.COMMANDLINE]
-
-
-def check_output(path: Path, suffixes: Sequence[str], *inputs: Path) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise click.UsageError(
-            f"cannot write {path.name}; end its name with {' or '.join(suffixes)}"
-        )
-    target = check_target(path, path.suffix.lower() in ZARR)
-    if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
-        raise click.UsageError(f"{path} is an input; choose another name for the output")

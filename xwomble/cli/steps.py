@@ -2,9 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import xwomble as xw
-from xwomble.analysis.common.progress import dask_progress
+from xwomble.analysis.common import progress
 from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.observations.families import SIZES
 from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
@@ -20,7 +20,13 @@ from xwomble.analysis.posterior.response_scale import rise_of
 from xwomble.analysis.posterior.settings import Settings
 from xwomble.analysis.posterior.smoothing import checked_smoothing
 from xwomble.analysis.surfaces.work_ahead import Job, work_ahead
-from xwomble.cli.options import FIT_OPTIONS, NETCDF, READ_OPTIONS, ZARR, given
+from xwomble.cli.options import FIT_OPTIONS, READ_OPTIONS, given
+from xwomble.cli.places import (
+    NETCDF,
+    ZARR,
+    Place,
+    storage_options,
+)
 from xwomble.geo.choose_metric import metric_for
 from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
@@ -39,8 +45,11 @@ def say(quiet: bool, text: str) -> None:
         click.echo(text)
 
 
-def read_input(source: Path, options: dict[str, Any]) -> xr.Dataset:
-    ds = xw.read(source, **{name: options[name] for name in READ_OPTIONS})
+def read_input(source: Place, options: dict[str, Any]) -> xr.Dataset:
+    own = {name: options[name] for name in READ_OPTIONS}
+    ds = xw.read(
+        source, **own, source=options.get("moved_source"), storage_options=storage_options()
+    )
     for dim, position in options.get("isel", {}).items():
         if not -ds.sizes.get(dim, 0) <= position < ds.sizes.get(dim, 0):
             sizes = ", ".join(f"{name} ({size})" for name, size in ds.sizes.items())
@@ -126,7 +135,7 @@ def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, qui
     rows, columns = grid_of(target).shape
     slices = observed.size // math.prod(observed.sizes[dim] for dim in layout.dims)
     advice = "; --moments gives the mean and sd far sooner" * (draws > 0)
-    advice += "; --scheduler shares the work out" * (seconds > _VERY_LONG)
+    advice += "; --workers or --scheduler shares the work out" * (seconds > _VERY_LONG)
     say(
         quiet,
         f"work ahead: {f'{draws:,} draws' if draws else 'maps'} on {columns:,} x {rows:,} cells"
@@ -222,23 +231,23 @@ def report_curves(result: xr.Dataset, quiet: bool) -> None:
             say(quiet, f"  {name:<30}{median:10.4g}  ({low:.4g} to {high:.4g})  {units}")
 
 
-def computed(result: Labelled, quiet: bool) -> Labelled:
-    with dask_progress(not quiet, "computing"):
-        return result.compute()
+def computed(result: Labelled) -> Labelled:
+    return progress.computed("computing", result)[0]
 
 
-def save(result: xr.Dataset | xr.DataArray, output: Path, quiet: bool, cog: bool = False) -> None:
-    with dask_progress(not quiet, f"writing {output.name}"):
-        if output.suffix.lower() in NETCDF:
-            result.womble.to_netcdf(output)
-        elif output.suffix.lower() in ZARR:
-            result.womble.to_zarr(output)
-        else:
-            result.womble.to_geotiff(output, cog=cog)
+def save(
+    result: xr.Dataset | xr.DataArray, output: Place, quiet: bool, arguments: Mapping[str, Any] = {}
+) -> None:
+    """The `arguments` are those of the writer that the output's name calls for."""
+    suffix, accessor = output.suffix.lower(), result.womble
+    writers = dict.fromkeys(NETCDF, accessor.to_netcdf) | dict.fromkeys(ZARR, accessor.to_zarr)
+    writers.get(suffix, accessor.to_geotiff)(output, progress=not quiet, **arguments)
 
 
-def write(result: xr.DataArray, output: Path, quiet: bool, cog: bool = False) -> None:
-    save(result, output, quiet, cog)
+def write(
+    result: xr.DataArray, output: Place, quiet: bool, arguments: Mapping[str, Any] = {}
+) -> None:
+    save(result, output, quiet, arguments)
     rows, columns = result.shape[-2:]
     say(
         quiet,

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from xwomble.geo.crs import axis_attrs, parse_crs, with_crs
 from xwomble.geo.layout import Layout, evened
 from xwomble.gp.process.metric import unwrapped
+from xwomble.tokens import token_of
 
 MAX_SIDE = 1_000_000
 MAX_CELLS = 10**10
 _DEFAULT_SIDE = 200
 
 Bounds = tuple[float, float, float, float]
-from xwomble.tokens import token_of
 
 
 @dataclass(frozen=True)

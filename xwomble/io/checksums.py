@@ -6,12 +6,18 @@ subset that another program saves has no checksum, where an attribute would give
 """
 
 import hashlib
+import itertools
 import json
 import re
 from pathlib import Path
+from typing import Any, cast
 
 import netCDF4
 import numpy as np
+
+from xwomble.io.remote.location import Remote, each_at_once
+from xwomble.io.remote.ranges import Snapshot
+from xwomble.io.store_marks import INDEXES, listing_in
 
 GROUP = "xwomble_checksum"
 #: A NetCDF file's checksum is written before its data, and so lies within this many bytes.
@@ -44,7 +50,7 @@ def add_to_netcdf(path: Path) -> None:
         file.write(b"%s%0*d %s" % (_MARK, _DIGITS, start, _digest_around(path, start)))
 
 
-def netcdf_matches(path: Path, head: bytes) -> bool | None:
+def netcdf_matches(path: Path | Snapshot, head: bytes) -> bool | None:
     """Whether a file that starts with `head` is as it was saved; None if it has no checksum."""
     for record in _RECORD.finditer(head):
         if int(record[1]) == record.start():  # nccopy and its like move it, and change the bytes
@@ -58,43 +64,61 @@ def has_lost_checksum(file: netCDF4.Dataset) -> bool:
     return not _RECORD.fullmatch(np.asarray(file[GROUP][_VARIABLE][:]).tobytes())
 
 
-def _digest_around(path: Path, start: int) -> bytes:
+def _digest_around(path: Path | Snapshot, start: int) -> bytes:
     with path.open("rb") as file:
         before = hashlib.sha256(file.read(start))
         file.seek(start + len(_BLANK))
-        return hashlib.file_digest(file, lambda: before).hexdigest().encode()
+        return hashlib.file_digest(cast(Any, file), lambda: before).hexdigest().encode()
 
 
-def add_to_store(store: Path) -> None:
-    """List the checksum of each file of a finished Zarr store."""
+def with_list(files: dict[str, bytes], others: dict[str, str]) -> dict[str, bytes]:
+    """Some `files` of a Zarr store, its index among them, with a list of all the checksums.
+
+    `others` has the `digest_of` each file that is not among them.
+    """
+    files, (name,) = dict(files), files.keys() & set(INDEXES)
     # The index says that there is a list, so that the loss of either one shows.
-    index = json.loads((store / _INDEX).read_bytes())
-    (store / _INDEX).write_text(json.dumps(index | {GROUP: _LIST}))
-    (store / GROUP).mkdir()
-    (store / GROUP / ".zgroup").write_text(json.dumps({"zarr_format": 2}))
-    names = sorted(p.relative_to(store).as_posix() for p in store.rglob("*") if p.is_file())
-    (store / _LIST).write_text(json.dumps({n: _digest_of(store, n) for n in names}, indent=0))
+    index = json.loads(files[name])
+    listing_in(index)[GROUP] = _LIST
+    files[name] = json.dumps(index).encode()
+    if name == _INDEX:
+        files[f"{GROUP}/.zgroup"] = json.dumps({"zarr_format": 2}).encode()
+    else:
+        files[f"{GROUP}/{name}"] = json.dumps({"zarr_format": 3, "node_type": "group"}).encode()
+    digests = others | {name: digest_of(name, content) for name, content in files.items()}
+    return files | {_LIST: json.dumps(dict(sorted(digests.items())), indent=0).encode()}
 
 
-def changed_file(store: Path) -> str | None:
+def has_list(store: Path | Remote) -> bool:
+    is_there = (store / GROUP).exists() if isinstance(store, Path) else (store / _LIST).is_file()
+    return is_there or any(
+        (store / name).is_file() and _LIST.encode() in (store / name).read_bytes()
+        for name in INDEXES
+    )
+
+
+def changed_file(store: Path | Remote) -> str | None:
     """The first file of a Zarr store that is not as it was saved, if the store has checksums."""
-    index = store / _INDEX
-    if not ((store / GROUP).exists() or (index.is_file() and _LIST.encode() in index.read_bytes())):
+    if not has_list(store):
         return None
-    name = _LIST
+    faults = (FileNotFoundError, ValueError, KeyError, AttributeError, TypeError)
+
+    def is_changed(name: str) -> bool:
+        try:
+            return digest_of(name, (store / name).read_bytes()) != digests[name]
+        except faults:
+            return True
+
     try:
-        for name, digest in json.loads((store / _LIST).read_bytes()).items():
-            if _digest_of(store, name) != digest:
-                return name
-    except (FileNotFoundError, ValueError, KeyError, AttributeError, TypeError):
-        return name
-    return None
+        digests = dict(json.loads((store / _LIST).read_bytes()))
+    except faults:
+        return _LIST
+    return next(itertools.compress(digests, each_at_once(is_changed, digests)), None)
 
 
-def _digest_of(store: Path, name: str) -> str:
+def digest_of(name: str, content: bytes) -> str:
     if name == _INDEX:  # by its meaning, since zarr.consolidate_metadata may write it anew
-        entries = json.loads((store / name).read_bytes())["metadata"]
+        entries = json.loads(content)["metadata"]
         kept = {key: entry for key, entry in entries.items() if not key.startswith(f"{GROUP}/")}
-        return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()
-    with (store / name).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        content = json.dumps(kept, sort_keys=True).encode()
+    return hashlib.sha256(content).hexdigest()

@@ -1,4 +1,4 @@
-"""The length that the header of a classic NetCDF file promises.
+"""The header of a classic NetCDF file: where each variable lies, and so how long the file must be.
 
 The NetCDF library reads zeros beyond the end of such a file, and does not tell where a variable
 starts. The layout is that of the NetCDF Users Guide's "File Format Specifications", and of CDF-5.
@@ -6,54 +6,101 @@ starts. The layout is that of the NetCDF Users Guide's "File Format Specificatio
 
 import math
 import os
-from typing import BinaryIO
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO
+
+import numpy as np
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _WORD = 4  # bytes; names, attributes and variables are padded to it
-#: Bytes in a value of each type, by the type's number.
-_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+_NAMES = ("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
+#: Each type by its number.
+_TYPES = dict(enumerate(map(np.dtype, _NAMES), start=1))
 
 
-def promised_length(file: BinaryIO) -> int:
-    """The bytes up to the last value. A header that is cut short or senseless raises EOFError."""
-    header = _Header(file)
-    records = header.count()
-    if records == 256**header.count_bytes - 1:  # a stream, whose length tells its records
-        records = 0
-    lengths = []
-    for _ in header.entries():
-        header.skip(header.count())
-        lengths.append(header.count())
-    header.skip_attributes()
+@dataclass(frozen=True)
+class Stored:
+    """A variable whose first byte is `start`. If it has records, they are a `record_step` apart."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    attrs: dict[str, Any]
+    start: int
+    has_records: bool
+    record_step: int = 0
+
+    @property
+    def size(self) -> int:
+        """Its bytes, or those of one record."""
+        return self.dtype.itemsize * math.prod(self.shape[self.has_records :])
+
+    @property
+    def strides(self) -> list[int]:
+        """The bytes from one value to the next, along each dimension."""
+        steps = [
+            self.dtype.itemsize * math.prod(self.shape[axis + 1 :])
+            for axis in range(len(self.shape))
+        ]
+        return [self.record_step, *steps[1:]] if self.has_records else steps
+
+    @property
+    def end(self) -> int:
+        if not self.has_records:
+            return self.start + self.size
+        records = self.shape[0]
+        return self.start + (records - 1) * self.record_step + self.size if records else 0
+
+
+@dataclass(frozen=True)
+class Header:
+    attrs: dict[str, Any]
+    variables: dict[str, Stored]
+    #: The bytes up to the last value.
+    promised_length: int
+
+
+def header_of(file: BinaryIO) -> Header:
+    """A header that is cut short or senseless raises EOFError."""
+    reader = _Reader(file)
+    records = reader.count()
+    is_stream = records == 256**reader.count_bytes - 1  # its length tells its records
+    dimensions = [(reader.name(), reader.count()) for _ in reader.entries()]
+    attrs = reader.attributes()
     try:
-        variables = [header.variable(lengths) for _ in header.entries()]
+        variables = dict(reader.variable(dimensions) for _ in reader.entries())
     except IndexError:
         raise EOFError from None
-    ends = [start + size for start, size, in_records in variables if not in_records]
-    recorded = [(start, size) for start, size, in_records in variables if in_records]
-    if records and recorded:
-        # A lone record variable is not padded.
-        step = sum(_padded(size) for _, size in recorded) if recorded[1:] else recorded[0][1]
-        ends += [start + (records - 1) * step + size for start, size in recorded]
-    return max(ends, default=file.tell())
+    if recorded := {name: one for name, one in variables.items() if one.has_records}:
+        sizes = [one.size for one in recorded.values()]
+        step = sum(map(_padded, sizes)) if sizes[1:] else sizes[0]  # a lone one is not padded
+        if is_stream:
+            first = min(one.start for one in recorded.values())
+            records = max(reader.length - first, 0) // max(step, 1)
+        for name, one in recorded.items():
+            variables[name] = replace(one, shape=(records, *one.shape[1:]), record_step=step)
+    return Header(attrs, variables, max([file.tell(), *(v.end for v in variables.values())]))
 
 
 def _padded(size: int) -> int:
     return size + -size % _WORD
 
 
-class _Header:
+class _Reader:
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self._length = file, file.seek(0, os.SEEK_END)
+        self._file, self.length = file, file.seek(0, os.SEEK_END)
         file.seek(0)
         version = file.read(_WORD)[-1]
         self.count_bytes = 8 if version == 5 else 4
         self._offset_bytes = 4 if version == 1 else 8
 
-    def number(self, size: int) -> int:
-        if len(raw := self._file.read(size)) < size:
+    def content(self, size: int) -> bytes:
+        if self._file.tell() + size > self.length:
             raise EOFError
-        return int.from_bytes(raw, "big")
+        return self._file.read(_padded(size))[:size]
+
+    def number(self, size: int) -> int:
+        return int.from_bytes(self.content(size), "big")
 
     def count(self) -> int:
         return self.number(self.count_bytes)
@@ -62,26 +109,33 @@ class _Header:
         self.number(_WORD)  # the tag that says what is listed
         return range(self.count())
 
-    def skip(self, size: int) -> None:
-        if self._file.tell() + size > self._length:
-            raise EOFError
-        self._file.seek(_padded(size), os.SEEK_CUR)
+    def name(self) -> str:
+        return self.content(self.count()).decode(errors="replace")
 
-    def value_bytes(self) -> int:
-        if (kind := self.number(_WORD)) not in _SIZES:
+    def dtype(self) -> np.dtype:
+        if (kind := self.number(_WORD)) not in _TYPES:
             raise EOFError
-        return _SIZES[kind]
+        return _TYPES[kind]
 
-    def skip_attributes(self) -> None:
+    def attributes(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
         for _ in self.entries():
-            self.skip(self.count())
-            self.skip(self.value_bytes() * self.count())
+            name, dtype = self.name(), self.dtype()
+            content = self.content(dtype.itemsize * self.count())
+            if dtype.kind == "S":
+                is_text = name != "_FillValue"
+                found[name] = (
+                    content.decode(errors="replace").replace("\0", "") if is_text else content
+                )
+            else:
+                values = np.frombuffer(content, dtype).astype(dtype.newbyteorder("="))
+                found[name] = values[0] if values.size == 1 else values
+        return found
 
-    def variable(self, lengths: list[int]) -> tuple[int, int, bool]:
-        """Its first byte, its size or that of one record, and whether it has records."""
-        self.skip(self.count())
-        shape = [lengths[self.count()] for _ in range(self.count())]
-        self.skip_attributes()
-        size = self.value_bytes() * math.prod(filter(None, shape))
+    def variable(self, dimensions: list[tuple[str, int]]) -> tuple[str, Stored]:
+        name, own = self.name(), [dimensions[self.count()] for _ in range(self.count())]
+        attrs, dtype = self.attributes(), self.dtype()
         self.count()  # the stated size, which overflows in a large variable
-        return self.number(self._offset_bytes), size, shape[:1] == [0]
+        dims, shape = tuple(dim for dim, _ in own), tuple(size for _, size in own)
+        start = self.number(self._offset_bytes)
+        return name, Stored(dims, shape, dtype, attrs, start, has_records=shape[:1] == (0,))

@@ -9,7 +9,7 @@ import xarray as xr
 from xarray.conventions import encode_cf_variable
 
 from xwomble.gp.numerics.jit import Array
-from xwomble.io.spool import NUMBERS, file_chunks
+from xwomble.io.chunk_shapes import NUMBERS, file_chunks
 from xwomble.io.staging import check_written
 
 #: Options of ``xarray.open_dataset`` that give the numbers as they are stored.

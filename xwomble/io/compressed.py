@@ -28,7 +28,7 @@ from typing import Any
 import geopandas as gpd
 import pyarrow
 
-from xwomble.io.staging import is_store
+from xwomble.io.store_marks import is_store
 
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
@@ -48,9 +48,9 @@ _FAULTS = (EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile,
 
 _WORLD_FILES = {".tfw", ".tifw", ".tiffw", ".wld", ".jgw", ".pgw", ".j2w", ".blw", ".gfw", ".bpw"}
 # GDAL finds these beside a dataset, and takes its position, CRS, mask or columns from them.
-_SIDE_FILES = _WORLD_FILES | {".prj", ".hdr", ".xml", ".aux", ".msk", ".ovr", ".rrd", ".stx"}
-_SIDE_FILES |= {".shx", ".dbf", ".cpg", ".qix", ".sbn", ".sbx", ".qpj", ".xsd", ".gfs", ".csvt"}
-_SIDE_FILES |= {".sgrd", ".mgrd", ".rdc", ".gri", ".clr", ".num", ".idx"}
+SIDE_FILES = _WORLD_FILES | {".prj", ".hdr", ".xml", ".aux", ".msk", ".ovr", ".rrd", ".stx"}
+SIDE_FILES |= {".shx", ".dbf", ".cpg", ".qix", ".sbn", ".sbx", ".qpj", ".xsd", ".gfs", ".csvt"}
+SIDE_FILES |= {".sgrd", ".mgrd", ".rdc", ".gri", ".clr", ".num", ".idx"}
 _PICTURES = {".png", ".jpg", ".jpeg", ".gif", ".bmp"}
 _DOCUMENTS = {".pdf", ".md", ".htm", ".html", ".doc", ".docx", ".rtf", ".log", ".cff", ".bib"}
 _DOCUMENTS |= {".qml", ".qmd", ".sld", ".lyr", ".lyrx", ".md5", ".sha256", ".yml", ".yaml", ".ini"}
@@ -80,7 +80,7 @@ def unpacked(path: Path) -> Path:
             return path
         folder = _copy(path, packing)
         if packing in _STREAMS:
-            path = folder / _inner_name(path)
+            path = folder / inner_name(path.name)
             continue
         datasets = _datasets(folder)
         if layers := _zipped_layers(path, datasets, folder):
@@ -118,8 +118,14 @@ def _is_workbook(path: Path) -> bool:
     return "[Content_Types].xml" in names
 
 
-def _inner_name(path: Path) -> str:
-    return _PACKED_SUFFIX.sub("", path.name).lstrip(".") or "data"
+def inner_name(name: str) -> str:
+    """A name without the ending that packing has given it."""
+    return _PACKED_SUFFIX.sub("", name).lstrip(".") or "data"
+
+
+def process_folder() -> Path:
+    """A temporary folder that lasts until this process ends, however it ends."""
+    return _scratch(os.getpid())
 
 
 @functools.cache
@@ -153,8 +159,8 @@ def _copy(path: Path, packing: str) -> Path:
     for source in sources:
         with source.open("rb") as file:
             digest.update(os.fsencode(source.name) + hashlib.file_digest(file, "sha256").digest())
-    home = _scratch(os.getpid()) / digest.hexdigest()[:32]
-    folder = home / "contents" / _inner_name(path)  # a Zarr store may be the whole archive
+    home = process_folder() / digest.hexdigest()[:32]
+    folder = home / "contents" / inner_name(path.name)  # a Zarr store may be the whole archive
     if folder.is_dir():
         return folder
     home.mkdir(parents=True, exist_ok=True)
@@ -163,7 +169,7 @@ def _copy(path: Path, packing: str) -> Path:
         target.mkdir(parents=True)
         room = int(_SHARE_OF_DISK * shutil.disk_usage(home).free)
         if packing in _STREAMS:
-            members: Iterable = ((_inner_name(s), _stream(s)) for s in sources)
+            members: Iterable = ((inner_name(s.name), _stream(s)) for s in sources)
         else:
             members = _zip_members(path, room) if packing == "zip" else _tar_members(path, room)
         _write(members, target, room)
@@ -177,12 +183,12 @@ def _copy(path: Path, packing: str) -> Path:
 
 def _side_files(path: Path) -> list[Path]:
     """Files such as dem.prj or dem.prj.gz beside dem.asc.gz, without which it has no place."""
-    inner = Path(_inner_name(path))
+    inner = Path(inner_name(path.name))
     found = {}
     for other in sorted(path.parent.glob("*.*"), reverse=True):  # a plain one has the last word
-        name = Path(_inner_name(other))
+        name = Path(inner_name(other.name))
         belongs = name.stem in (inner.stem, inner.name, f"{inner.name}.aux") and name != inner
-        if belongs and name.suffix.lower() in _SIDE_FILES and other.is_file():
+        if belongs and name.suffix.lower() in SIDE_FILES and other.is_file():
             found[name] = other
     return list(found.values())
 
@@ -311,7 +317,7 @@ def _is_dataset(path: Path) -> bool:
     if suffix in _SIGNS_OF_DATA:
         with path.open("rb") as file:
             return bool(_SIGNS_OF_DATA[suffix].search(file.read(_PIECE).replace(b"\0", b"")))
-    return suffix not in _SIDE_FILES | _DOCUMENTS
+    return suffix not in SIDE_FILES | _DOCUMENTS
 
 
 def _zipped_layers(path: Path, datasets: list[Path], folder: Path) -> Path | None:

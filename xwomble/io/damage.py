@@ -15,6 +15,8 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xwomble.analysis.posterior.settings import FORMAT_KEY
 from xwomble.io import checksums, classic_netcdf
+from xwomble.io.remote.location import Remote
+from xwomble.io.remote.ranges import Snapshot
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: How TIFF, BigTIFF, Erdas Imagine, JPEG 2000 and PNG begin. GDAL opens any whole one.
@@ -35,13 +37,13 @@ _CHANGED = (
 )
 
 
-def check_whole(path: Path) -> None:
+def check_whole(path: Path | Snapshot | Remote) -> None:
     """Raise a ValueError if a NetCDF file, a Zarr store or a raster is seen to be damaged.
 
     Only headers and a few cells are read; but a posterior that has a checksum is read through
-    once. A file of any other kind passes.
+    once. A file of any other kind passes. A `Remote` is a store.
     """
-    if path.is_dir():
+    if isinstance(path, Remote) or (isinstance(path, Path) and path.is_dir()):
         _check_store(path)
         return
     with path.open("rb") as file:
@@ -55,31 +57,34 @@ def check_whole(path: Path) -> None:
         _check_hdf5(path, head)
     elif _HDF5.startswith(head) or any(s.startswith(head) for s in classic_netcdf.SIGNATURES):
         raise damaged(path, "it ends within its header")
+    elif isinstance(path, Snapshot):
+        return  # a raster at a URL shows its damage as it is read
     elif head.startswith(b"GRIB"):
         _check_grib(path)
     else:
         _check_raster(path, head.startswith(_RASTERS))
 
 
-def damaged(path: Path, sign: str) -> ValueError:
+def damaged(path: Path | Snapshot | Remote, sign: str) -> ValueError:
     return ValueError(f"{path.name} is damaged: {sign}. Copy or download it again, or make it anew")
 
 
-def _check_length(path: Path, promised: int) -> None:
-    if (length := path.stat().st_size) < promised:
+def _check_length(path: Path | Snapshot, promised: int) -> None:
+    length = path.stat().st_size if isinstance(path, Path) else path.size
+    if length < promised:
         raise damaged(path, f"it ends after {length:,} bytes, and should have {promised:,}")
 
 
-def _check_classic(path: Path) -> None:
+def _check_classic(path: Path | Snapshot) -> None:
     try:
         with path.open("rb") as file:
-            promised = classic_netcdf.promised_length(file)
+            promised = classic_netcdf.header_of(file).promised_length
     except EOFError:
         raise damaged(path, "its header is cut short or garbled") from None
     _check_length(path, promised)
 
 
-def _check_hdf5(path: Path, head: bytes) -> None:
+def _check_hdf5(path: Path | Snapshot, head: bytes) -> None:
     _check_length(path, max(first for _, first in _SUPERBLOCKS.values()))
     if (version := head[len(_HDF5)]) in _SUPERBLOCKS:
         size_at, first = _SUPERBLOCKS[version]
@@ -88,6 +93,8 @@ def _check_hdf5(path: Path, head: bytes) -> None:
     if any(name.encode() in head for name in _OF_POSTERIORS):
         if _has_endless_heap(head):
             raise damaged(path, "part of its header is zeroed")
+        if isinstance(path, Snapshot):
+            return
         try:
             with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
                 file.ncattrs()
@@ -127,7 +134,7 @@ def _check_grib(path: Path) -> None:
             file.seek(end)
 
 
-def _check_store(store: Path) -> None:
+def _check_store(store: Path | Remote) -> None:
     if (name := checksums.changed_file(store)) is not None:
         raise damaged(store, f"its file {name} is missing or does not match its checksum{_CHANGED}")
     if not (store / ".zmetadata").is_file():
@@ -137,13 +144,13 @@ def _check_store(store: Path) -> None:
     is_posterior = FORMAT_KEY in copies.get(".zattrs", {})
     for name, copy in copies.items():
         # Deleting its folder is a common way to drop a variable from other data.
-        if copy and (is_posterior or (store / name).parent.is_dir()):
+        if copy and (is_posterior or (isinstance(store, Path) and (store / name).parent.is_dir())):
             found = _metadata(store, name)
             if is_posterior and not name.endswith(".zgroup") and _differ(found, copy):
                 raise damaged(store, f"its file {name} differs from the copy in .zmetadata")
 
 
-def _metadata(store: Path, name: str) -> dict[str, Any]:
+def _metadata(store: Path | Remote, name: str) -> dict[str, Any]:
     try:
         return dict(json.loads((store / name).read_bytes()))
     except (FileNotFoundError, ValueError, TypeError):

@@ -13,7 +13,13 @@ from xwomble.geo.grid_mappings import mapping_names
 from xwomble.geo.values import RANGE_KEYS, Storage, holds_numbers
 from xwomble.gp.numerics.jit import Array
 from xwomble.io.groups import chosen_group, is_placed
-from xwomble.io.lazy_cells import chunked, version_of, windowed
+from xwomble.io.lazy_cells import VERSION, chunked, version_of, windowed
+from xwomble.io.remote.faults import OF_REQUESTS
+from xwomble.io.remote.location import Remote
+from xwomble.io.remote.netcdf import open_groups
+from xwomble.io.remote.ranges import Snapshot
+from xwomble.io.remote.zarr_reader import RemoteStore, store_version
+from xwomble.io.store_marks import REQUEST, index_of
 
 #: Attributes that name the variables which describe another, and so are no data themselves.
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
@@ -26,33 +32,48 @@ _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 
 
-def read_dataset(path: Path, is_zarr: bool, chunks: Any, group: str | None = None) -> xr.Dataset:
-    """Lazy and decoded, with the file's own names."""
-    version = version_of([path])
-    ds = _decoded(_undecoded(path.absolute(), is_zarr, group))
+def read_dataset(
+    path: Path | Snapshot | Remote, chunks: Any, group: str | None = None
+) -> xr.Dataset:
+    """Lazy and decoded, with the file's own names. A folder or a `Remote` is a Zarr store."""
+    if isinstance(path, Snapshot):
+        version = path.token
+    elif isinstance(path, Path):
+        version = version_of([path])
+    ds = _decoded(_undecoded(path, group))
+    if isinstance(path, Remote):
+        version = store_version(path, ds, group)
+    ds.encoding[VERSION] = version
     for name, variable in list(ds.variables.items()):
         is_data = name in ds.data_vars
         if is_data and not is_posterior(ds):
             variable = _masked(ds[name])
         is_lazy = is_data if chunks == "auto" else name not in ds.xindexes
         if is_lazy and variable.dtype.kind != "O":
-            variable = chunked(variable, chunks, version, group, name)
+            variable = chunked(
+                variable, chunks, version, group, name, is_remote=not isinstance(path, Path)
+            )
         if variable is not ds.variables[name]:
             (ds if is_data else ds.coords)[name] = variable
     return ds
 
 
-def _undecoded(path: Path, is_zarr: bool, group: str | None) -> xr.Dataset:
-    options: dict[str, Any] = {"cache": False, "engine": "netcdf4", **_UNDECODED}
-    if is_zarr:
-        options |= {"engine": "zarr", "consolidated": False}
+def _undecoded(path: Path | Snapshot | Remote, group: str | None) -> xr.Dataset:
     try:
-        root = xr.open_dataset(path, **options)
+        if isinstance(path, Snapshot):
+            groups = open_groups(path, _UNDECODED)
+            root = groups["/"]
+        else:
+            source, options = _for_xarray(path)
+            root = xr.open_dataset(source, **options)
         if group is None and (is_posterior(root) or is_placed(root)):
             return root
-        root.close()
-        groups = xr.open_groups(path, **options)
+        if not isinstance(path, Snapshot):
+            root.close()
+            groups = xr.open_groups(source, **options)
     except OSError as error:
+        if not isinstance(path, Path) and isinstance(error, OF_REQUESTS):
+            raise
         raise ValueError(
             f"{path.name} cannot be read as NetCDF or Zarr: {error.strerror or error}"
         ) from None
@@ -64,6 +85,21 @@ def _undecoded(path: Path, is_zarr: bool, group: str | None) -> xr.Dataset:
     ds = chosen_group(groups, group, path.name)
     ds.set_close(_Closer(list(groups.values())))
     return ds
+
+
+def _for_xarray(path: Path | Remote) -> tuple[Any, dict[str, Any]]:
+    options = {"cache": False, **_UNDECODED}
+    if isinstance(path, Path):
+        own = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
+        return path.absolute(), options | own
+    index = index_of(path)
+    if path.is_web and not index:
+        raise ValueError(
+            f"{path.name} has no consolidated metadata, and a web server cannot list its arrays; "
+            "run zarr.consolidate_metadata on it, or read it by its bucket's own URL"
+        )
+    store = RemoteStore(path, has_every_chunk=REQUEST in index)
+    return store, options | {"engine": "zarr", "consolidated": bool(index)}
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,19 +16,24 @@ import xarray as xr
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
+from xwomble.analysis.common.progress import showing
 from xwomble.analysis.surfaces.landforms import is_landforms
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
 from xwomble.gp.numerics.jit import Array
-from xwomble.io.compare import is_same
+from xwomble.io.chunk_shapes import Region, even_edges
 from xwomble.io.labels import layer_dims, layers, stack_quantities
-from xwomble.io.spool import spool
-from xwomble.io.staging import check_room, check_written, staged, write_faults
+from xwomble.io.overflow import Overflow
+from xwomble.io.pieces import Pieces
+from xwomble.io.remote.location import located
+from xwomble.io.staging import check_room, check_written, staged, write_faults, written
+from xwomble.io.streaming import stream
 
 MAX_BANDS = 65_535  # the format's own limit
 _BLOCK = 256
 _LEVEL = 1  # of compression; higher levels take several times as long, and floats barely shrink
 _BANDS_AT_ONCE = 128
+_CACHE = 2**26  # bytes
 _OPAQUE = 255
 _TAGS = (
     *("variable", "kernel", "seed", "level", "interval"),
@@ -38,8 +44,13 @@ _TAGS = (
 
 
 def to_geotiff(
-    result: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, cog: bool = False
-) -> Path:
+    result: xr.Dataset | xr.DataArray,
+    path: str | PathLike[str],
+    *,
+    cog: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Any:
     """Write a gridded result as a compressed GeoTIFF, a chunk at a time; north-up unless rotated.
 
     Bands run by quantity, then by any other dimension, then by statistic. Each has its units
@@ -52,14 +63,20 @@ def to_geotiff(
     Parameters
     ----------
     path : str or path
-        The workers of a cluster must share its folder, which for a while holds an uncompressed
-        copy of the result too, or two for a COG.
+        A file's name, or a URL such as ``s3://bucket/rates.tif``. Only the calling process writes;
+        for a URL it builds the file in the temporary folder.
     cog : bool
-        Whether to lay it out as a Cloud Optimized GeoTIFF, with overviews.
+        Whether to lay it out as a Cloud Optimized GeoTIFF, with overviews. That needs room for
+        the file about three times over.
+    storage_options : dict, optional
+        For a URL, as in `read`.
+    progress : bool, optional
+        Whether long work shows a bar. By default it does at a terminal or in a notebook.
 
     Returns
     -------
-    pathlib.Path
+    pathlib.Path or str
+        The path; or the URL, without any credentials.
     """
     if isinstance(result, xr.Dataset) and is_landforms(result):
         result = result["category"].assign_attrs(result.attrs)
@@ -95,36 +112,31 @@ def to_geotiff(
         "blockysize": _BLOCK,
         "interleave": "band",
     }
-    # A COG is copied from a plain file, which it would be a waste of time to compress.
-    first_pass = (
-        {"bigtiff": "if_safer"}
-        if cog
-        else {**compression, "predictor": 1 if colours else 3, "zlevel": _LEVEL}
-    )
-    with staged(path) as scratch:
-        if cog:
-            check_room(2 * array.nbytes, scratch.parent)
-        cells = spool([array.data], scratch.parent)[0] if array.chunks else array.to_numpy()
-        plain = scratch.with_name("plain.tif") if cog else scratch
-        # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
-        with rasterio.Env(GDAL_CACHEMAX=64 * 2**20), write_faults():
-            with rasterio.open(plain, "w", driver="GTiff", **profile, **first_pass) as file:
-                for band, (label, units) in enumerate(layers(array, others), start=1):
-                    file.set_band_description(band, label)
-                    file.set_band_unit(band, units)
-                if colours:
-                    file.write_colormap(1, colours)
-                file.update_tags(
-                    **{key: str(array.attrs[key]) for key in _TAGS if key in array.attrs}
-                )
-                for bands, window, block in _blocks(cells, dtype):
-                    file.write(block, indexes=bands, window=window)
-                header = _header(file)
+    predictor = 1 if colours else 3
+    # A COG is copied from a first file, which may as well be quick to write.
+    packing = {"compress": "zstd", "zstd_level": _LEVEL} if cog else {"zlevel": _LEVEL}
+    profile |= compression | packing | {"predictor": predictor}
+    place = located(path, storage_options)
+    # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
+    with staged(place) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE), showing(progress):
+        check_room((2 if cog else 1) * array.nbytes, scratch.parent)
+        first = scratch.with_name("first.tif") if cog else scratch
+        with _created(first, profile) as file:
+            for band, (label, units) in enumerate(layers(array, others), start=1):
+                file.set_band_description(band, label)
+                file.set_band_unit(band, units)
+            if colours:
+                file.write_colormap(1, colours)
+            file.update_tags(**{key: str(array.attrs[key]) for key in _TAGS if key in array.attrs})
+            header = _header(file)
+            pieces = _write_cells(file, array, scratch.parent, f"writing {place.name}")
+        with write_faults():
             if cog:  # averaging would corrupt angles and significance
                 options = {"resampling": "nearest", "predictor": "yes", "level": _LEVEL}
-                rasterio.shutil.copy(plain, scratch, driver="COG", **options, **compression)
-            _check_file(scratch, cells, header)
-    return Path(path)
+                rasterio.shutil.copy(first, scratch, driver="COG", **options, **compression)
+                first.unlink()
+            _check_file(scratch, pieces, array.shape, header)
+    return written(path, place)
 
 
 def _colour_table(array: xr.DataArray, bands: int) -> dict[int, tuple[int, ...]] | None:
@@ -165,23 +177,51 @@ def check_transform(layout: Layout) -> None:
         )
 
 
-def _blocks(cells: Any, dtype: Any) -> Iterator[tuple[list[int], Window, Array]]:
-    """Bands, a window and its cells: whole blocks, since a compressed one cannot be amended."""
-    *leading, height, width = cells.shape
-    steps: list[int] = []
-    room = _BANDS_AT_ONCE
-    for size in reversed(leading):
-        steps.insert(0, min(size, max(room, 1)))
-        room //= steps[0]
-    bands = np.arange(1, math.prod(leading) + 1).reshape(leading)
-    starts = [range(0, size, step) for size, step in zip(leading, steps, strict=True)]
-    for top, left in itertools.product(range(0, height, _BLOCK), range(0, width, _BLOCK)):
-        for corner in itertools.product(*starts):
-            group = tuple(slice(start, start + n) for start, n in zip(corner, steps, strict=True))
-            block = cells[(*group, slice(top, top + _BLOCK), slice(left, left + _BLOCK))]
-            block = block.reshape(-1, *block.shape[-2:]).astype(dtype, copy=False)
-            window = Window(left, top, block.shape[2], block.shape[1])
-            yield np.ravel(bands[group]).tolist(), window, block
+@contextmanager
+def _created(path: Path, profile: dict[str, Any]) -> Iterator[Any]:
+    """Faults in opening and closing it are the disk's, and those of the block are its own."""
+    with write_faults():
+        file = rasterio.open(path, "w", driver="GTiff", **profile)
+    try:
+        yield file
+    finally:
+        with write_faults():
+            file.close()
+
+
+def _write_cells(file: Any, array: xr.DataArray, scratch: Path, description: str) -> Pieces:
+    def write(region: Region, cells: Array) -> None:
+        bands, window = _in_file(region, array.shape)
+        file.write(cells.reshape(-1, *cells.shape[-2:]), indexes=bands, window=window)
+
+    pieces = Pieces(_edges(array), np.dtype(file.dtypes[0]), write, Overflow(lambda: scratch))
+    if array.chunks:
+        stream(
+            [array.data],
+            lambda block, cells: pieces.add(block.region, cells),
+            lambda: scratch,
+            description,
+        )
+    else:
+        pieces.add(tuple(slice(0, size) for size in array.shape), array.to_numpy())
+    return pieces
+
+
+def _edges(array: xr.DataArray) -> list[Array]:
+    """Those of whole blocks of a few bands. No band waits for another chunk's."""
+    edges, room = [even_edges(size, _BLOCK) for size in array.shape[-2:]], _BANDS_AT_ONCE
+    for axis in reversed(range(array.ndim - 2)):
+        step = min(array.shape[axis], max(room, 1))
+        own = np.cumsum(array.chunks[axis]) if array.chunks else [0]
+        edges.insert(0, np.union1d(even_edges(array.shape[axis], step), own))
+        room //= step
+    return edges
+
+
+def _in_file(region: Region, shape: tuple[int, ...]) -> tuple[list[int], Window]:
+    """The bands and the window that hold a region of an array of this shape."""
+    numbers = np.arange(1, math.prod(shape[:-2]) + 1).reshape(shape[:-2])
+    return np.ravel(numbers[region[:-2]]).tolist(), Window.from_slices(*region[-2:])
 
 
 def _header(file: Any) -> tuple[Any, ...]:
@@ -190,15 +230,21 @@ def _header(file: Any) -> tuple[Any, ...]:
     return file.shape, file.transform, bool(file.crs), labelled
 
 
-def _check_file(path: Path, cells: Any, header: tuple[Any, ...]) -> None:
+def _check_file(
+    path: Path, pieces: Pieces, shape: tuple[int, ...], header: tuple[Any, ...]
+) -> None:
     """Libtiff only prints its errors, and GDAL reads a block that was never written as nodata."""
     with (
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
         rasterio.open(path, num_threads="all_cpus") as file,
     ):
         check_written(_header(file) == header, "the header")
-        for bands, window, block in _blocks(cells, file.dtypes[0]):
-            check_written(is_same(file.read(bands, window=window), block), "the cells")
+
+        def read(region: Region) -> Array:
+            bands, window = _in_file(region, shape)
+            return file.read(bands, window=window)
+
+        pieces.check(read, "the cells")
         for level in range(len(file.overviews(1))):
             with rasterio.open(path, overview_level=level) as overview:
                 _check_overview(overview, file)

@@ -12,8 +12,11 @@ from xarray.core import indexing
 
 from xwomble.gp.numerics.jit import Array
 
-_CELLS_IN_A_CHUNK = 2**20
-_CHUNK_WIDTH = 1024
+#: Cells a side of a chunk. Over a network, a cell that is read in vain costs far more.
+_SIDE, _REMOTE_SIDE = 1024, 512
+
+#: The key, in a Dataset's encoding, of the token that stands for the state of its files.
+VERSION = "xwomble_version"
 
 #: Gives the cells at an integer or a slice along each dimension.
 WindowReader = Callable[[tuple[Any, ...]], Array]
@@ -52,24 +55,24 @@ def version_of(paths: Iterable[Path]) -> str:
     return tokenize(repr(stamps))
 
 
-def chunked(variable: xr.Variable, chunks: Any, *identity: Any) -> xr.Variable:
+def chunked(variable: xr.Variable, chunks: Any, *identity: Any, is_remote: bool) -> xr.Variable:
     """The variable in Dask `chunks`, under a name that its `identity` decides."""
     if chunks is None or not variable.ndim or not variable.size:
         return variable
     if chunks == "auto":
-        chunks = _file_chunks(variable)
+        chunks = _file_chunks(variable, _REMOTE_SIDE if is_remote else _SIDE)
     elif isinstance(chunks, dict):  # as in xarray, dimensions that are left out follow the file
         stored = variable.encoding.get("preferred_chunks", {})
         chunks = {dim: chunks.get(dim, stored.get(dim, -1)) for dim in variable.dims}
     return variable.chunk(chunks, name=f"read-{tokenize(*identity, chunks)}")
 
 
-def _file_chunks(variable: xr.Variable) -> dict[Hashable, int]:
-    """Whole blocks of the file, about a million cells at a time, so that windows read little."""
-    stored, chunks, room = variable.encoding.get("preferred_chunks", {}), {}, _CELLS_IN_A_CHUNK
+def _file_chunks(variable: xr.Variable, side: int) -> dict[Hashable, int]:
+    """Whole blocks of the file, in about a square of this side, so that windows read little."""
+    stored, chunks, room = variable.encoding.get("preferred_chunks", {}), {}, side**2
     for i, dim in enumerate(reversed(variable.dims)):
         block = stored.get(dim, 1)
-        wanted = _CHUNK_WIDTH if i == 0 and variable.ndim > 1 else 1 if dim == "band" else room
+        wanted = side if i == 0 and variable.ndim > 1 else 1 if dim == "band" else room
         chunks[dim] = min(block * max(1, wanted // block), variable.sizes[dim])
         room //= chunks[dim]
     return chunks

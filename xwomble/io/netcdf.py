@@ -1,25 +1,42 @@
 """Results and posteriors to CF NetCDF."""
 
+from collections.abc import Mapping
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import dask
+import dask.array as da
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
+from xwomble.analysis.common.progress import showing
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.geo.crs import GRID_MAPPING
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.io import checksums
 from xwomble.io.cf import as_cf
+from xwomble.io.chunk_shapes import even_edges, file_chunks
 from xwomble.io.compare import RAW, check_dataset
-from xwomble.io.spool import file_chunks, spooled
-from xwomble.io.staging import staged, write_faults
+from xwomble.io.overflow import Overflow
+from xwomble.io.pieces import Pieces
+from xwomble.io.reference import without_copy
+from xwomble.io.remote.location import located
+from xwomble.io.staging import check_room, staged, write_faults, written
 from xwomble.io.storable import CHARACTERS
+from xwomble.io.streaming import stream
+
+_LEAST_SIDE, _MOST_SIDE = 128, 512  # cells, of a chunk that suits readers too
 
 
-def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> Path:
+def to_netcdf(
+    result: xr.Dataset | xr.DataArray,
+    path: str | PathLike[str],
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+    reference: bool = False,
+    progress: bool | None = None,
+) -> Any:
     """Write a result or a posterior as compressed CF NetCDF, a chunk at a time.
 
     Each quantity becomes a variable with its own units. Values are never packed. An earlier
@@ -29,15 +46,25 @@ def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> P
     Parameters
     ----------
     path : str or path
-        The workers of a cluster must share its folder, which for a while holds an uncompressed
-        copy of the result too.
+        A file's name, or a URL such as ``s3://bucket/rates.nc``. Only the calling process writes;
+        for a URL it builds the file in the temporary folder.
+    storage_options : dict, optional
+        For a URL, as in `read`.
+    reference : bool
+        For a posterior of a large raster: save where the raster is, and not a copy of it. `read`
+        then refuses the posterior if the raster has changed.
+    progress : bool, optional
+        Whether long work shows a bar. By default it does at a terminal or in a notebook.
 
     Returns
     -------
-    pathlib.Path
+    pathlib.Path or str
+        The path; or the URL, without any credentials.
     """
-    with staged(path) as scratch:
-        ds = as_cf(spooled(result, scratch.parent))
+    place = located(path, storage_options)
+    with staged(place) as scratch, showing(progress):
+        ds = as_cf(without_copy(result) if reference else result)
+        check_room(ds.nbytes, scratch.parent)
         grid = _grid_layout(ds)
         if grid is not None and _runs_north(grid):
             # GDAL flips such rows, yet 3.12 keeps a stored transform, and so inverts the map.
@@ -45,21 +72,75 @@ def to_netcdf(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> P
         for name, variable in ds.variables.items():
             variable.encoding.update(_encoding(variable, name in ds.coords))
         _spell_out_labels(ds, is_raster=grid is not None and not is_posterior(ds))
-        # Only the copy from the spool is left, and the file has one writer.
-        with dask.config.set(scheduler="synchronous"), write_faults():
-            _write(ds, scratch)
-    return Path(path)
+        pieces = _write(ds, scratch, f"writing {place.name}")
+        with write_faults():
+            _check(ds, scratch, pieces)
+            if is_posterior(ds):
+                checksums.add_to_netcdf(scratch)
+    return written(path, place)
 
 
-def _write(ds: xr.Dataset, path: Path) -> None:
-    if is_posterior(ds):
-        with NETCDF4_PYTHON_LOCK:
-            checksums.begin_netcdf(path)
-    ds.to_netcdf(path, mode="a" if is_posterior(ds) else "w", engine="netcdf4")
-    with xr.open_dataset(path, engine="netcdf4", **RAW) as stored:
-        check_dataset(stored, ds, ds.variables)
-    if is_posterior(ds):
-        checksums.add_to_netcdf(path)
+class _LazyCells:
+    """Stands in for xarray's own writer, and keeps each lazy array with its place in the file."""
+
+    def __init__(self) -> None:
+        self.arrays: list[da.Array] = []
+        self.targets: list[Any] = []
+
+    def add(self, source: Any, target: Any) -> None:
+        if isinstance(source, da.Array):
+            self.arrays.append(source)
+            self.targets.append(target)
+        else:
+            target[...] = source
+
+
+def _write(ds: xr.Dataset, path: Path, description: str) -> dict[str, Pieces]:
+    """Returns the pieces of each lazy variable."""
+    lazy, waiting, pieces = _LazyCells(), Overflow(lambda: path.parent), {}
+    with write_faults():
+        if is_posterior(ds):
+            with NETCDF4_PYTHON_LOCK:
+                checksums.begin_netcdf(path)
+        mode = "a" if is_posterior(ds) else "w"
+        file = NetCDF4DataStore.open(str(path), mode, lock=NETCDF4_PYTHON_LOCK)
+    try:
+        with write_faults():
+            ds.dump_to_store(file, writer=lazy)
+        for array, target in zip(lazy.arrays, lazy.targets, strict=True):
+            name = target.variable_name
+            steps = ds.variables[name].encoding.get("chunksizes") or file_chunks(array.shape)
+            edges = list(map(even_edges, array.shape, steps))
+            pieces[name] = Pieces(edges, array.dtype, target.__setitem__, waiting)
+            _without_cache(file, name)
+        each = list(pieces.values())
+        stream(
+            lazy.arrays,
+            lambda block, cells: each[block.number].add(block.region, cells),
+            lambda: path.parent,
+            description,
+        )
+    finally:
+        with write_faults():
+            file.close()
+    return pieces
+
+
+def _without_cache(file: NetCDF4DataStore, name: str) -> None:
+    """Each chunk is met once, and the library would keep up to 64 MB of every variable's."""
+    variable = file.ds[name]
+    with NETCDF4_PYTHON_LOCK:
+        variable.set_var_chunk_cache(size=1)
+
+
+def _check(ds: xr.Dataset, path: Path, pieces: dict[str, Pieces]) -> None:
+    file = NetCDF4DataStore.open(str(path))
+    with closing(file):
+        stored = xr.open_dataset(file, **RAW)
+        check_dataset(stored, ds, set(ds.variables) - set(pieces))
+        for name, own in pieces.items():
+            _without_cache(file, name)
+            own.check(stored.variables[name].__getitem__, f"the variable {name!r}")
 
 
 def _spell_out_labels(ds: xr.Dataset, is_raster: bool) -> None:
@@ -99,5 +180,10 @@ def _encoding(variable: xr.Variable, is_coordinate: bool) -> dict[str, Any]:
         return {"_FillValue": None} if variable.dtype.kind == "f" else {}
     if variable.dtype.kind not in "fiu" or variable.ndim == 0 or variable.size == 0:
         return {}
-    sizes = [c[0] for c in variable.chunks] if variable.chunks else file_chunks(variable.shape)
+    sizes = file_chunks(variable.shape)
+    # Where the file's chunks follow Dask's tiles, no part of one has to wait for the rest.
+    if variable.chunks and variable.ndim > 1:
+        tile = [max(own) for own in variable.chunks[-2:]]
+        if min(tile) >= _LEAST_SIDE and max(tile) <= _MOST_SIDE:
+            sizes = [*[1] * (variable.ndim - 2), *tile]
     return {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": tuple(sizes)}

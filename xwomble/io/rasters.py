@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from os import PathLike
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -18,24 +19,31 @@ from xwomble.geo.grid_mappings import Transform
 from xwomble.geo.layout import cell_centres
 from xwomble.geo.values import grib_unit
 from xwomble.gp.numerics.jit import Array
-from xwomble.io.lazy_cells import chunked, version_of, windowed
+from xwomble.io.lazy_cells import VERSION, chunked, windowed
+from xwomble.io.raster_files import RasterFile
+from xwomble.io.remote.secrets import hidden
 
 #: Cells by which control points may miss one transform, and still be placed by it.
 _MISFIT = 0.25
 _WARP = "warp it onto a grid first, as with gdalwarp"
 
 
-def read_raster(path: Path, chunks: Any, group: str | None = None) -> xr.Dataset:
+def read_raster(file: RasterFile, chunks: Any, group: str | None = None) -> xr.Dataset:
     """Lazy, unpacked and masked; `group` names one of the rasters in a file of several."""
     try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            source = _source(path, group)
+        with (
+            warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+            file.served(),
+        ):
+            source = _source(file, group)
             with rasterio.open(source) as raster:
-                version = version_of([path, *map(Path, raster.files)])
-                array = _placed(_bands(raster, source), raster, path.name)
+                version = file.version(raster)
+                array = _placed(_bands(raster, source), raster, file.name)
     except rasterio.RasterioIOError as error:
-        raise ValueError(f"{path.name} cannot be read as a raster: {error}") from None
-    array = array.copy(deep=False, data=chunked(array.variable, chunks, version, source)._data)
+        raise ValueError(f"{file.name} cannot be read as a raster: {hidden(error)}") from None
+    cells = chunked(array.variable, chunks, version, source.around, is_remote=file.is_remote)
+    array = array.copy(deep=False, data=cells._data)
+    array.encoding["source"] = file.address.join(source.around)
     descriptions = array.attrs.get("long_name")
     name = "band_data"
     if array.sizes["band"] == 1:
@@ -44,13 +52,15 @@ def read_raster(path: Path, chunks: Any, group: str | None = None) -> xr.Dataset
     elif isinstance(descriptions, tuple) and all(descriptions):
         array = array.assign_coords(band=list(descriptions))
     if not isinstance(descriptions, str):
-        array.attrs["long_name"] = path.stem
+        array.attrs["long_name"] = PurePosixPath(file.name).stem
     elif "GRIB_COMMENT" in array.attrs and "band" not in array.dims:  # GDAL describes the level
         array.attrs["long_name"] = str(array.attrs["GRIB_COMMENT"]).partition(" [")[0]
-    return array.to_dataset(name=f"{name}_" if name in array.coords else name)
+    ds = array.to_dataset(name=f"{name}_" if name in array.coords else name)
+    ds.encoding[VERSION] = version
+    return ds
 
 
-def holds_raster(path: Path) -> bool:
+def holds_raster(path: PathLike[str]) -> bool:
     """Whether GDAL opens a file as a raster, other than a table of x, y and z."""
     try:
         with warnings.catch_warnings(action="ignore"), rasterio.open(path) as raster:
@@ -59,20 +69,20 @@ def holds_raster(path: Path) -> bool:
         return False
 
 
-def _source(path: Path, group: str | None) -> str:
-    """GDAL's name for the one raster that is wanted."""
-    with rasterio.open(path.absolute()) as raster:
+def _source(file: RasterFile, group: str | None) -> RasterFile:
+    """The one raster that is wanted."""
+    with rasterio.open(file) as raster:
         inner = _inner_rasters(raster)
         if group is None and raster.count:
-            return str(path.absolute())
+            return file
     if group is None and len(inner) == 1:
-        return next(iter(inner.values()))
+        return file.inner(next(iter(inner.values())))
     if group is not None and group.strip("/") in inner:
-        return inner[group.strip("/")]
+        return file.inner(inner[group.strip("/")])
     if not inner:
         fault = "holds no cells" if group is None else "is one raster; leave group= out"
-        raise ValueError(f"{path.name} {fault}")
-    raise _several_rasters(path.name, inner)
+        raise ValueError(f"{file.name} {fault}")
+    raise _several_rasters(file.name, inner)
 
 
 def _inner_rasters(raster: rasterio.DatasetReader) -> dict[str, str]:
@@ -86,11 +96,11 @@ def _several_rasters(file: str, inner: dict[str, str]) -> ValueError:
     )
 
 
-def _bands(raster: rasterio.DatasetReader, source: str) -> xr.DataArray:
+def _bands(raster: rasterio.DatasetReader, source: RasterFile) -> xr.DataArray:
     """The bands that hold data, each with its unit."""
     if len(set(raster.dtypes)) > 1:
         raise ValueError(
-            f"the bands of {Path(source).name} are of different types; convert them to one, as "
+            f"the bands of {source.name} are of different types; convert them to one, as "
             "with gdal_translate -ot Float32"
         )
     is_alpha = [kind is ColorInterp.alpha and raster.count > 1 for kind in raster.colorinterp]
@@ -106,8 +116,11 @@ def _bands(raster: rasterio.DatasetReader, source: str) -> xr.DataArray:
     # GDAL applies an alpha band only to one or three bands of small whole numbers.
     alpha = stored.variable[is_alpha.index(True)] if stored is not None and any(is_alpha) else None
     marked = None if stored is None or nodata is None else (stored.variable[kept], nodata)
-    closers = [a._close for a in (opened, stored) if a is not None and raster.driver == "GTiff"]
-    cells = _Cells(opened.variable[kept], alpha, marked, closers, Path(source).name)
+    is_closed = raster.driver == "GTiff" or source.is_remote
+    closers = [a._close for a in (opened, stored) if a is not None and is_closed]
+    for close in filter(None, closers):
+        close()
+    cells = _Cells(opened.variable[kept], alpha, marked, closers, source)
 
     array = opened.isel({opened.dims[0]: kept})
     variable = windowed(cells, array.dims, array.shape, array.dtype)
@@ -127,10 +140,10 @@ def _bands(raster: rasterio.DatasetReader, source: str) -> xr.DataArray:
     return array.assign_coords(units=("band", units)) if any(units) and len(kept) > 1 else array
 
 
-def _one_array(source: str, raster: rasterio.DatasetReader, **options: Any) -> xr.DataArray:
+def _one_array(source: RasterFile, raster: rasterio.DatasetReader, **options: Any) -> xr.DataArray:
     opened = rioxarray.open_rasterio(source, **options)
     if not isinstance(opened, xr.DataArray):
-        raise _several_rasters(Path(source).name, _inner_rasters(raster))
+        raise _several_rasters(source.name, _inner_rasters(raster))
     return opened
 
 
@@ -151,26 +164,32 @@ class _Cells:
     #: GDAL keeps the blocks of an open file, up to a twentieth of the machine's memory in each
     #: process. Closing a GeoTIFF after each window frees them, and leaves GDAL's settings alone.
     closers: Sequence[Any]
-    file_name: str
+    file: RasterFile
 
     def __call__(self, key: tuple[Any, ...]) -> Array:
-        try:
-            cells = self.bands[key].to_numpy()
-            if self.marked is not None:
-                stored, nodata = self.marked
-                cells = np.where(stored[key].to_numpy() == nodata, cells.dtype.type(np.nan), cells)
-            if self.alpha is None:
-                return cells
-            is_seen = self.alpha[key[1:]].to_numpy() > 0
-            return np.where(is_seen, cells, cells.dtype.type(np.nan))
-        except rasterio.RasterioIOError as error:  # its own words are only "Read failed"
+        with self.file.served():
+            try:
+                return self._masked(key)
+            except rasterio.RasterioIOError as error:  # its own words are only "Read failed"
+                words = hidden(error.__cause__ or error)
+            finally:
+                for close in self.closers:
+                    close()
             raise rasterio.RasterioIOError(
-                f"{self.file_name} is damaged or gone: some cells cannot be read "
-                f"({error.__cause__ or error}). Copy or download it again, or make it anew"
-            ) from None
-        finally:
-            for close in self.closers:
-                close()
+                f"{self.file.name} is damaged or gone: some cells cannot be read ({words}). Copy "
+                "or download it again, or make it anew; if a cluster's workers cannot see it, put "
+                "it in a bucket"
+            )
+
+    def _masked(self, key: tuple[Any, ...]) -> Array:
+        cells = self.bands[key].to_numpy()
+        if self.marked is not None:
+            stored, nodata = self.marked
+            cells = np.where(stored[key].to_numpy() == nodata, cells.dtype.type(np.nan), cells)
+        if self.alpha is None:
+            return cells
+        is_seen = self.alpha[key[1:]].to_numpy() > 0
+        return np.where(is_seen, cells, cells.dtype.type(np.nan))
 
 
 def _placed(array: xr.DataArray, raster: rasterio.DatasetReader, name: str) -> xr.DataArray:

@@ -1,10 +1,11 @@
 """Any supported file to a Dataset."""
 
+import os
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import geopandas as gpd
 import pandas as pd
@@ -18,26 +19,17 @@ from xwomble.geo.grid_mappings import crs_of, geotransform, grid_mapping, mappin
 from xwomble.geo.layout import coordinate, looks_geographic
 from xwomble.geo.points import declared_crs, from_dataframe
 from xwomble.geo.reprojection import shapes_in
-from xwomble.io import classic_netcdf
-from xwomble.io.compressed import unpacked
-from xwomble.io.damage import check_whole
-from xwomble.io.datasets import read_dataset
-from xwomble.io.rasters import holds_raster, read_raster
-from xwomble.io.saved import saved_posterior
-from xwomble.io.staging import is_store
-from xwomble.io.storable import restored
+from xwomble.io.file_kinds import at_hand, kind_of
+from xwomble.io.gridded import read_gridded
+from xwomble.io.raster_files import Virtual
+from xwomble.io.reference import is_referring, with_source
+from xwomble.io.remote.location import Remote, located
+from xwomble.io.remote.secrets import hidden
 from xwomble.io.tables.read import read_table, refuse_table_options
-
-_TABLES = {".csv", ".tsv", ".tab", ".txt", ".xyz", ".xlsx", ".xlsm", ".parquet", ".geoparquet"}
-_VECTORS = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gpx", ".zip"}
-_RASTERS = {".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2"}
-_NETCDF = {".nc", ".nc4", ".cdf", ".netcdf"}
-_NETCDF_SIGNATURES = (*classic_netcdf.SIGNATURES, b"\x89HDF")
-_ASCII_GRID = b"ncols"
 
 
 def read(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Remote,
     *,
     x: Hashable | None = None,
     y: Hashable | None = None,
@@ -47,6 +39,8 @@ def read(
     sheet: str | int | None = None,
     encoding: str | None = None,
     group: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    source: str | PathLike[str] | None = None,
 ) -> xr.Dataset:
     """Open a table, a file of points, a raster, a NetCDF file or a saved posterior.
 
@@ -54,7 +48,8 @@ def read(
     ----------
     path : str or path
         Delimited or GeoEAS text, xlsx, Parquet, NetCDF, Zarr, or a vector or raster format that
-        GDAL reads. It may be compressed, or the one dataset in an archive.
+        GDAL reads. It may be compressed, or the one dataset in an archive. It may be a URL that
+        fsspec or GDAL knows, such as ``https://...`` or ``s3://...``.
     x, y : str, optional
         The coordinate columns or variables, where they lack the usual names.
     crs : optional
@@ -72,6 +67,13 @@ def read(
     group : str, optional
         A group of a NetCDF file or a Zarr store, or one of a GeoPackage's rasters, where several
         hold data. Positions in another group are found without it.
+    storage_options : dict, optional
+        For a URL: the credentials and settings that its fsspec driver takes, such as
+        ``{"anon": True}`` or ``{"endpoint_url": ...}`` for S3, and ``{"headers": ...}`` for the
+        web. They go to a cluster's workers with the tasks, and into no file or message.
+    source : str or path, optional
+        For a posterior that was saved with ``reference=True``: where its raster is now, if it has
+        moved or needs a signed URL.
 
     Returns
     -------
@@ -79,45 +81,47 @@ def read(
         Points lie on the dimension ``point``, with coordinates ``x`` and ``y``. Rasters are
         lazy, unpacked, and NaN where they have no data; one band is one variable on ``(y, x)``.
     """
-    path, crs = unpacked(Path(path).expanduser()), parse_crs(crs)
-    kind = "zarr" if is_store(path) else _kind(existing_file(path), group)
-    if group is not None and kind in ("table", "vector"):
-        raise ValueError(f"{path.name} has no groups; leave group= out")
-    if kind == "table":
-        return from_dataframe(read_table(path, x, y, decimal, sheet, encoding), x=x, y=y, crs=crs)
-    refuse_table_options(path, decimal=decimal, sheet=sheet, encoding=encoding)
-    if kind == "vector":
-        return from_dataframe(read_vector(path), x=x, y=y, crs=crs)
-    check_whole(path)
-    ds = restored(_gridded(path, kind, chunks, group))
+    crs, place = parse_crs(crs), Virtual.of(path) or located(path, storage_options)
+    with at_hand(place) as file:
+        kind = kind_of(file, group)
+        if group is not None and kind in ("table", "vector"):
+            raise ValueError(f"{file.name} has no groups; leave group= out")
+        if kind == "table":
+            table = read_table(cast(Path, file), x, y, decimal, sheet, encoding)
+            ds = from_dataframe(table, x=x, y=y, crs=crs)
+        else:
+            refuse_table_options(file, decimal=decimal, sheet=sheet, encoding=encoding)
+            if kind == "vector":
+                ds = from_dataframe(read_vector(file), x=x, y=y, crs=crs)
+            else:
+                ds = read_gridded(place, file, kind, chunks, group)
     if is_posterior(ds):
         if any(argument is not None for argument in (x, y, crs)):
-            raise ValueError(f"{path.name} is a posterior, whose x, y and crs are already fixed")
-        return saved_posterior(ds, path)
+            raise ValueError(f"{file.name} is a posterior, whose x, y and crs are already fixed")
+        if is_referring(ds):
+            return with_source(ds, place, source, storage_options)
+    if source is not None:
+        raise ValueError(
+            f"{file.name} is no posterior that refers to its source; leave source= out"
+        )
+    if is_posterior(ds) or kind in ("table", "vector"):
+        return ds
     for name, axis in ((x, "X"), (y, "Y")):
         if name is not None:
             ds = _with_axis(ds, name, axis)
     return ds if crs is None else _relabelled(ds, crs)
 
 
-def existing_file(path: str | PathLike[str]) -> Path:
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
-    if path.stat().st_size == 0:
-        raise ValueError(f"{path.name} is empty")
-    return path
-
-
-def read_vector(path: Path, layer: str | None = None, curves: bool = False) -> gpd.GeoDataFrame:
+def read_vector(path: Any, layer: str | None = None, curves: bool = False) -> gpd.GeoDataFrame:
     """One layer; or by default all that hold `curves`, or else points, in the CRS of the first."""
+    text = os.fspath(path)
     try:
-        names = list(gpd.list_layers(path).dropna()["name"])
+        names = list(gpd.list_layers(text).dropna()["name"])
         if layer is not None and layer not in names:
             raise ValueError(f"{path.name} has no layer {layer!r}; it has {', '.join(names)}")
-        frames = {n: gpd.read_file(path, layer=n) for n in (names if layer is None else [layer])}
+        frames = {n: gpd.read_file(text, layer=n) for n in (names if layer is None else [layer])}
     except RuntimeError as error:  # the base of pyogrio's errors
-        raise ValueError(f"{path.name} cannot be read as a vector file: {error}") from None
+        raise ValueError(f"{path.name} cannot be read as a vector file: {hidden(error)}") from None
     if not frames:
         raise ValueError(f"{path.name} holds no geometry")
     kept = {
@@ -135,44 +139,6 @@ def read_vector(path: Path, layer: str | None = None, curves: bool = False) -> g
     return pd.concat(
         [f.assign(layer=n) for n, f in zip(kept, moved, strict=True)], ignore_index=True
     )
-
-
-def is_table(path: Path) -> bool:
-    return _kind(path) == "table"
-
-
-def _kind(path: Path, group: str | None = None) -> str:
-    suffix = path.suffix.lower()
-    with path.open("rb") as file:
-        start = file.read(64)
-    if start[:4] in _NETCDF_SIGNATURES or suffix in _NETCDF:
-        return "netcdf"
-    if suffix == ".gpkg" and holds_raster(path) and (group or not _has_geometry(path)):
-        return "raster"
-    if start.lower().split()[:1] == [_ASCII_GRID] and holds_raster(path):
-        return "raster"
-    for kind, suffixes in (("table", _TABLES), ("vector", _VECTORS), ("raster", _RASTERS)):
-        if suffix in suffixes:
-            return kind
-    return "raster" if holds_raster(path) else "table"
-
-
-def _has_geometry(path: Path) -> bool:
-    try:
-        return not gpd.list_layers(path).dropna().empty
-    except RuntimeError:  # the base of pyogrio's errors
-        return False
-
-
-def _gridded(path: Path, kind: str, chunks: Any, group: str | None) -> xr.Dataset:
-    if kind == "raster":
-        return read_raster(path, chunks, group)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        ds = read_dataset(path, kind == "zarr", chunks, group)
-    # GDAL before 3.11 wrote a draft of Zarr 3, in which other readers find no array.
-    is_gdals = kind == "zarr" and not ds.variables and holds_raster(path)
-    return read_raster(path, chunks, group) if is_gdals else ds
 
 
 def _with_axis(ds: xr.Dataset, name: Hashable, axis: str) -> xr.Dataset:

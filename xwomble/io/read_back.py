@@ -1,6 +1,6 @@
 """A gridded result, from the file that it has just been written to."""
 
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,7 @@ from xwomble.io.labels import stack_quantities
 from xwomble.io.read import read
 
 
-def first_slice_of(path: Path, result: xr.DataArray) -> xr.DataArray:
+def first_slice_of(path: Any, result: xr.DataArray) -> xr.DataArray:
     """The first slice of a `result` on (statistic, quantity, ..., y, x), lazy, from its file."""
     first = dict.fromkeys(result.dims[2:-2], 0)
     stored = read(path)

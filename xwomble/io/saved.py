@@ -1,22 +1,26 @@
 """A posterior that was saved to a file, opened again."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
 
-from xwomble.analysis.posterior.settings import DEPARTURES, FORMAT, FORMAT_KEY, Settings
+from xwomble.analysis.posterior.settings import DEPARTURES, FORMAT_KEY, REFERRING, Settings
 from xwomble.geo.layout import Layout, layout_of
-from xwomble.io.checksums import GROUP
+from xwomble.io.checksums import has_list
 from xwomble.io.damage import damaged
+from xwomble.io.remote.faults import RemoteFault
 
 _LARGE = 2**20
 _CELLS = ("observed", "covariates")
+#: With the variables that say which of its source's values a reference leaves out.
+_PER_CELL = (*_CELLS, *DEPARTURES, "observed_dropped", "error_dropped")
 _POSITIVE = ("sigma2", "phi", "nu", "anisotropy_ratio")
 
 
-def saved_posterior(ds: xr.Dataset, path: Path) -> xr.Dataset:
+def saved_posterior(ds: xr.Dataset, path: Any) -> xr.Dataset:
     """The posterior that was opened lazily from `path`: in memory, but for a large raster.
 
     Any checksum was checked before the file was opened. Here are the signs of damage that show
@@ -25,14 +29,17 @@ def saved_posterior(ds: xr.Dataset, path: Path) -> xr.Dataset:
     if "observed" not in ds:
         ds.close()
         raise damaged(path, "it has lost its observations")
-    stays_on_disk = ds["observed"].size >= _LARGE and "halo" in ds.attrs
+    largest = max(array.size for name, array in ds.items() if name in _PER_CELL)
+    stays_on_disk = largest >= _LARGE and "halo" in ds.attrs
     try:
         for name, variable in ds.variables.items():
-            if not (stays_on_disk and name in (*_CELLS, *DEPARTURES)):
+            if not (stays_on_disk and name in _PER_CELL and variable.ndim):
                 variable.load()
             for codecs in ("compressors", "filters"):  # else xarray's own to_zarr refuses them
                 variable.encoding.pop(codecs, None)
         sign = _sign_of_damage(ds, path)
+    except RemoteFault:
+        raise
     except (OSError, RuntimeError, ValueError, TypeError) as error:  # as each library has it
         sign = str(error)
     if sign or not stays_on_disk:
@@ -44,7 +51,8 @@ def saved_posterior(ds: xr.Dataset, path: Path) -> xr.Dataset:
 
 def _sign_of_damage(ds: xr.Dataset, path: Path) -> str | None:
     """Only what no selection from a posterior could give."""
-    if ds.attrs[FORMAT_KEY] > FORMAT:  # its first use says to upgrade
+    # The first use of a later format says to upgrade, and a reference has checks of its own.
+    if ds.attrs[FORMAT_KEY] >= REFERRING:
         return None
     settings = Settings.from_attrs(ds.attrs)
     for name in (*settings.parameters, *settings.departures, "draw"):
@@ -100,7 +108,7 @@ def _sign_in_cells(ds: xr.Dataset, layout: Layout, settings: Settings, path: Pat
     # The fit counted the observations of all its slices together.
     terms = ds.sizes.get("term", 1)
     had_slices = "slice_number" in ds.coords or len(settings.central_beta or ()) > terms
-    if not path.is_dir() or (path / GROUP).exists() or had_slices:
+    if not (isinstance(path, Path) and path.is_dir()) or has_list(path) or had_slices:
         return None
     observed = ds["observed"]
     for name in [name for name in (*_CELLS, "trials", "exposure") if name in ds]:

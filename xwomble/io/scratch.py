@@ -1,13 +1,15 @@
 """The hidden folder in which a file is built, and its removal however the write ends."""
 
+import functools
 import os
 import secrets
 import shutil
 import signal
+import tempfile
 import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 
@@ -22,12 +24,14 @@ _visitors: list[tuple[Path, int]] = []  # the folder and the thread of each task
 
 
 class Scratch:
-    """A folder beside `target`, in which `new` is written."""
+    """A folder beside `target`, in which `new` is written. One with a `name` may exist."""
 
-    def __init__(self, target: Path) -> None:
-        self.folder = target.with_name(f".xwomble-{secrets.token_hex(6)}")
+    def __init__(self, target: Path, name: str | None = None) -> None:
+        self.folder = target.with_name(name or f".xwomble-{secrets.token_hex(6)}")
+        #: Says, if the write fails, whether to leave the folder for a later one to go on with.
+        self.is_kept: Callable[[], bool] = lambda: False
         self.new = self.folder / f"staged{target.suffix}"
-        self.process, self.is_open = os.getpid(), True
+        self.process = os.getpid()
         self._target = target
         self._set_aside: dict[Path, Path] = {}
         self._is_committing = False
@@ -44,7 +48,6 @@ class Scratch:
 
     def close(self) -> None:
         """Finish or undo a `commit`, at whatever step it was stopped, and remove the folder."""
-        self.is_open = False
         is_replaced = self._is_committing and not self.new.exists()
         if is_replaced:
             # GDAL keeps there what the format has no room for, such as an unusual CRS.
@@ -54,11 +57,13 @@ class Scratch:
             for path, aside in self._set_aside.items():
                 with suppress(FileNotFoundError):
                     aside.replace(path)
+            if self.is_kept():
+                return
             self._wait_for_tasks()
             with suppress(OSError):  # HDF5 keeps a failed file open, and so would keep its space
                 os.truncate(self.new, 0)
         shutil.rmtree(self.folder, ignore_errors=True)
-        if not is_replaced:  # Zarr's own threads make the folder again if they were under way
+        if not is_replaced:  # a task that began just now may have added a file
             time.sleep(_PAUSE)
             shutil.rmtree(self.folder, ignore_errors=True)
 
@@ -71,13 +76,12 @@ class Scratch:
 
 
 @contextmanager
-def scratch_for(target: Path) -> Iterator[Scratch]:
-    """A scratch folder that is removed at the end of the block, or if a signal ends the process."""
-    scratch = Scratch(target)
+def in_use(scratch: Scratch) -> Iterator[Scratch]:
+    """Its folder is removed at the end of the block, or if a signal ends the process."""
     with _closing_on_signals():
         _in_use.append(scratch)
         try:
-            scratch.folder.mkdir(mode=0o700)
+            scratch.folder.mkdir(mode=0o700, exist_ok=True)
             yield scratch
         finally:
             try:
@@ -87,16 +91,23 @@ def scratch_for(target: Path) -> Iterator[Scratch]:
 
 
 @contextmanager
+def temporary_scratch() -> Iterator[Callable[[], Path]]:
+    """A function that gives a scratch folder in the temporary one, which is made only if asked."""
+    with _closing_on_signals(), ExitStack() as stack:
+
+        @functools.cache
+        def folder() -> Path:
+            return stack.enter_context(in_use(Scratch(Path(tempfile.gettempdir(), "_")))).folder
+
+        yield folder
+
+
+@contextmanager
 def visiting(folder: Path) -> Iterator[None]:
     """For a Dask task that writes in a scratch folder. Dask lets it run on after a failure."""
     visit = folder, threading.get_ident()
     _visitors.append(visit)
     try:
-        is_closed = any(one.folder == folder and not one.is_open for one in _in_use.copy())
-        if is_closed or not folder.is_dir():
-            raise OSError(
-                f"a Dask worker cannot see {folder}; write to a folder that the workers share"
-            )
         yield
     finally:
         _visitors.remove(visit)

@@ -7,19 +7,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
-from xwomble.io.scratch import scratch_for
+from xwomble.io.remote.location import Remote, located
+from xwomble.io.remote.upload import check_upload, upload
+from xwomble.io.scratch import Scratch, in_use, temporary_scratch
 from xwomble.io.side_files import side_files
+from xwomble.io.store_marks import is_store
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+_MOST_COMPRESSION = 4  # floats seldom shrink by more
 
 
 class WriteFault(OSError):
     """A file could not be written, or did not read back as it was written."""
-
-
-def is_store(path: Path) -> bool:
-    return any((path / mark).is_file() for mark in (".zgroup", ".zmetadata", "zarr.json"))
 
 
 def check_target(path: str | PathLike[str], store: bool = False) -> Path:
@@ -40,29 +41,60 @@ def check_target(path: str | PathLike[str], store: bool = False) -> Path:
     return target
 
 
+def check_place(place: Path | Remote) -> None:
+    """Refuse a file that cannot be written, before the work that is to fill it."""
+    if isinstance(place, Path):
+        check_target(place)
+    else:
+        check_upload(place)
+
+
+def written(path: Any, place: Path | Remote) -> Path | str:
+    """What a writer returns for the `path` that it was given."""
+    if isinstance(place, Remote):
+        return str(place)
+    return place if "://" in str(path) else Path(path)
+
+
 @contextmanager
-def staged(path: str | PathLike[str], store: bool = False) -> Iterator[Path]:
-    """A path to write in a scratch folder. It replaces `path` only if the block succeeds."""
+def staged(
+    path: Path | Remote, store: bool = False, scratch: Scratch | None = None
+) -> Iterator[Path]:
+    """A path to write in a scratch folder. It replaces `path` only if the block succeeds.
+
+    A file for a URL is built in the temporary folder.
+    """
+    if isinstance(path, Remote):
+        check_upload(path)
+        with _explained(path), temporary_scratch() as folder:
+            yield (new := folder() / f"staged{path.suffix}")
+            upload(new, path)
+        return
     target = check_target(path, store)
+    with _explained(path), in_use(scratch or Scratch(target)) as scratch:
+        yield scratch.new
+        _flush(scratch.new)
+        # GDAL looks for side files beside a link, and not beside what it leads to.
+        names = {target, path.parent.resolve() / path.name}
+        scratch.commit({side for name in names for side in side_files(name)})
+    with suppress(OSError):  # not every system can flush a folder
+        _sync(target.parent, os.O_RDONLY)
+
+
+@contextmanager
+def _explained(path: Path | Remote) -> Iterator[None]:
     try:
-        with scratch_for(target) as scratch:
-            yield scratch.new
-            _flush(scratch.new)
-            # GDAL looks for side files beside a link, and not beside what it leads to.
-            given = Path(path).expanduser()
-            names = {target, given.parent.resolve() / given.name}
-            scratch.commit({side for name in names for side in side_files(name)})
+        yield
     except OSError as error:
         if not isinstance(error, WriteFault) and error.errno not in _DISK_FAULTS:
             raise
+        disk = "that disk" if isinstance(path, Path) else "the temporary folder's disk (TMPDIR)"
         failure = OSError(
             f"could not write {path} ({error.strerror or error}); any earlier file is unchanged. "
-            "Check the free space on that disk, your quota and the limit on file size (ulimit -f)"
+            f"Check the free space on {disk}, your quota and the limit on file size (ulimit -f)"
         )
         failure.errno = error.errno
         raise failure from error
-    with suppress(OSError):  # not every system can flush a folder
-        _sync(target.parent, os.O_RDONLY)
 
 
 @contextmanager
@@ -89,15 +121,16 @@ def check_written(is_same: object, part: str) -> None:
         raise WriteFault(f"{part} did not read back as written")
 
 
-def write_bytes(content: bytes, path: str | PathLike[str]) -> None:
+def write_bytes(content: bytes, path: str | PathLike[str] | Remote) -> None:
     """Write a file that was made in memory."""
-    with staged(path) as scratch:
+    with staged(located(path)) as scratch:
         scratch.write_bytes(content)
         check_written(scratch.read_bytes() == content, "the file")
 
 
 def check_room(size: int, folder: Path) -> None:
-    if size > (free := shutil.disk_usage(folder).free):
+    """Refuse a result of `size` bytes that would not fit even once it is compressed."""
+    if size // _MOST_COMPRESSION > (free := shutil.disk_usage(folder).free):
         unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB") if size >= 1e6 else (1e3, "kB")
         raise OSError(
             f"the result is {size / unit:,.1f} {name} before compression, and only "

@@ -15,8 +15,8 @@ import pandas as pd
 import xarray as xr
 
 from xwomble.gp.numerics.jit import Array
+from xwomble.io.chunk_shapes import NUMBERS
 from xwomble.io.json_text import from_json, to_json
-from xwomble.io.spool import NUMBERS
 
 # The attributes that record what was changed.
 _NAMES = "xwomble_original_names"

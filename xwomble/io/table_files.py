@@ -11,12 +11,13 @@ import pandas as pd
 import shapely
 
 from xwomble.io.compare import is_same
+from xwomble.io.remote.location import Remote
 from xwomble.io.staging import check_written, staged, write_bytes, write_faults
 
 _ROWS_AT_ONCE = 200_000
 
 
-def write_geopackage(tables: Mapping[str, gpd.GeoDataFrame], path: Path) -> None:
+def write_geopackage(tables: Mapping[str, gpd.GeoDataFrame], path: Path | Remote) -> None:
     """Write each table as a layer."""
     layers = {name: table.set_axis(_field_names(table), axis=1) for name, table in tables.items()}
     with staged(path) as scratch, write_faults():
@@ -61,7 +62,7 @@ def _is_same_column(stored: pd.Series, meant: pd.Series) -> bool:
     return all(a == b for a, b in zip(stored, meant, strict=True) if isinstance(b, str))
 
 
-def write_csv(table: gpd.GeoDataFrame, path: Path) -> None:
+def write_csv(table: gpd.GeoDataFrame, path: Path | Remote) -> None:
     """Write a table without its geometry, which can overrun a spreadsheet's cell."""
     plain = pd.DataFrame(table.drop(columns="geometry")).map(_as_text).rename(columns=_as_text)
     write_bytes(plain.to_csv(index=False).encode(), path)

@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import geopandas as gpd
 import numpy as np
@@ -24,9 +24,11 @@ from xwomble.geo.crs import parse_crs
 from xwomble.geo.grid_mappings import crs_of
 from xwomble.geo.layout import layout_of
 from xwomble.geo.points import declared_crs, from_dataframe
-from xwomble.io.compressed import unpacked
+from xwomble.io.file_kinds import at_hand, kind_of
 from xwomble.io.labels import layer_dims, layers, stack_quantities
-from xwomble.io.read import existing_file, is_table, read_vector
+from xwomble.io.raster_files import Virtual
+from xwomble.io.read import read_vector
+from xwomble.io.remote.location import Remote, located
 from xwomble.io.storable import restored
 from xwomble.io.tables.read import read_table, refuse_table_options
 
@@ -35,7 +37,7 @@ _MAX_CELLS = 10_000_000
 
 
 def read_curves(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Remote,
     *,
     layer: str | None = None,
     crs: Any = None,
@@ -45,13 +47,15 @@ def read_curves(
     decimal: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> gpd.GeoDataFrame:
     """Open a file of lines or polygons.
 
     Parameters
     ----------
     path : str or path
-        A vector format that GDAL reads, or a table of vertices in order. It may be compressed.
+        A vector format that GDAL reads, or a table of vertices in order. It may be compressed,
+        and may be a URL.
     layer : str, optional
         The layer, in a file that has several. The default is all that hold curves.
     crs : optional
@@ -62,21 +66,34 @@ def read_curves(
         named with the words curve, line, id, name, group or part that repeat their values.
     x, y, decimal, sheet, encoding : optional
         For a table, as in `read`.
+    storage_options : dict, optional
+        For a URL, as in `read`.
 
     Returns
     -------
     geopandas.GeoDataFrame
     """
-    path, crs = existing_file(unpacked(Path(path).expanduser())), parse_crs(crs)
-    if not is_table(path):
-        refuse_table_options(path, x=x, y=y, by=by, decimal=decimal, sheet=sheet, encoding=encoding)
-        frame = read_vector(path, layer, curves=True)
-    elif layer is not None:
-        raise ValueError(f"{path.name} is a table, which has no layers; a workbook takes sheet=")
-    else:
-        frame = read_table(path, x, y, decimal, sheet, encoding)
-        if not isinstance(frame, gpd.GeoDataFrame) or (frame.geom_type.dropna() == "Point").all():
-            return _from_vertices(from_dataframe(frame, x=x, y=y, crs=crs), by, path)
+    crs = parse_crs(crs)
+    with at_hand(Virtual.of(path) or located(path, storage_options)) as file:
+        kind = kind_of(file)
+        if kind == "zarr" or (kind != "vector" and not isinstance(file, Path)):
+            raise ValueError(f"{file.name} holds no curves; open it with xw.read")
+        if kind != "table":
+            options = {"decimal": decimal, "sheet": sheet, "encoding": encoding}
+            refuse_table_options(file, x=x, y=y, by=by, **options)
+            frame = read_vector(file, layer, curves=True)
+        elif layer is not None:
+            raise ValueError(
+                f"{file.name} is a table, which has no layers; a workbook takes sheet="
+            )
+        else:
+            table = cast(Path, file)
+            frame = read_table(table, x, y, decimal, sheet, encoding)
+            if (
+                not isinstance(frame, gpd.GeoDataFrame)
+                or (frame.geom_type.dropna() == "Point").all()
+            ):
+                return _from_vertices(from_dataframe(frame, x=x, y=y, crs=crs), by, table)
     return frame.set_crs(declared_crs(frame.crs, crs), allow_override=True)
 
 

@@ -1,65 +1,184 @@
 """Results and posteriors to Zarr."""
 
+import json
+import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from importlib.metadata import version
 from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.array as da
+import numcodecs
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.abc.store import Store
+from zarr.codecs import BloscCodec
+from zarr.storage import MemoryStore, StorePath
 
+from xwomble.analysis.common.arguments import check_choice
+from xwomble.analysis.common.progress import showing
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.gp.numerics.jit import Array
 from xwomble.io import checksums
 from xwomble.io.cf import as_cf
+from xwomble.io.chunk_shapes import NUMBERS, file_chunks, is_lazy_numbers
 from xwomble.io.compare import RAW, check_dataset, is_same
-from xwomble.io.scratch import visiting
-from xwomble.io.spool import NUMBERS, file_chunks, is_lazy_numbers
-from xwomble.io.staging import check_room, check_written, staged, write_faults
+from xwomble.io.folders import Folder, LocalFolder, folder_of
+from xwomble.io.reference import without_copy
+from xwomble.io.remote.location import located
+from xwomble.io.scratch import temporary_scratch, visiting
+from xwomble.io.staging import check_room, check_written, write_faults, written
+from xwomble.io.store_marks import INDEXES, NOTE, REQUEST, listing_in
+from xwomble.io.store_staging import Work, building, check_replaceable, is_finished, put_last
+from xwomble.io.streaming import Chunks, stream
+from xwomble.io.waves import Block
+from xwomble.tokens import named_array, token_of
 
 _MOST_BYTES = 256 * 2**20  # of a chunk in the store
 _MOST_AT_ONCE = 2**22  # bytes of an array in memory; a larger one is left to tasks
+#: A chunk that Blosc has compressed begins with so many bytes, of which the last four are its size.
+_BLOSC_HEADER = 16
 
 
-def to_zarr(result: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> Path:
-    """Write a result or a posterior as a Zarr store; each task writes its own chunk.
+def to_zarr(
+    result: xr.Dataset | xr.DataArray,
+    path: str | PathLike[str] | Store,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+    zarr_format: Literal[2, 3] = 2,
+    resume: bool = False,
+    reference: bool = False,
+    progress: bool | None = None,
+) -> Any:
+    """Write a result or a posterior as a Zarr store; each task writes its own chunks.
 
-    Each quantity becomes a CF variable with its own units. An earlier store of the same name
-    stays whole until the new one is complete and has been read back. A posterior gets checksums,
-    which `read` checks.
+    Each quantity becomes a CF variable with its own units. A store cannot be opened until it is
+    complete and has been read back, and an earlier one of the same name stays whole until then. A
+    posterior gets checksums, which `read` checks.
 
     Parameters
     ----------
-    path : str or path
-        A folder's name. The workers of a cluster must share the folder that holds it.
+    path : str, path or zarr store
+        A folder's name, or a URL such as ``s3://bucket/rates.zarr``. Workers that cannot see it
+        send their chunks to the calling process.
+    storage_options : dict, optional
+        For a URL, as in `read`.
+    zarr_format : {2, 3}
+        Version 2 is the one that GDAL reads.
+    resume : bool
+        Whether to finish a job that was stopped, computing only the chunks that it lacks. A store
+        that was made from another posterior or request is refused, finished or not. If there is no
+        store, the job starts.
+    reference : bool
+        For a posterior of a large raster: save where the raster is, and not a copy of it.
+    progress : bool, optional
+        Whether long work shows a bar. By default it does at a terminal or in a notebook.
 
     Returns
     -------
-    pathlib.Path
+    pathlib.Path, str or zarr store
+        The path; the URL, without any credentials; or the store.
     """
-    ds = as_cf(result, zarr=True)
-    with staged(path, store=True) as scratch:
-        check_room(ds.nbytes // 4, scratch.parent)  # floats seldom compress by more
+    check_choice("zarr_format", zarr_format, (2, 3))
+    target = folder_of(path, storage_options)
+    check_replaceable(target)
+    with showing(progress):
+        ds = as_cf(without_copy(result) if reference else result, zarr=True)
+        store = _NewStore.of(ds, zarr_format)
+        if not (resume and is_finished(target, store.request)):
+            seed = ds.attrs.get("seed")
+            seed = seed if isinstance(seed, int) else None
+            with building(target, store.request, seed, resume) as work:
+                store.fill(work, str(target).rpartition("/")[2], is_posterior(ds))
+    is_named = not isinstance(path, Store | Mapping)
+    return written(path, located(path)) if is_named else path
+
+
+@dataclass(frozen=True)
+class _NewStore:
+    """The `cells` that tasks are to write, their arrays' `metadata`, and all the other `files`."""
+
+    cells: dict[str, da.Array]
+    metadata: list[Any]
+    files: dict[str, bytes]
+    request: str
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, zarr_format: Any) -> "_NewStore":
         cells = {}
         for name, variable in ds.variables.items():
             if is_lazy_numbers(variable) or (name not in ds.dims and _is_large(variable)):
-                cells[name] = variable.data = _in_even_chunks(variable)
+                cells[str(name)] = own = _in_even_chunks(variable)
+                variable.data = da.zeros(own.shape, dtype=own.dtype, chunks=-1)
+                variable.encoding.update(chunks=own.chunksize, compressors=[_blosc(zarr_format)])
             elif name in ds.coords and variable.dtype.kind == "f":
                 variable.encoding["_FillValue"] = None
-        with write_faults():
-            # Version 2 is the one that GDAL reads, and that has a standard for text labels.
+        if zarr_format == 3:  # it has no standard for text of a fixed width
+            ds = ds.assign(
+                {n: v.astype(object) for n, v in ds.variables.items() if v.dtype.kind == "U"}
+            )
+        held: dict[str, Any] = {}
+        store: Any = MemoryStore(held)
+        with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
+            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             # This writes all but the `cells`.
-            ds.to_zarr(scratch, zarr_format=2, consolidated=True, compute=False)
+            options: dict[str, Any] = {
+                "write_empty_chunks": True,
+                "safe_chunks": False,
+                "compute": False,
+            }
+            ds.to_zarr(store, zarr_format=zarr_format, consolidated=True, **options)
             for consolidated in (True, False):
-                options = {"engine": "zarr", "consolidated": consolidated, **RAW}
-                with xr.open_dataset(scratch, **options) as stored:
-                    check_dataset(stored, ds, set(ds.variables) - set(cells))
-        dask.compute(*(_writing(array, scratch, str(name)) for name, array in cells.items()))
-        if is_posterior(ds):
-            checksums.add_to_store(scratch)
-    return Path(path)
+                with xr.open_dataset(
+                    store, engine="zarr", consolidated=consolidated, **RAW
+                ) as back:
+                    check_dataset(back, ds, set(ds.variables) - set(cells))
+        files = {key: value.to_bytes() for key, value in held.items()}
+        (name,) = files.keys() & set(INDEXES)
+        index = json.loads(files.pop(name))
+        listing = listing_in(index)
+        listing["metadata"] = dict(sorted(listing["metadata"].items()))
+        listing[REQUEST] = request = token_of(version("xwomble"), files, json.dumps(index), cells)
+        files[name] = json.dumps(index).encode()
+        arrays = [zarr.open_array(store, path=n, mode="r", zarr_format=zarr_format) for n in cells]
+        return cls(cells, [array.metadata for array in arrays], files, request)
+
+    def fill(self, work: Work, name: str, with_checksums: bool) -> None:
+        folder, writer = work.folder, _Writer(work, list(self.cells), self.metadata)
+        keys = [
+            writer.key(number, position)
+            for number, array in enumerate(self.cells.values())
+            for position in np.ndindex(array.numblocks)
+        ]
+        done = _whole_chunks(folder, keys)
+        if isinstance(folder, LocalFolder):
+            size = sum(int(array.nbytes) for array in self.cells.values())
+            check_room(size * (len(keys) - len(done)) // max(len(keys), 1), folder.path)
+        with temporary_scratch() as scratch:
+            stream(
+                list(self.cells.values()),
+                writer.here,
+                scratch,
+                f"writing {name}",
+                is_wanted=lambda block: writer.key(block.number, block.position) not in done,
+                in_task=writer.in_task if folder.can_travel else None,
+            )
+        work.check_ours()
+        found = set(folder.sizes())
+        check_written(found.issuperset(keys), "a chunk")
+        folder.each(folder.delete, found - {*keys, NOTE})  # such as half of a chunk, from a kill
+        files = self.files
+        if with_checksums:
+            digests = folder.each(
+                lambda key: checksums.digest_of(key, folder.get(key) or b""), keys
+            )
+            files = checksums.with_list(files, dict(zip(keys, digests, strict=True)))
+        put_last(folder, files)
+        check_written(folder.each(folder.get, files) == list(files.values()), "the metadata")
 
 
 def _is_large(variable: xr.Variable) -> bool:
@@ -69,23 +188,64 @@ def _is_large(variable: xr.Variable) -> bool:
 def _in_even_chunks(variable: xr.Variable) -> da.Array:
     """A store's chunks are all of one size."""
     if variable.chunks is None:
-        return da.from_array(variable.to_numpy(), file_chunks(variable.shape), name=False)
-    cells = variable.data.rechunk([max(own) for own in variable.chunks])
+        return named_array(variable.to_numpy(), file_chunks(variable.shape))
+    cells = variable.data.rechunk([max(own) for own in variable.chunks], method="tasks")
     if np.prod(cells.chunksize) * cells.itemsize > _MOST_BYTES:
-        return cells.rechunk(file_chunks(variable.shape))
+        return cells.rechunk(file_chunks(variable.shape), method="tasks")
     return cells
 
 
-def _writing(cells: da.Array, store: Path, name: str) -> da.Array:
-    """Tasks that each write a chunk, and read it back while they still hold its values."""
-    array = zarr.open_array(store / name, mode="r+", zarr_format=2)
-    done = tuple((1,) * count for count in cells.numblocks)
-    meta = np.empty((0,) * cells.ndim, bool)
-    return cells.map_blocks(_write, array, store.parent, chunks=done, dtype=bool, meta=meta)
+def _blosc(zarr_format: int) -> Any:
+    if zarr_format == 2:
+        return numcodecs.Blosc("lz4")
+    return BloscCodec(cname="lz4", shuffle="shuffle")
 
 
-def _write(chunk: Array, array: zarr.Array, folder: Path, block_id: Any = ()) -> Array:
-    with visiting(folder), write_faults():
-        array.blocks[block_id] = chunk
-        check_written(is_same(array.blocks[block_id], np.asarray(chunk, array.dtype)), "a chunk")
-    return np.ones((1,) * np.ndim(chunk), bool)
+def _whole_chunks(folder: Folder, keys: list[str]) -> set[str]:
+    """Those that are there, and that no power failure has cut short or left blank."""
+    sizes = folder.sizes()
+    there = [key for key in keys if sizes.get(key, 0) >= _BLOSC_HEADER]
+    headers = folder.each(lambda key: folder.get(key, _BLOSC_HEADER) or b"", there)
+    return {
+        key
+        for key, header in zip(there, headers, strict=True)
+        if int.from_bytes(header[-4:], "little") == sizes[key]
+    }
+
+
+@dataclass(frozen=True)
+class _Writer:
+    """Writes chunks, even those that are all gaps, so that a chunk is finished if it is there."""
+
+    work: Work
+    names: list[str]
+    metadata: list[Any]
+
+    def key(self, number: int, position: tuple[int, ...]) -> str:
+        return f"{self.names[number]}/{self.metadata[number].encode_chunk_key(position)}"
+
+    def in_task(self, chunks: Chunks) -> Chunks:
+        """Write them; or give them back, if this process does not see this run's folder."""
+        folder = self.work.folder
+        with visiting(folder.path.parent) if isinstance(folder, LocalFolder) else nullcontext():
+            if not self.work.is_ours():
+                return chunks
+            folder.each(lambda chunk: self._write(*chunk), chunks)
+        return []
+
+    def here(self, block: Block, cells: Array) -> None:
+        self.work.check_ours()
+        self._write(block, cells)
+
+    def _write(self, block: Block, cells: Array) -> None:
+        held: dict[str, Any] = {}
+        where = StorePath(MemoryStore(held))
+        every: Any = {"write_empty_chunks": True}
+        array = zarr.Array(zarr.AsyncArray(self.metadata[block.number], where, every))
+        cells, key = np.asarray(cells, array.dtype), self.key(block.number, block.position)
+        with write_faults():
+            array.blocks[block.position] = cells
+            check_written(held and is_same(array.blocks[block.position], cells), "a chunk")
+        (content,) = (value.to_bytes() for value in held.values())
+        self.work.folder.put(key, content)
+        check_written(self.work.folder.get(key) == content, "a chunk")

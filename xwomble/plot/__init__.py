@@ -13,6 +13,7 @@ from xwomble.analysis.functional.result import is_functional
 from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.analysis.surfaces.landforms import is_landforms
 from xwomble.io.labels import stack_quantities
+from xwomble.io.remote.location import located
 from xwomble.io.storable import restored
 from xwomble.io.temporary_folder import ensure_temporary_folder
 
@@ -68,8 +69,8 @@ def plot(
     -------
     matplotlib.figure.Figure
     """
-    if path is not None:
-        ensure_temporary_folder(Path(path).parent)
+    if path is not None and isinstance(place := located(path), Path):
+        ensure_temporary_folder(place.parent)
     from xwomble.plot.chains import draw_chains
     from xwomble.plot.curves import background_of, draw_curves
     from xwomble.plot.departures import PANELS, draw_departure

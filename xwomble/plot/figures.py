@@ -8,7 +8,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xwomble.io.staging import check_target, write_bytes
+from xwomble.io.remote.location import located
+from xwomble.io.staging import write_bytes
 
 _DOTS_PER_INCH = 130
 
@@ -31,7 +32,7 @@ def panels(
 
 def save(figure: Figure, path: str | PathLike[str], **options: Any) -> None:
     """Write a picture in the format that its name ends with, or else as PNG."""
-    kind, picture = check_target(path).suffix[1:] or "png", io.BytesIO()
+    kind, picture = located(path).suffix[1:] or "png", io.BytesIO()
     figure.savefig(picture, dpi=_DOTS_PER_INCH, format=kind, **options)
     write_bytes(picture.getvalue(), path)
 

@@ -7,7 +7,10 @@ from functools import partial
 import xarray as xr
 
 from xwomble.analysis.fitting.prepare import Setup
+from xwomble.analysis.observations.surroundings import Surroundings
+from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.settings import Settings
+from xwomble.analysis.solvers.choose import solver_of
 from xwomble.analysis.solvers.slices import SMALL
 from xwomble.gp.departures.roughness import Residuals, Roughness, varies
 from xwomble.gp.departures.sheets import ROUGHNESS_REACH
@@ -37,12 +40,30 @@ def with_local_roughness(
     kernel, tau2 = central
     least_share = min(least_noise / tau2, 1) if least_noise else 0.0
     scene = Roughness.learnt(samples, kernel, tau2, least_share, mapper)
-    work = partial(scene.at_sites, kernel=kernel, tau2=tau2)
-    rms, typical = setup.surroundings.mapped(work, 2, ROUGHNESS_REACH, betas)
-    rms.attrs = {"long_name": "factor on the field's sd", "units": "1"}
-    typical.attrs = {"long_name": "factor on the field's sd that weighs the noise", "units": "1"}
     settings = replace(
         settings, roughness="local", steady_share=scene.steady_share, roughness_mix=scene.mix
     )
+    return settings, _mapped(settings, setup.surroundings, central, betas)
+
+
+def roughness_again(posterior: Posterior) -> dict[str, xr.Variable]:
+    """The variables that the fit found, from the observations of a posterior that lacks them."""
+    betas = {index: posterior.central_beta(index) for index, _ in posterior.fitted_slices()}
+    surroundings = solver_of(posterior).surroundings_of(posterior)
+    return _mapped(posterior.settings, surroundings, posterior.central, betas)
+
+
+def _mapped(
+    settings: Settings,
+    surroundings: Surroundings,
+    central: tuple[Kernel, float],
+    betas: Mapping[int, Array],
+) -> dict[str, xr.Variable]:
+    if settings.scene is None:
+        return {}
+    work = partial(settings.scene.at_sites, kernel=central[0], tau2=central[1])
+    rms, typical = surroundings.mapped(work, 2, ROUGHNESS_REACH, betas)
+    rms.attrs = {"long_name": "factor on the field's sd", "units": "1"}
+    typical.attrs = {"long_name": "factor on the field's sd that weighs the noise", "units": "1"}
     found = {"roughness": rms, "typical_roughness": typical}
-    return settings, {name: found[name] for name in settings.departures if name in found}
+    return {name: found[name] for name in settings.departures if name in found}

@@ -13,7 +13,9 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Family, Kernel
 
 #: The latest format. A posterior has the earliest that holds it, so older versions can open it.
-FORMAT = 2
+FORMAT = 3
+#: The format of a posterior with `DEPARTURES`, and that of a file which refers to its raster.
+_DEPARTING, REFERRING = 2, 3
 FORMAT_KEY = "xwomble_format"
 #: The variables, in the observations' shape, that need format 2.
 DEPARTURES = ("error", "outlier_probability", "roughness", "typical_roughness")
@@ -88,6 +90,10 @@ class Settings:
                 f"this posterior has format {attrs[FORMAT_KEY]}, and this version of xwomble "
                 f"reads up to {FORMAT}; upgrade xwomble"
             )
+        if attrs[FORMAT_KEY] == REFERRING:
+            raise ValueError(
+                "this posterior refers to its raster and holds no copy; open its file with xw.read"
+            )
         found = {}
         for field in fields(cls):
             if field.name in attrs:
@@ -98,7 +104,7 @@ class Settings:
 
     def to_attrs(self) -> dict[str, Any]:
         """Strings, numbers and flat arrays, which NetCDF can store."""
-        attrs: dict[str, Any] = {FORMAT_KEY: FORMAT if self.departures else 1}
+        attrs: dict[str, Any] = {FORMAT_KEY: _DEPARTING if self.departures else 1}
         for field in fields(self):
             if (value := getattr(self, field.name)) is not None:
                 attrs[field.name] = _CODECS.get(field.name, _TEXT).write(value)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -50,7 +51,7 @@ def read_table(
     return _warn_of_codes(read_delimited(text, path.name, x, y, decimal))
 
 
-def refuse_table_options(path: Path, **options: object) -> None:
+def refuse_table_options(path: Any, **options: object) -> None:
     """An option that would be ignored is an error, lest the caller think that it was obeyed."""
     for name, value in options.items():
         if value is not None:

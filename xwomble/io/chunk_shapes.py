@@ -1,0 +1,35 @@
+"""The chunks in which files hold an array."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from xwomble.gp.numerics.jit import Array
+
+#: The kinds of dtype that files hold as they are.
+NUMBERS = "fiucb"
+_SIDE = 512
+
+Region = tuple[slice, ...]
+
+
+def is_lazy_numbers(variable: xr.Variable) -> bool:
+    return variable.chunks is not None and variable.dtype.kind in NUMBERS and variable.size > 0
+
+
+def file_chunks(shape: tuple[int, ...]) -> list[int]:
+    """Blocks of about `_SIDE` squared numbers, filled from the last dimension backwards."""
+    chunks: list[int] = []
+    room = _SIDE**2
+    for size in reversed(shape):
+        most = max(1, min(size, room, _SIDE if len(chunks) < 2 else room))
+        # A file pads its last block to full size, and compresses the padding too.
+        chunks.insert(0, math.ceil(size / math.ceil(size / most)) if size else 1)
+        room //= chunks[0]
+    return chunks
+
+
+def even_edges(size: int, step: int) -> Array:
+    """Where chunks of `step` begin along a dimension, and where the last ends."""
+    return np.append(np.arange(0, size, step), size)

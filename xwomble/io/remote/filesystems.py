@@ -1,0 +1,93 @@
+"""The fsspec filesystem that serves a URL."""
+
+import os
+import re
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import fsspec
+
+from xwomble.io.remote.secrets import hidden, public, remember
+
+WEB = ("http", "https")
+#: Parts the links of a chain, as in ``zip://dem.tif::s3://bucket/dem.zip``.
+CHAIN = re.compile(r"::(?=[a-z][\w+.-]*(?:://|::))")
+_DRIVERS = {
+    **dict.fromkeys(("s3", "s3a"), "s3fs"),
+    **dict.fromkeys(("gs", "gcs"), "gcsfs"),
+    **dict.fromkeys(("az", "abfs", "abfss", "adl"), "adlfs"),
+    **dict.fromkeys(("sftp", "ssh"), "paramiko"),
+    "hf": "huggingface_hub",
+}
+_SETTINGS = ("AWS_", "AZURE_", "GOOGLE_", "GCS", "STORAGE_")  # begin the drivers' variables
+_CONNECTING, _SILENCE = 30, 120  # seconds for which to bear with a web server
+_MOST_KEPT = 32
+
+_connected: dict[tuple[Any, ...], Any] = {}
+_connecting = threading.Lock()
+
+
+def protocol_of(url: str) -> str:
+    return re.split("://|::", url, maxsplit=1)[0].lower()
+
+
+def filesystem_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
+    """The filesystem, and the URL's path in it. It is made once for each host and settings."""
+    is_web = protocol_of(url) in WEB
+    is_chain = not is_web and CHAIN.search(url)
+    host = url if is_chain or "?" in url else "/".join(url.split("/")[:3])
+    variables = sorted(item for item in os.environ.items() if item[0].startswith(_SETTINGS))
+    key = os.getpid(), host, repr((options, variables, fsspec.config.conf))
+    with _connecting:
+        if key not in _connected:
+            if len(_connected) >= _MOST_KEPT:
+                del _connected[next(iter(_connected))]
+            _connected[key] = _connect(url, options)
+        filesystem, path = _connected[key]
+    return filesystem, path if is_chain else filesystem._strip_protocol(url)
+
+
+def _connect(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
+    remember(url, options)
+    try:
+        if protocol_of(url) in WEB:
+            found = _web(dict(options)), url
+        else:
+            # Other processes write there too, so no listing may be remembered.
+            own = {"use_listings_cache": False, "skip_instance_cache": True}
+            found = fsspec.core.url_to_fs(url, **{**own, **options})
+    except ImportError as error:
+        fault: Exception = ImportError(_missing_driver(url, error))
+    except (ValueError, TypeError) as error:
+        fault = ValueError(
+            f"cannot open {public(url)} ({hidden(error)}); check the URL and storage_options"
+        )
+    except OSError as error:
+        fault = OSError(f"cannot open {public(url)} ({hidden(error)})")
+    else:
+        remember(url, options)  # the driver's loggers exist only now
+        return found
+    raise fault
+
+
+def _web(options: dict[str, Any]) -> Any:
+    import aiohttp  # slow to import, and most users never need it
+
+    from xwomble.io.remote.http import WebFiles
+
+    timeout = aiohttp.ClientTimeout(total=None, sock_connect=_CONNECTING, sock_read=_SILENCE)
+    session = {"timeout": timeout, "trust_env": True, **options.pop("client_kwargs", {})}
+    return WebFiles(client_kwargs=session, **options)
+
+
+def _missing_driver(url: str, error: ImportError) -> str:
+    protocols = [protocol_of(link) for link in CHAIN.split(url)]
+    package = next((_DRIVERS[name] for name in protocols if name in _DRIVERS), None)
+    if package is None:
+        return f"{public(url)} needs a driver that is not installed: {hidden(error)}"
+    extra = ", or install xwomble with its cloud extra" * (package in ("s3fs", "gcsfs", "adlfs"))
+    return (
+        f"{public(url)} needs the package {package}, on any workers too: "
+        f"pip install {package}{extra}"
+    )

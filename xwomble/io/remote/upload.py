@@ -1,0 +1,37 @@
+"""A finished file, sent to its URL."""
+
+import secrets
+from contextlib import suppress
+from pathlib import Path
+
+from xwomble.io.remote.location import Remote, each_at_once
+
+_NOTES = ".aux.xml"
+#: The side files that could be no other dataset's, and that GDAL would take to describe a new file.
+_AFTER_NAME = (_NOTES, ".msk", ".ovr", ".msk.ovr")
+
+
+def check_upload(remote: Remote) -> None:
+    """Write a few bytes beside it, so that a refusal comes before the work and not after."""
+    trial = remote.writable().with_name(f".xwomble-{secrets.token_hex(6)}")
+    try:
+        trial.write(b"trial")
+    except OSError as error:
+        raise type(error)(str(error).replace(str(trial), str(remote))) from None
+    with suppress(PermissionError):  # some may add files, and not delete them
+        trial.unlink()
+
+
+def upload(file: Path, remote: Remote) -> None:
+    """An earlier file stays whole until the new one has arrived. Its side files go with it."""
+    sides = [remote.with_name(remote.name + end) for end in _AFTER_NAME]
+    outdated = [
+        side
+        for side, found in zip(sides, each_at_once(Remote.is_file, sides), strict=True)
+        if found
+    ]
+    remote.write(file)
+    each_at_once(Remote.unlink, outdated)
+    # GDAL keeps there what the format has no room for, such as an unusual CRS.
+    if (notes := Path(f"{file}{_NOTES}")).is_file():
+        remote.with_name(remote.name + _NOTES).write(notes)

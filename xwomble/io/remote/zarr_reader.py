@@ -1,0 +1,106 @@
+"""A Zarr store at a URL, in which a failed request is never taken for an empty chunk."""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator, Iterable
+from contextlib import suppress
+from typing import Any
+
+import xarray as xr
+from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
+
+from xwomble.io.remote.location import Remote
+from xwomble.io.remote.ranges import Snapshot
+from xwomble.io.store_marks import ROOTS
+from xwomble.tokens import token_of
+
+_METADATA = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
+_MOST_LISTED = 20_000  # chunks; a listing takes a request for each thousand
+
+
+class RemoteStore(Store):
+    """Read-only. Zarr leaves out chunks that are all gaps, unless it `has_every_chunk`."""
+
+    supports_writes = supports_deletes = supports_partial_writes = False
+    supports_listing = True
+
+    def __init__(self, root: Remote, has_every_chunk: bool) -> None:
+        super().__init__(read_only=True)
+        self.root, self.has_every_chunk = root, has_every_chunk
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RemoteStore) and other.root == self.root
+
+    def __repr__(self) -> str:
+        return str(self.root)
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await asyncio.to_thread(self._content, key, byte_range)
+        return None if content is None else prototype.buffer.from_bytes(content)
+
+    def _content(self, key: str, part: Any) -> bytes | None:
+        file, is_metadata = self.root / key, key.rpartition("/")[2] in _METADATA
+        try:
+            return file.read_bytes() if part is None else _part_of(file, part)
+        except PermissionError:
+            if not is_metadata:  # Zarr asks for that of both its versions; see `Remote.is_file`
+                raise
+        except FileNotFoundError:
+            if self.has_every_chunk and not is_metadata:
+                raise ValueError(
+                    f"{self.root.name} is damaged: its chunk {key} is missing. Copy it again, or "
+                    "make it anew"
+                ) from None
+        return None
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> list[Any]:
+        return [await self.get(key, prototype, part) for key, part in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread((self.root / key).is_file)
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in await asyncio.to_thread((self.root / prefix).names):
+            yield name
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for name in await asyncio.to_thread((self.root / prefix).files):
+            yield f"{prefix.rstrip('/')}/{name}".lstrip("/")
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def set(self, key: str, value: Any) -> None:
+        self._check_writable()
+
+    async def set_partial_values(self, key_start_values: Any) -> None:
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+
+
+def store_version(root: Remote, ds: xr.Dataset, group: str | None) -> str:
+    """A token that changes when the store is written anew, or any chunk of a small one is."""
+    chunks = sum(
+        variable.size / max(1, math.prod(variable.encoding.get("chunks") or variable.shape))
+        for variable in ds.variables.values()
+    )
+    signs: Any = [Snapshot.of(root / name) for name in ROOTS if (root / name).is_file()]
+    if chunks <= _MOST_LISTED and not root.is_web:
+        with suppress(PermissionError):
+            signs = signs, (root / (group or "")).files()
+    return token_of(signs)
+
+
+def _part_of(file: Remote, part: Any) -> bytes:
+    """Zarr 3 keeps several chunks in one shard, and asks for each apart."""
+    size = file.stamp().size
+    if isinstance(part, RangeByteRequest):
+        wanted = slice(part.start, part.end)
+    else:
+        wanted = slice(part.offset if isinstance(part, OffsetByteRequest) else -part.suffix, None)
+    if size is None:
+        return file.read_bytes()[wanted]
+    start, stop, _ = wanted.indices(size)
+    return file.read_range(start, stop) if start < stop else b""
