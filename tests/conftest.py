@@ -7,8 +7,9 @@ import pytest
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
 
-from tests import samples
+from tests import samples, servers
 from xwomble.analysis.common import arguments
+from xwomble.io.remote import faults
 
 matplotlib.use("agg")
 
@@ -48,3 +49,18 @@ def processes():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def web(tmp_path, monkeypatch):
+    """A web server on loopback for `tmp_path`. Failed requests are tried again at once."""
+    monkeypatch.setattr(faults, "PAUSES", (0,) * len(faults.PAUSES))
+    with servers.offline(), servers.web_server(tmp_path) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """The ``storage_options`` of an S3 server on loopback, with the bucket ``maps``."""
+    with servers.s3_server() as options:
+        yield options

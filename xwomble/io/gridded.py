@@ -83,10 +83,11 @@ def _free_of_copy(ds: xr.Dataset, copy: Path) -> xr.Dataset:
     if copy.is_dir() or copy.stat().st_size > SMALL_COPY:
         return ds
     for variable in ds.variables.values():
-        chunks = variable.chunks
-        variable.load(scheduler="synchronous")
         variable.encoding.pop("source", None)
-        if chunks:
-            variable.data = named_array(variable.to_numpy(), chunks)
+        if variable.chunks:
+            cells = variable.data.compute(scheduler="synchronous")
+            variable.data = named_array(cells, variable.chunks)
+        else:
+            variable.load()
     ds.close()
     return ds

@@ -48,11 +48,13 @@ def stream(
     *,
     is_wanted: Callable[[Block], bool] = lambda block: True,
     in_task: Callable[[Chunks], Chunks] | None = None,
+    in_turn: bool = True,
 ) -> None:
     """Compute the chunks, and `receive` them in this process, one at a time.
 
     With `in_task`, each task first handles its own chunks, and returns those that it could not.
-    `scratch` gives a folder for what has to wait.
+    With `in_turn`, they come in the same order every time, unless that would take much memory; so
+    the same result gives the same bytes. `scratch` gives a folder for what has to wait.
     """
     batches = batches_of(arrays, is_wanted)
     if not batches:
@@ -61,7 +63,9 @@ def stream(
     under_way = np.clip(_UNDER_WAY // heaviest, _FEWEST_UNDER_WAY, _MOST_UNDER_WAY)
     job = _Job(secrets.token_hex(8), os.getpid(), in_task)
     with counter(None, " tiles", desc=description, total=len(batches)) as bar:
-        inbox = _inboxes[job.process, job.name] = _Inbox(receive, bar.update)
+        inbox = _inboxes[job.process, job.name] = _Inbox(
+            receive, bar.update, _OUT_OF_TURN * in_turn
+        )
         try:
             if (client := active_client()) is not None:
                 ahead = _MOST_UNDER_WAY if in_task else int(under_way)
@@ -74,10 +78,12 @@ def stream(
 
 
 class _Inbox:
-    """Hands chunks on in their turn, if that takes little memory: then a file's bytes repeat."""
+    """Hands chunks on one at a time. Up to `room` bytes of them wait for their turn."""
 
-    def __init__(self, receive: Callable[[Block, Array], None], count: Callable[[], Any]) -> None:
-        self._receive, self._count = receive, count
+    def __init__(
+        self, receive: Callable[[Block, Array], None], count: Callable[[], Any], room: int
+    ) -> None:
+        self._receive, self._count, self._room = receive, count, room
         self._lock, self._is_open = threading.Lock(), True
         self._early: dict[int, Chunks] = {}
         self._seen: set[int] = set()
@@ -94,7 +100,7 @@ class _Inbox:
                 self._early[place] = chunks
             while self._turn in self._seen:
                 self._turn += 1
-            while self._early and (min(self._early) < self._turn or self._held > _OUT_OF_TURN):
+            while self._early and (min(self._early) < self._turn or self._held > self._room):
                 for block, cells in self._early.pop(min(self._early)):
                     self._receive(block, cells)
 

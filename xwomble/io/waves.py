@@ -74,7 +74,9 @@ def waves_of(arrays: Sequence[da.Array], batches: Sequence[Batch], size: int) ->
     """Waves of `size` batches each."""
     keys = [[(arrays[block.number].name, *block.position) for block in own] for own in batches]
     merged = HighLevelGraph.merge(*(array.dask for array in arrays))
-    graph = dict(da.Array.__dask_optimize__(merged, list(itertools.chain(*keys))))
+    outputs = list(itertools.chain(*keys))
+    graph = dict(da.Array.__dask_optimize__(merged, outputs))
+    graph |= {key: merged[key] for key in outputs if key not in graph}  # a cluster holds these
     if any(isinstance(key, str) and key.startswith(_BARRIER) for key in graph):
         size = len(batches)
     members, last, uses = _assigned(graph, keys, size)
@@ -117,6 +119,4 @@ def _assigned(
 
 def _dependencies(graph: dict[Any, Any], key: Any) -> set[Hashable]:
     """A result that a cluster already holds is not in the graph, or stands for itself there."""
-    if key not in graph:
-        return set()
     return {other for other in get_dependencies(graph, key) if other in graph and other != key}

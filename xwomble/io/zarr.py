@@ -166,6 +166,7 @@ class _NewStore:
                 f"writing {name}",
                 is_wanted=lambda block: writer.key(block.number, block.position) not in done,
                 in_task=writer.in_task if folder.can_travel else None,
+                in_turn=False,
             )
         work.check_ours()
         found = set(folder.sizes())

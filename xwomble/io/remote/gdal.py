@@ -68,6 +68,8 @@ class Family:
         return bool(before) or not prefix or self.member(path) is not None
 
     def member(self, path: str) -> Snapshot | None:
+        if not posixpath.normpath(path).startswith(f"{self.main.token}/"):
+            return None
         name = posixpath.relpath(f"/{path}", f"/{self._folder}")
         if name not in self.members:
             is_side_file = name.lower().startswith(f"{self.main.remote.stem.lower()}.")
@@ -83,10 +85,11 @@ class Family:
         GDAL passes over some failed reads, as of a side file, so its own errors are not enough.
         """
         faults: list[BaseException] = []
+        context = _filesystem()[1]
         before = vars(_current).copy()
         vars(_current).update(family=self, faults=faults)
         # Rasterio keeps its filesystems in context variables, which other threads would lack.
-        resets = [(name, name.set(value)) for name, value in _filesystem()[1].items()]
+        resets = [(name, name.set(value)) for name, value in context.items()]
         try:
             with rasterio.Env(GDAL_NUM_THREADS=1, VRT_NUM_THREADS=1, VRT_SHARED_SOURCE=0):
                 yield

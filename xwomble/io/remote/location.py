@@ -97,8 +97,9 @@ class Remote:
         path, mark, query = start.partition("?")
         path = path.rstrip("/")
         for step in filter(None, self.relative.split("/")):
-            if step == "..":
-                path = path.rpartition("/")[0]
+            if step == "..":  # never past the host, which would send the credentials to another
+                above = path.rpartition("/")[0]
+                path = path if self.is_web and above.endswith(":/") else above
             elif step != ".":
                 path = f"{path}/{quote(step) if self.is_web else step}"
         return f"{path}{mark}{query}"
