@@ -25,7 +25,8 @@ COG = "s3://maps/ground.tif"
 JOB = """
 import distributed, xwomble as xw
 with distributed.Client({address!r}):
-    post = xw.read({source!r}, storage_options={s3!r}).womble.fit(priors={priors!r}, seed=0, draws=4)
+    ground = xw.read({source!r}, storage_options={s3!r})
+    post = ground.womble.fit(priors={priors!r}, seed=0, draws=4)
     result = post.womble.maps(quantities=["dx", "dy"], chunks={{"x": 16, "y": 16}})
     result.womble.to_zarr("s3://maps/killed.zarr", storage_options={s3!r})
 """
@@ -56,6 +57,13 @@ def maps_of(source, s3=None, side=64):
     return post.womble.maps(quantities=["dx", "dy"], chunks={"x": side, "y": side})
 
 
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
 def cells(path):
     with rasterio.open(path) as file:
         return file.read()
@@ -72,12 +80,19 @@ def test_from_a_cog_in_a_bucket_every_writer_gives_the_local_result(cluster, hom
         ]
         result.to_zarr(store)
         cog = result.to_geotiff("s3://maps/a.tif", cog=True, storage_options=s3)
-        with pytest.raises(OSError, match="workers cannot see it"):
-            xw.read(home / "in.tif").compute()
     for back in (xr.open_zarr(store), *(xw.read(path, storage_options=s3) for path in found)):
         np.testing.assert_array_equal(back["dy"], local.sel(quantity="dy"))
     expected = xw.read(local.womble.to_geotiff(home / "a.tif", cog=True))
     xr.testing.assert_identical(xw.read(cog, storage_options=s3), expected)
+
+
+@pytest.mark.parametrize("writer", ["to_geotiff", "to_netcdf", "to_zarr"])
+def test_a_file_that_workers_cannot_see_is_an_error_and_no_gap(cluster, home, writer):
+    path = getattr(xw.read(home / "in.tif").womble, writer)(home / f"unseen.{writer}")
+    with dask.config.set(scheduler=cluster[0]):
+        lazy = xw.read(path)
+        with pytest.raises(OSError, match="workers cannot see it"):
+            lazy.compute()
 
 
 def test_workers_write_their_own_chunks(cluster, s3, monkeypatch):
@@ -97,11 +112,13 @@ def test_a_job_whose_client_is_killed_resumes(cluster, home, s3):
         return sum(key.replace("/dx/", "/dy/") in keys for key in keys if "/dx/0" in key)
 
     with subprocess.Popen([sys.executable, "-c", script]) as job:
-        while finished() < tiles // 2 and job.poll() is None:
-            time.sleep(0.02)
-        job.kill()
-    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
-        time.sleep(0.02)
+        try:
+            wait_until(lambda: finished() >= tiles // 2 or job.poll() is not None)
+        finally:
+            job.kill()
+    wait_until(
+        lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+    )
     client.gather([client.submit(int, workers=[one], pure=False) for one in client.nthreads()])
     assert tiles // 2 <= (done := finished()) < tiles
     with pytest.raises(ValueError, match="unfinished"):

@@ -87,7 +87,7 @@ def test_it_notices_a_change_of_one_cell_and_not_a_copy(where, s3, web, tmp_path
         with pytest.raises(ValueError, match=r"in\.tif has changed"):
             xw.read(saved, storage_options=options)
     put(changed)
-    with pytest.raises((ValueError, OSError), match="has changed|no longer cells"):
+    with pytest.raises((ValueError, OSError), match=r"has changed|no longer cells"):
         post.womble.to_netcdf(tmp_path / "late.nc", reference=True)
 
 

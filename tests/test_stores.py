@@ -225,7 +225,7 @@ def test_a_file_at_a_url_is_replaced_whole_with_its_side_files(name, writer, s3,
 @pytest.mark.parametrize("writer", ["to_geotiff", "to_netcdf", "to_zarr"])
 def test_a_place_that_cannot_be_written_is_refused_before_any_work(writer, s3, web):
     write = getattr(result().womble, writer)
-    with pytest.raises(FileNotFoundError, match="bucket.*create it first"):
+    with pytest.raises(FileNotFoundError, match=r"bucket.*create it first"):
         write("s3://nowhere/a", storage_options=s3)
     with pytest.raises(ValueError, match="web server"):
         write(f"{web.url}/a")

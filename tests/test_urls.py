@@ -180,7 +180,7 @@ def large(request, web, tmp_path):
 
 
 def is_of_cells(path, start):
-    return start > 2**17 or "/z/" in path and "/.z" not in path
+    return start > 2**17 or ("/z/" in path and "/.z" not in path)
 
 
 def test_a_window_fetches_only_its_own_chunk(large, web):

@@ -50,12 +50,40 @@ def read_dataset(
             variable = _masked(ds[name])
         is_lazy = is_data if chunks == "auto" else name not in ds.xindexes
         if is_lazy and variable.dtype.kind != "O":
+            if isinstance(path, Path) and chunks is not None and variable.ndim and variable.size:
+                variable = _only_while_there(variable, path)
             variable = chunked(
                 variable, chunks, version, group, name, is_remote=not isinstance(path, Path)
             )
         if variable is not ds.variables[name]:
             (ds if is_data else ds.coords)[name] = variable
     return ds
+
+
+def _only_while_there(variable: xr.Variable, path: Path) -> xr.Variable:
+    reader = _DiskReader(variable, path.absolute(), path.is_dir())
+    checked = windowed(reader, variable.dims, variable.shape, variable.dtype)
+    checked.attrs, checked.encoding = variable.attrs, variable.encoding
+    return checked
+
+
+@dataclass(frozen=True)
+class _DiskReader:
+    variable: xr.Variable
+    path: Path
+    is_store: bool
+
+    def __call__(self, key: tuple[Any, ...]) -> Array:
+        try:
+            cells = np.asarray(self.variable[key].to_numpy())
+            if self.is_store:  # Zarr takes each chunk of a store that is not there for a gap
+                self.path.stat()
+        except FileNotFoundError:
+            raise FileNotFoundError(
+                f"{self.path} is gone since it was opened; if a cluster's workers cannot see it, "
+                "put it in a bucket"
+            ) from None
+        return cells
 
 
 def _undecoded(path: Path | Snapshot | Remote, group: str | None) -> xr.Dataset:

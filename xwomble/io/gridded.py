@@ -13,7 +13,7 @@ from xwomble.analysis.posterior.dataset import is_posterior
 from xwomble.io.damage import check_whole
 from xwomble.io.datasets import read_dataset
 from xwomble.io.file_kinds import SMALL_COPY, File, Kind, Place
-from xwomble.io.lazy_cells import VERSION
+from xwomble.io.lazy_cells import VERSION, load_here
 from xwomble.io.raster_files import AtUrl, OnDisk, Virtual
 from xwomble.io.rasters import holds_raster, read_raster
 from xwomble.io.remote.gdal import Family
@@ -84,10 +84,9 @@ def _free_of_copy(ds: xr.Dataset, copy: Path) -> xr.Dataset:
         return ds
     for variable in ds.variables.values():
         variable.encoding.pop("source", None)
-        if variable.chunks:
-            cells = variable.data.compute(scheduler="synchronous")
-            variable.data = named_array(cells, variable.chunks)
-        else:
-            variable.load()
+        chunks = variable.chunks
+        load_here(variable)
+        if chunks:
+            variable.data = named_array(variable.to_numpy(), chunks)
     ds.close()
     return ds

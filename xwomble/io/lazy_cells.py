@@ -39,6 +39,14 @@ class _Windows(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
 
 
+def load_here(variable: xr.Variable) -> None:
+    """Into memory, by this process, since a cluster's workers may not see the file."""
+    if variable.chunks:
+        variable.load(scheduler="synchronous")
+    else:
+        variable.load()
+
+
 def version_of(paths: Iterable[Path]) -> str:
     """A token that changes whenever one of these files, or a file in these folders, does.
 

@@ -11,6 +11,7 @@ from xwomble.analysis.posterior.settings import DEPARTURES, FORMAT_KEY, REFERRIN
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.io.checksums import has_list
 from xwomble.io.damage import damaged
+from xwomble.io.lazy_cells import load_here
 from xwomble.io.remote.faults import RemoteFault
 
 _LARGE = 2**20
@@ -34,7 +35,7 @@ def saved_posterior(ds: xr.Dataset, path: Any) -> xr.Dataset:
     try:
         for name, variable in ds.variables.items():
             if not (stays_on_disk and name in _PER_CELL and variable.ndim):
-                variable.load()
+                load_here(variable)
             for codecs in ("compressors", "filters"):  # else xarray's own to_zarr refuses them
                 variable.encoding.pop(codecs, None)
         sign = _sign_of_damage(ds, path)
@@ -120,6 +121,6 @@ def _sign_in_cells(ds: xr.Dataset, layout: Layout, settings: Settings, path: Pat
         # A small part of a raster may lie wholly in a gap.
         some = int(observed.size >= settings.observations)
         least = min(settings.observations, observed.size) if is_whole else some
-        if (ds[name].count(layout.dims) < least).any():
+        if (ds[name].count(layout.dims) < least).any().compute(scheduler="threads"):
             return f"a chunk of {name!r} is missing"
     return None
