@@ -4,11 +4,15 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - aiohttp>=3.10
   - click>=8.2
   - contourpy>=1.2.1
   - dask>=2025.1
   - distributed>=2025.1
+  - fsspec>=2024.12
   - geopandas>=1.0
+  - h5netcdf>=1.4
+  - h5py>=3.11
   - libgdal-netcdf
   - llvmlite>=0.44
   - matplotlib-base>=3.10

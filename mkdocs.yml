@@ -35,6 +35,7 @@ nav:
       - curves.md
       - boundaries.md
       - large-data.md
+      - cloud.md
       - sensitivity.md
       - functional.md
       - files.md

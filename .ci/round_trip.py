@@ -1,5 +1,7 @@
 """Read each main format, fit with each solver, and write and read back each kind of result.
 
+Rasters are also read from a web server on loopback, and written to fsspec's store in memory.
+
 It runs with the lowest versions that pyproject.toml allows, in a process that can write only in the
 folder that it is given, so that nothing is cached.
 """
@@ -23,6 +25,7 @@ import rioxarray
 import shapely
 
 import xwomble as xw
+from tests.servers import web_server
 from xwomble.cli import main
 
 EAST, NORTH, UTM, SLOPE = 500_000, 4_000_000, 32633, 0.1
@@ -52,9 +55,19 @@ for name, write in inputs.items():
     (values,) = xw.read(folder / name, crs=UTM).data_vars.values()
     np.testing.assert_allclose(values.to_numpy().ravel(), table["z"], atol=1e-9, err_msg=name)
 
+with web_server(folder) as web:
+    for name in ("in.tif", "in.nc", "in.zarr", "in.csv"):
+        (values,) = xw.read(f"{web.url}/{name}", crs=UTM).data_vars.values()
+        np.testing.assert_allclose(values.to_numpy().ravel(), table["z"], atol=1e-9, err_msg=name)
+
 for solver in ("exact", "local"):
     post = xw.read(folder / "in.nc").womble.fit(trend="linear", solver=solver, seed=0)
-    saved = post.womble.to_zarr(folder / "post.zarr"), post.womble.to_netcdf(folder / "post.nc")
+    saved = (
+        post.womble.to_zarr(folder / "post.zarr"),
+        post.womble.to_zarr("memory://post.zarr", zarr_format=3),
+        post.womble.to_netcdf(folder / "post.nc"),
+        post.womble.to_netcdf("memory://post.nc", reference=solver == "local"),
+    )
     for path in saved:
         maps = xw.read(path).womble.maps(quantities=["dx"]).compute()
         check_slope(maps.sel(statistic="mean"))

@@ -1,6 +1,8 @@
 """From a raster to a Zarr store on worker processes, without loading either.
 
-python examples/cluster.py [RASTER [SCHEDULER]]
+python examples/cluster.py [RASTER [SCHEDULER [STORE]]]
+
+The raster and the store may be URLs. If the job is stopped, run it again to finish it.
 """
 
 import sys
@@ -10,9 +12,8 @@ from distributed import Client
 import xwomble as xw
 
 
-def main(path=None, scheduler=None):
-    if path is None:
-        path = xw.tutorial.dem().isel(x=slice(128), y=slice(128)).womble.to_geotiff("dem.tif")
+def main(path=None, scheduler=None, store="rates.zarr"):
+    ground = xw.read(path) if path else xw.tutorial.dem().isel(x=slice(128), y=slice(128))
     local = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -20,10 +21,10 @@ def main(path=None, scheduler=None):
         "dashboard_address": None,
     }
     with Client(scheduler) if scheduler else Client(**local):
-        post = xw.read(path).womble.fit(components=1, anisotropy=False, seed=1)
+        post = ground.womble.fit(components=1, anisotropy=False, seed=1)
         rates = post.womble.moments(quantities=["dx", "dy"], chunks={"y": 512, "x": 512})
-        rates.womble.to_zarr("rates.zarr")
-    print(xw.read("rates.zarr"))
+        rates.womble.to_zarr(store, resume=True)
+    print(xw.read(store))
 
 
 if __name__ == "__main__":  # worker processes import this file too

@@ -1,6 +1,7 @@
 """The error of the local solver's gradient, beside that of a 3 x 3 stencil."""
 
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
 from tests.benchmarks.timing import report
@@ -26,6 +27,17 @@ def tiled(side):
     """A field of any size, from mirrored copies of one."""
     cells = simulated((512, 512), [1.0], [0.01], 0.01)["z"].to_numpy()
     return raster(lambda x, y: np.pad(cells, (0, side - 512), "symmetric"), (side, side))["z"]
+
+
+def mirrored(scene, shape):
+    """A real scene at any size, from mirrored copies of it and its gaps."""
+    padding = [(0, wanted - size) for wanted, size in zip(shape, scene.shape, strict=True)]
+    axes = {
+        dim: float(scene[dim][0]) + float(scene[dim][1] - scene[dim][0]) * np.arange(size)
+        for dim, size in zip(scene.dims, shape, strict=True)
+    }
+    cells = np.pad(scene.to_numpy(), padding, "symmetric")
+    return xr.DataArray(cells, axes, scene.dims, "z").rio.write_crs(scene.rio.crs)
 
 
 if __name__ == "__main__":

@@ -1,44 +1,75 @@
-"""Time and memory from file to file as a raster grows; worker processes.
+"""Time and memory as a raster grows, up to a billion cells. Name jobs to run only those.
 
-The largest raster needs about 25 GB of scratch space.
+The largest files need about 10 GB of scratch space.
 """
 
-import os
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
+from xml.etree import ElementTree
 
 import dask.array as da
 import numpy as np
-from distributed import Client
+import psutil
+import rasterio.shutil
 
 import xwomble as xw
-from tests.benchmarks.rasters import PRIORS, tiled
-from tests.benchmarks.timing import best, report, run_measured
-from tests.samples import UTM, points, scatter
+from tests.benchmarks.rasters import PRIORS, mirrored, tiled
+from tests.benchmarks.timing import report, run_measured, seconds
+from tests.large_fits import SCENES
+from tests.samples import UTM
 
-CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-
-
-def write_raster(path, side):
-    cells = da.from_array(tiled(1024).to_numpy().astype("f4"))
-    cells = da.tile(cells, (side // 1024 + 1,) * 2)[:side, :side]
-    grid = xw.grid((400_000, 4_000_000, 400_000 + 10 * side, 4_000_000 + 10 * side), 10, crs=UTM)
-    grid.assign(z=(("y", "x"), cells)).womble.to_geotiff(path)
+BILLION_SIDE = 31_623
+QUANTITIES = ["gradient_magnitude", "laplacian"]
 
 
-def convert(source):
+def write_repeated(pattern, side, path):
+    """A GeoTIFF of any size, from copies of a pattern."""
+    cells = da.from_array(pattern.to_numpy().astype("f4"))
+    cells = da.tile(cells, [side // size + 1 for size in cells.shape])[:side, :side]
+    step = abs(float(pattern["x"][1] - pattern["x"][0]))
+    west, south = 400_000, 4_000_000
+    grid = xw.grid((west, south, west + step * side, south + step * side), step, crs=UTM)
+    return grid.assign(z=(("y", "x"), cells)).womble.to_geotiff(path)
+
+
+def aster_pattern():
+    """Four mirrored copies of the DEM and its voids, which repeat without a seam."""
+    scene = SCENES["aster"]()
+    return mirrored(scene, [2 * size for size in scene.shape])
+
+
+def write_mosaic(pattern, side, path):
+    """A VRT that repeats one GeoTIFF, as a mosaic of a continent does its many."""
+    rasterio.shutil.copy(pattern.womble.to_geotiff(path.with_suffix(".tif")), path, driver="VRT")
+    tree, (rows, columns) = ElementTree.parse(path), pattern.shape
+    tree.getroot().attrib.update(rasterXSize=str(side), rasterYSize=str(side))
+    band = tree.find("VRTRasterBand")
+    band.remove(source := band.find("*[SourceFilename]"))
+    for top in range(0, side, rows):
+        for left in range(0, side, columns):
+            source.find("DstRect").attrib.update(xOff=str(left), yOff=str(top))
+            band.append(ElementTree.fromstring(ElementTree.tostring(source)))
+    tree.write(path)
+    return path
+
+
+def fixed_moments(source):
     post = xw.read(source).womble.fit(priors=PRIORS, seed=0)
     post.womble.moments(quantities="laplacian").womble.to_geotiff(Path(source).with_name("out.tif"))
 
 
-def files():
+def default_maps(source):
+    post = xw.read(source).womble.fit(seed=0)
+    post.womble.maps(quantities=QUANTITIES).womble.to_geotiff(Path(source).with_name("out.tif"))
+
+
+def tenfold(pattern, sides, step):
     times, peaks = [], []
-    for side in (8192, 25_904):
+    for side in sides:
         with tempfile.TemporaryDirectory() as folder:
-            write_raster(Path(folder) / "in.tif", side)
-            elapsed, peak = run_measured(__spec__.name, "convert", Path(folder) / "in.tif")
+            source = write_repeated(pattern, side, Path(folder) / "in.tif")
+            elapsed, peak = run_measured(__spec__.name, "step", step.__name__, source)
         report(f"{side:,} x {side:,} cells, GeoTIFF to GeoTIFF: time", elapsed, "s")
         report("  peak memory", peak, "GB", at_most=2)
         times.append(elapsed)
@@ -47,43 +78,54 @@ def files():
     report("  memory", peaks[1] / peaks[0], "times", at_most=1.2)
 
 
-def workers():
-    post = tiled(768).chunk(256).womble.fit(priors=PRIORS, draws=40, seed=0)
-    rates = post.womble.surfaces(quantities=["dx", "dy", "laplacian"], chunks={"x": 192, "y": 192})
-    summary = rates.womble.summary()
-    times = []
-    for count in (1, 2):
-        with Client(n_workers=count, **CLUSTER), tempfile.TemporaryDirectory() as folder:
-            times.append(best(lambda: summary.womble.to_geotiff(Path(folder) / "a.tif"), 5))
-    report("two worker processes over one", times[0] / times[1], "times", at_least=1.7)
-    tiles = np.prod(summary.data.numblocks)
-    report("  one worker, for each tile", times[0] / tiles, "s")
-    for side in (1024, 2048, 4096):
-        post = tiled(side).chunk(512).womble.fit(priors=PRIORS, draws=100, seed=0)
-        lazy = post.womble.surfaces(quantities=["dx", "dy", "laplacian"]).womble.summary().data
-        report(
-            f"{side} x {side} cells: tasks for each tile", len(lazy.dask) / np.prod(lazy.numblocks)
-        )
-    with Client(n_workers=2, **CLUSTER):
-        idle = da.zeros(4000, chunks=1).map_blocks(np.negative)
-        report("the scheduler's cost for each task", best(idle.compute) / 4, "ms")
+def complete():
+    tenfold(tiled(1024), (8192, 25_904), fixed_moments)
 
 
-def allocator():
-    post = points(*scatter(200)).womble.fit(seed=0)
-    summary = post.womble.surfaces(xw.grid((0, 0, 1, 1), 1 / 192)).womble.summary()
-    threads = best(summary.compute)
-    kept = {"MALLOC_TRIM_THRESHOLD_": "268435456", "MALLOC_MMAP_THRESHOLD_": "33554432"}
-    for name, variables in {"as Dask sets them": {}, "keeping freed memory": kept}.items():
-        with mock.patch.dict(os.environ, variables), Client(n_workers=2, **CLUSTER):
-            report(f"two workers, {name}: time over threads", best(summary.compute) / threads)
+def voids():
+    tenfold(aster_pattern(), (2560, 8096), default_maps)
 
 
-JOBS = {"files": files, "workers": workers, "allocator": allocator}
+def fit_by_reference(source, saved):
+    post = xw.read(source).womble.fit(seed=0)
+    report("  of which to save", seconds(lambda: post.womble.to_netcdf(saved, reference=True)), "s")
+
+
+def build_graph(saved):
+    maps = xw.read(saved).womble.maps()
+    tasks = dict(maps.data.dask)  # Dask would put off making some of them
+    report("  tasks for each tile", len(tasks) / np.prod(maps.data.numblocks))
+    report("  tiles", np.prod(maps.data.numblocks))
+
+
+def one_hundredth(saved):
+    middle = slice(BILLION_SIDE // 2, BILLION_SIDE // 2 + BILLION_SIDE // 10)
+    part = xw.read(saved).womble.maps().isel(x=middle, y=middle)
+    part.womble.to_zarr(Path(saved).with_name("part.zarr"))
+    report("  CPU time", sum(psutil.Process().cpu_times()[:2]), "s")
+
+
+def billion():
+    with tempfile.TemporaryDirectory() as folder:
+        source = write_mosaic(aster_pattern(), BILLION_SIDE, Path(folder) / "in.vrt")
+        saved = Path(folder) / "post.nc"
+        for title, step, paths, most_seconds, most_memory in (
+            ("a default fit, saved by reference", fit_by_reference, (source, saved), None, None),
+            ("the graph of its default maps", build_graph, (saved,), 30, 1),
+            ("1% of those, to Zarr", one_hundredth, (saved,), None, None),
+        ):
+            print(f"a billion cells with voids: {title}", flush=True)
+            elapsed, peak = run_measured(__spec__.name, "step", step.__name__, *paths)
+            report("  time, with start-up", elapsed, "s", at_most=most_seconds)
+            report("  peak memory", peak, "GB", at_most=most_memory)
+        report("the saved posterior", saved.stat().st_size / 1e6, "MB")
+
+
+JOBS = {"complete": complete, "voids": voids, "billion": billion}
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["convert"]:
-        convert(sys.argv[2])
+    if sys.argv[1:2] == ["step"]:  # in a process of its own, whose memory is measured
+        globals()[sys.argv[2]](*sys.argv[3:])
     else:
         for name in sys.argv[1:] or JOBS:
             JOBS[name]()
