@@ -18,6 +18,8 @@ from tests.benchmarks.rasters import PRIORS, mirrored, tiled
 from tests.benchmarks.timing import report, run_measured, seconds
 from tests.large_fits import SCENES
 from tests.samples import UTM
+from xwomble.io.cf import as_cf
+from xwomble.io.waves import batches_of, waves_of
 
 BILLION_SIDE = 31_623
 QUANTITIES = ["gradient_magnitude", "laplacian"]
@@ -98,6 +100,11 @@ def build_graph(saved):
     report("  tiles", np.prod(maps.data.numblocks))
 
 
+def plan_writing(saved):
+    arrays = [layer.data for layer in as_cf(xw.read(saved).womble.maps(), zarr=True).values()]
+    next(waves_of(arrays, batches_of(arrays, lambda block: True), size=16))
+
+
 def one_hundredth(saved):
     middle = slice(BILLION_SIDE // 2, BILLION_SIDE // 2 + BILLION_SIDE // 10)
     part = xw.read(saved).womble.maps().isel(x=middle, y=middle)
@@ -112,6 +119,7 @@ def billion():
         for title, step, paths, most_seconds, most_memory in (
             ("a default fit, saved by reference", fit_by_reference, (source, saved), None, None),
             ("the graph of its default maps", build_graph, (saved,), 30, 1),
+            ("that, and a writer's plan for all of it", plan_writing, (saved,), None, None),
             ("1% of those, to Zarr", one_hundredth, (saved,), None, None),
         ):
             print(f"a billion cells with voids: {title}", flush=True)

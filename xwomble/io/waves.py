@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.core import get_dependencies, istask
-from dask.highlevelgraph import HighLevelGraph
+from dask.array.chunk import getitem
+from dask.core import get_dependencies
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from xwomble.io.chunk_shapes import Region
 
@@ -72,39 +73,53 @@ def batches_of(arrays: Sequence[da.Array], is_wanted: Callable[[Block], bool]) -
 
 def waves_of(arrays: Sequence[da.Array], batches: Sequence[Batch], size: int) -> Iterator[Wave]:
     """Waves of `size` batches each."""
-    keys = [[(arrays[block.number].name, *block.position) for block in own] for own in batches]
-    merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+    merged, names = HighLevelGraph.merge(*(a.dask for a in arrays)), [a.name for a in arrays]
+    sources, keys = zip(*(_sources(merged, names, batch) for batch in batches), strict=True)
     outputs = list(itertools.chain(*keys))
     graph = dict(da.Array.__dask_optimize__(merged, outputs))
     graph |= {key: merged[key] for key in outputs if key not in graph}  # a cluster holds these
     if any(isinstance(key, str) and key.startswith(_BARRIER) for key in graph):
         size = len(batches)
-    members, last, uses = _assigned(graph, keys, size)
+    members, last = _assigned(graph, keys, size)
     ending: dict[int, list[Hashable]] = {}
     for number, own in enumerate(members):
-        needs = {key: _dependencies(graph, key) for key in own}
-        tasks = {key: graph[key] for key in own}
+        places = range(number * size, min((number + 1) * size, len(batches)))
+        needed = set().union(
+            *(_dependencies(graph, key) for key in own), *(keys[p] for p in places)
+        )
         carried = [key for key in own if last[key] > number]
         for key in carried:
             ending.setdefault(last[key], []).append(key)
-        sources, needed = {}, set().union(*needs.values())
-        for place in range(number * size, min((number + 1) * size, len(batches))):
-            sources[place] = list(keys[place])
-            needed.update(keys[place])
-            # Slices of one tile are cut in the task that takes them, which spares the scheduler.
-            is_private = all(uses[key] == 1 and istask(graph[key]) for key in keys[place])
-            if is_private and len({frozenset(needs[key]) for key in keys[place]}) == 1:
-                sources[place] = [tasks.pop(key) for key in keys[place]]
-        yield Wave(tasks, sources, needed - needs.keys(), carried, ending.pop(number, []))
+        yield Wave(
+            {key: graph[key] for key in own},
+            {place: sources[place] for place in places},
+            needed - set(own),
+            carried,
+            ending.pop(number, []),
+        )
+
+
+def _sources(graph: HighLevelGraph, names: list[str], batch: Batch) -> tuple[list[Any], list[Any]]:
+    """What gives a batch's chunks, and the keys that this needs.
+
+    Slices of one tile, such as its quantities, are cut in the task that takes them. As tasks of
+    their own they would be most of the graph.
+    """
+    keys = [(names[block.number], *block.position) for block in batch]
+    layers: list[Any] = [graph.layers.get(key[0]) for key in keys]
+    if all(isinstance(layer, MaterializedLayer) for layer in layers):
+        tasks = [layer.get(key) for layer, key in zip(layers, keys, strict=True)]
+        if all(getattr(task, "func", None) is getitem for task in tasks):
+            return tasks, list(set().union(*(task.dependencies for task in tasks)))
+    return keys, keys
 
 
 def _assigned(
-    graph: dict[Hashable, Any], keys: list[list[Any]], size: int
-) -> tuple[list[list[Hashable]], dict[Hashable, int], dict[Hashable, int]]:
-    """The keys that each wave is the first to need; the last wave that uses each; and its uses."""
+    graph: dict[Hashable, Any], keys: Sequence[list[Any]], size: int
+) -> tuple[list[list[Hashable]], dict[Hashable, int]]:
+    """The keys that each wave is the first to need, and the last wave that uses each."""
     members: list[list[Hashable]] = []
     last: dict[Hashable, int] = {}
-    uses: dict[Hashable, int] = {}
     for number, start in enumerate(range(0, len(keys), size)):
         members.append([])
         pending = list(itertools.chain(*keys[start : start + size]))
@@ -113,8 +128,8 @@ def _assigned(
             if key not in last:
                 members[-1].append(key)
                 pending.extend(_dependencies(graph, key))
-            last[key], uses[key] = number, uses.get(key, 0) + 1
-    return members, last, uses
+            last[key] = number
+    return members, last
 
 
 def _dependencies(graph: dict[Any, Any], key: Any) -> set[Hashable]:

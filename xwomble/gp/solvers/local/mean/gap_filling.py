@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -86,13 +87,18 @@ class _Side:
 
     def touching(self, start: int, stop: int) -> list[tuple[int, slice]]:
         """The windows that have a say in a range, each with the cells where it has."""
+        runs = self.line.runs(start, stop)
         return [
             (window, slice(max(own.start, run.start), min(own.stop, run.stop)))
-            for window in range(len(self.edges) - 1)
-            for own in self.line.runs(*self.range(window, 0.5))
-            for run in self.line.runs(start, stop)
+            for window, own in self._says
+            for run in runs
             if max(own.start, run.start) < min(own.stop, run.stop)
         ]
+
+    @cached_property
+    def _says(self) -> list[tuple[int, slice]]:
+        windows = range(len(self.edges) - 1)
+        return [(i, own) for i in windows for own in self.line.runs(*self.range(i, 0.5))]
 
 
 class GapFilling:
