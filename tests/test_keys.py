@@ -51,6 +51,8 @@ def requests(post):
         half.assign(sigma2=half["sigma2"] * 2).womble.surfaces(),
         half.assign_coords(x=half["x"] + 1).womble.surfaces(cells),
         half.womble.surfaces(cells),
+        half.assign_coords(tau2=half["tau2"] * 2).womble.surfaces(),
+        half.assign_coords(tau2=half["tau2"] * 3).womble.surfaces(),
     ]
 
 

@@ -1,6 +1,7 @@
 """Writing to URLs and stores; and jobs that are stopped, and resumed."""
 
 import itertools
+from functools import partial
 
 import dask
 import dask.array as da
@@ -264,3 +265,13 @@ def test_the_command_resumes_with_the_seed_of_the_stopped_run(
     assert "another posterior or request" in capsys.readouterr().err
     main([*command, "--resume"])
     assert set(xw.read(url, storage_options=s3)) == {"dx", "dy"}
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_store_that_has_lost_a_chunk_is_refused_and_is_made_again(zarr_format, tmp_path):
+    write = partial(result().womble.to_zarr, tmp_path / "a.zarr", zarr_format=zarr_format)
+    expected = xw.read(write()).load()
+    max((p for p in tmp_path.rglob("*0") if p.is_file()), key=lambda p: p.stat().st_size).unlink()
+    with pytest.raises(ValueError, match=r"a chunk of .* is missing"):
+        xw.read(tmp_path / "a.zarr")
+    xr.testing.assert_identical(xw.read(write(resume=True)), expected)

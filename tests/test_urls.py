@@ -6,6 +6,7 @@ import logging
 import pickle
 import sys
 import traceback
+import warnings
 import zipfile
 from collections import defaultdict
 
@@ -65,15 +66,32 @@ def with_side_files(path):
         write_tiff(path, heights(), lambda file: file.write_mask(mask), PROFILE="BASELINE")
 
 
-def mosaic(path):
-    (path.parent / "parts").mkdir()
-    noise().womble.to_geotiff(path.parent / "parts" / "one.tif")
+def with_world_file(path):
+    with warnings.catch_warnings(action="ignore"):  # that it has no place
+        rasterio.open(path, "w", "GTiff", 3, 2, 1, dtype="float32").close()
+    path.with_suffix(".TIFW").write_text("10\n1\n2\n-9\n500005\n3999995\n")
+
+
+def write_vrt(path, source):
     path.write_text(
-        '<VRTDataset rasterXSize="70" rasterYSize="60"><GeoTransform>0,1,0,60,0,-1</GeoTransform>'
-        '<VRTRasterBand dataType="Float32" band="1"><SimpleSource><SourceFilename '
-        'relativeToVRT="1">parts/one.tif</SourceFilename></SimpleSource></VRTRasterBand>'
-        "</VRTDataset>"
+        '<VRTDataset rasterXSize="14" rasterYSize="14"><GeoTransform>0,1,0,60,0,-1</GeoTransform>'
+        '<VRTRasterBand dataType="Float32" band="1"><NoDataValue>nan</NoDataValue><ComplexSource>'
+        f'<SourceFilename relativeToVRT="1">{source}</SourceFilename>'
+        "<UseMaskBand>true</UseMaskBand></ComplexSource></VRTRasterBand></VRTDataset>"
     )
+
+
+def mosaic(path):
+    """A VRT of a VRT of a tile whose mask is in a side file."""
+    (parts := path.parent / "parts").mkdir()
+    with_side_files(parts / "one.tif")
+    write_vrt(parts / "one.vrt", "one.tif")
+    write_vrt(path, "parts/one.vrt")
+
+
+def named_as_its_source(path):
+    write_tiff(path.with_suffix(".img"), heights(), driver="HFA")
+    write_vrt(path, path.with_suffix(".img").name)
 
 
 def sharded(path):
@@ -93,7 +111,9 @@ def sites():
 LAZY = {
     "cog.tif": lambda path: noise().womble.to_geotiff(path, cog=True),
     "a b%.tif": with_side_files,
+    "A.TIF": with_world_file,
     "mosaic.vrt": mosaic,
+    "dem.vrt": named_as_its_source,
     "four.nc": lambda path: stack().womble.to_netcdf(path),
     "swath.nc": swath,
     "classic.nc": classic("NETCDF3_CLASSIC"),
@@ -114,7 +134,7 @@ DOWNLOADED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Dataset has no geotransform")
 @pytest.mark.parametrize("name", LAZY | DOWNLOADED)
 def test_a_url_reads_as_the_file_does(name, web, s3, tmp_path):
     (LAZY | DOWNLOADED)[name](tmp_path / name)
@@ -203,7 +223,7 @@ def test_a_failed_request_is_tried_again_or_is_an_error(large, web):
             lazy[1024:1536].compute()
 
 
-@pytest.mark.parametrize("name", ["a.tif", "a.nc", "classic.nc"])
+@pytest.mark.parametrize("name", LARGE)
 def test_a_file_that_changes_or_is_cut_short_is_an_error(name, web, tmp_path):
     LARGE[name](noise((600, 300)), path := tmp_path / name)
     lazy = xw.read(f"{web.url}/{name}")["z"]
@@ -211,9 +231,29 @@ def test_a_file_that_changes_or_is_cut_short_is_an_error(name, web, tmp_path):
     with pytest.raises(OSError, match="changed since it was opened"):
         lazy.compute()
     assert xw.read(f"{web.url}/{name}")["z"].data.name != lazy.data.name
-    path.write_bytes(path.read_bytes()[:-5000])
+    if path.is_dir():
+        (path / "z" / "0.0").unlink()
+    else:
+        path.write_bytes(path.read_bytes()[:-5000])
     with pytest.raises((OSError, ValueError), match="damaged"):
         xw.read(f"{web.url}/{name}").compute()
+
+
+def test_keys_follow_a_tile_within_mosaics_or_an_archive(web, tmp_path):
+    mosaic(tmp_path / "a.vrt")
+    places = tmp_path / "a.vrt", f"{web.url}/a.vrt", f"zip://one.tif::{web.url}/a.zip"
+
+    def read_all(cells):
+        tile = write_tiff(tmp_path / "parts" / "one.tif", cells)
+        with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+            archive.write(tile, tile.name)
+        found = [xw.read(place)["band_data"] for place in places]
+        for one, place in zip(found, places, strict=True):
+            np.testing.assert_allclose(one, cells, rtol=1e-6)
+            assert xw.read(place)["band_data"].data.name == one.data.name
+        return {one.data.name for one in found}
+
+    assert not read_all(heights()) & read_all(2 * heights())
 
 
 def test_a_side_file_that_fails_is_not_passed_over(web, tmp_path):
@@ -221,6 +261,13 @@ def test_a_side_file_that_fails_is_not_passed_over(web, tmp_path):
     web.fault = lambda path, start: 500 if path.endswith("tif.msk") else None
     with pytest.raises(OSError, match=r"a\.tif\.msk in 5 tries"):
         xw.read(f"{web.url}/a.tif")
+    sites().to_file(tmp_path / "a.shp")
+    web.fault = lambda path, start: 403 if path in ("/a.tif.msk", "/a.prj") else None
+    for name in ("a.tif", "a.shp"):
+        with pytest.raises(PermissionError, match=r"a\.(tif\.msk|prj) was refused"):
+            xw.read(f"{web.url}/{name}")
+    web.fault = lambda path, start: None if (tmp_path / path[1:]).is_file() else 403
+    xr.testing.assert_identical(xw.read(f"{web.url}/a.tif"), xw.read(tmp_path / "a.tif"))
     mosaic(tmp_path / "a.vrt")
     (tmp_path / "parts" / "one.tif").unlink()
     with pytest.raises(FileNotFoundError, match=r"one\.tif"):
@@ -270,7 +317,7 @@ def test_keys_follow_the_file_and_not_its_signature(web, tmp_path):
     assert key("") != key("")
 
 
-def test_no_secret_reaches_a_result_a_file_a_message_or_a_log(web, s3, tmp_path, caplog):
+def test_no_secret_reaches_a_result_a_file_a_message_or_a_log(web, s3, tmp_path, caplog, capsys):
     caplog.set_level(logging.DEBUG)
     noise().womble.to_geotiff("s3://maps/private.tif", storage_options=s3)
     noise().womble.to_geotiff(tmp_path / "a.tif")
@@ -288,6 +335,13 @@ def test_no_secret_reaches_a_result_a_file_a_message_or_a_log(web, s3, tmp_path,
         saved = post.womble.to_netcdf(tmp_path / "post.nc", reference=True)
         said += [repr((ds, ds.encoding, ds["z"].encoding, dict(post["observed"].data.dask)))]
         said += [saved.read_bytes().decode("latin-1")]
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(tmp_path / "a.tif", "a.tif")
+    web.query = None
+    said += [repr(xw.read(f"zip://a.tif::{web.url}/a.zip?{SIGNATURE}").load())]
+    with pytest.raises(SystemExit):
+        main(["fit", "a.tif", f"{web.url}/a.tif?{SIGNATURE}", "-o", "a.nc"])
+    said += [capsys.readouterr().err]
     assert any(sent.get("Authorization") == "Bearer made-up-token" for _, sent in web.requests)
     for fault in (403, 404, 500, "drop"):
         web.fault = lambda *_, fault=fault: fault
@@ -295,6 +349,7 @@ def test_no_secret_reaches_a_result_a_file_a_message_or_a_log(web, s3, tmp_path,
             xw.read(f"{with_password}/a.tif?{SIGNATURE}")
         said += ["".join(traceback.format_exception(caught.value, limit=0))]
         assert caught.value.__context__ is None or "Amz" not in str(caught.value.__context__)
-    ours = [r.getMessage() for r in caplog.records if not r.name.startswith(("moto", "werkzeug"))]
+    records = [r for r in caplog.records if not r.name.startswith(("moto", "werkzeug"))]
+    ours = list(map(logging.Formatter().format, records))
     for secret in ("0a1b2c", "made-up-token", "made-up-password", KEY, SECRET):
         assert not [text for text in (*said, *ours) if secret in text], secret

@@ -11,6 +11,7 @@ from xwomble.cli.commands import commands
 from xwomble.cli.demo import demo
 from xwomble.cli.functional import functional
 from xwomble.cli.landforms import landforms
+from xwomble.io.remote.secrets import with_public_urls
 
 for _command in (boundaries, demo, functional, landforms):
     commands.add_command(_command)
@@ -45,4 +46,5 @@ def _notes(error: BaseException) -> str:
 
 
 def _complain(kind: str, message: object) -> None:
-    click.echo(f"xwomble: {kind}: {' '.join(str(message).split())}", err=True)
+    line = with_public_urls(" ".join(str(message).split()))  # click repeats a wrong argument
+    click.echo(f"xwomble: {kind}: {line}", err=True)

@@ -21,7 +21,6 @@ Place = Path | Remote
 GEOTIFF, NETCDF, ZARR = (".tif", ".tiff"), (".nc",), (".zarr",)
 PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _STORAGE = "xwomble.storage_options"
-_OF_THE_WEB = "headers"
 
 
 class _PathOrUrl(click.ParamType):
@@ -30,12 +29,9 @@ class _PathOrUrl(click.ParamType):
     def convert(self, value: Any, parameter: Any, context: click.Context | None) -> Any:
         if Virtual.of(value):
             return value
-        place = located(value)
-        if not isinstance(place, Remote):
-            return place
+        place = located(value, storage_options())
         # One command may read from the web and write to a bucket.
-        own = {k: v for k, v in storage_options().items() if (k == _OF_THE_WEB) == place.is_web}
-        return located(value, own)
+        return place.with_own_options() if isinstance(place, Remote) else place
 
 
 FILE = _PathOrUrl()

@@ -10,6 +10,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 import rasterio
+import zarr
 from rasterio.windows import Window
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
@@ -17,6 +18,7 @@ from xwomble.analysis.posterior.settings import FORMAT_KEY
 from xwomble.io import checksums, classic_netcdf
 from xwomble.io.remote.location import Remote
 from xwomble.io.remote.ranges import Snapshot
+from xwomble.io.store_marks import REQUEST, index_of
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: How TIFF, BigTIFF, Erdas Imagine, JPEG 2000 and PNG begin. GDAL opens any whole one.
@@ -137,6 +139,8 @@ def _check_grib(path: Path) -> None:
 def _check_store(store: Path | Remote) -> None:
     if (name := checksums.changed_file(store)) is not None:
         raise damaged(store, f"its file {name} is missing or does not match its checksum{_CHANGED}")
+    if isinstance(store, Path) and REQUEST in index_of(store):  # at a URL, each read checks
+        _check_every_chunk(store)
     if not (store / ".zmetadata").is_file():
         return
     # Zarr version 2 keeps a second copy of the metadata there.
@@ -148,6 +152,17 @@ def _check_store(store: Path | Remote) -> None:
             found = _metadata(store, name)
             if is_posterior and not name.endswith(".zgroup") and _differ(found, copy):
                 raise damaged(store, f"its file {name} differs from the copy in .zmetadata")
+
+
+def _check_every_chunk(store: Path) -> None:
+    """We write even the chunks that are all gaps, so Zarr must not take a lost one for that."""
+    for folder in filter(Path.is_dir, store.iterdir()):
+        try:
+            array = zarr.open_array(folder, mode="r")
+        except (OSError, ValueError, TypeError):  # no array, or damage that is named later
+            continue
+        if array.size and array.nchunks_initialized < array.nchunks:
+            raise damaged(store, f"a chunk of {folder.name!r} is missing")
 
 
 def _metadata(store: Path | Remote, name: str) -> dict[str, Any]:

@@ -150,7 +150,7 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
             unusable.append("_Unsigned")
         if not _has_plain_packing(variable):  # `Storage` is more forgiving
             unusable += variable.attrs.keys() & set(_PACKING)
-        hidden[name] = {key: variable.attrs.pop(key) for key in set(unusable)}
+        hidden[name] = {key: variable.attrs.pop(key) for key in sorted(set(unusable))}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*multiple fill values")  # all of them are applied
         ds = xr.decode_cf(raw, decode_coords="all")

@@ -1,6 +1,7 @@
 """A file's cells as a variable that reads only the windows that are asked for."""
 
-from collections.abc import Callable, Hashable, Iterable
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -55,12 +56,18 @@ def version_of(paths: Iterable[Path]) -> str:
     """
     stamps = []
     for path in paths:
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        for file in sorted(_files_in(path)) if path.is_dir() else [path]:
             if file.is_file():
                 status = file.stat()
                 times = status.st_mtime_ns, status.st_ctime_ns
                 stamps.append((str(file.absolute()), status.st_size, status.st_ino, *times))
     return tokenize(repr(stamps))
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    """With those in folders that it links to."""
+    for parent, _, names in os.walk(folder, followlinks=True):
+        yield from map(Path(parent).joinpath, names)
 
 
 def chunked(variable: xr.Variable, chunks: Any, *identity: Any, is_remote: bool) -> xr.Variable:

@@ -1,13 +1,19 @@
 """The ways in which GDAL reaches a raster: on a disk, through fsspec, or by its own means."""
 
+import posixpath
 import re
 import secrets
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, ClassVar, Self
+from xml.etree import ElementTree
 
+import rasterio
+
+from xwomble.geo.grid_mappings import Transform
 from xwomble.io.lazy_cells import version_of
 from xwomble.io.remote.gdal import Family
 from xwomble.io.remote.secrets import public, remember
@@ -51,6 +57,10 @@ class RasterFile(ABC):
     def served(self) -> AbstractContextManager[None]:
         return nullcontext()
 
+    def world_transform(self) -> Transform | None:
+        """That of a world file which GDAL cannot read by itself."""
+        return None
+
 
 @dataclass(frozen=True)
 class OnDisk(RasterFile):
@@ -66,7 +76,11 @@ class OnDisk(RasterFile):
         return str(self.path)
 
     def version(self, raster: Any) -> str:
-        return version_of([self.path, *map(Path, raster.files)])
+        sources = [Path(name) for names in _sources(raster) for name in names]
+        if not all(source.exists() for source in sources):  # such as a URL
+            return _unknown_version()
+        sides = [Path(f"{source}{end}") for source in sources for end in (".aux.xml", ".msk")]
+        return version_of([self.path, *map(Path, raster.files), *sources, *sides])
 
 
 @dataclass(frozen=True)
@@ -86,17 +100,22 @@ class AtUrl(RasterFile):
         return self.family.gdal_path
 
     def version(self, raster: Any) -> str:
-        if raster.driver == "VRT":  # GDAL opens its sources only when it reads them
-            for path in raster.files:
-                if not self.family.holds(path):
-                    raise FileNotFoundError(
-                        f"{self.name} is made of {PurePosixPath(path).name}, which is missing or "
-                        "refused"
-                    )
-        return self.family.token
+        are_served = [self.family.adopt(names) for names in _sources(raster)]
+        return self.family.token if all(are_served) else _unknown_version()
 
     def served(self) -> AbstractContextManager[None]:
         return self.family.served()
+
+    def world_transform(self) -> Transform | None:
+        # Rasterio cannot tell GDAL where a text that we serve ends, so GDAL takes it for empty.
+        if (file := self.family.world_file()) is None:
+            return None
+        try:
+            numbers = file.read(0, file.size).decode().replace(",", ".").split()[:6]
+            a, d, b, e, x, y = map(float, numbers)
+        except ValueError:
+            raise ValueError(f"{file.name} is no world file, which has six numbers") from None
+        return x - (a + b) / 2, a, b, y - (d + e) / 2, d, e  # it gives the first cell's centre
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,4 +143,31 @@ class Virtual(RasterFile):
         return self.text
 
     def version(self, raster: Any) -> str:
-        return secrets.token_hex()  # rasterio cannot ask GDAL whether it has changed
+        return _unknown_version()
+
+
+def _unknown_version() -> str:
+    """For a file of GDAL's own: rasterio cannot ask whether it has changed."""
+    return secrets.token_hex()
+
+
+def _sources(raster: Any, above: frozenset[str] = frozenset()) -> Iterator[list[str]]:
+    """GDAL's names of the rasters that a VRT is made of; then those of each VRT among them.
+
+    GDAL opens them only when it reads their cells, and its own list leaves some out.
+    """
+    if raster.driver != "VRT":
+        return
+    (text,), folder = raster.tags(ns="xml:VRT").values(), posixpath.dirname(raster.name)
+    names = {
+        posixpath.normpath(posixpath.join(folder, one.text))
+        if one.get("relativeToVRT") == "1"
+        else one.text
+        for one in ElementTree.fromstring(text).iter()
+        if one.tag in ("SourceFilename", "SourceDataset") and one.text
+    }
+    yield sorted(names)
+    for name in sorted(names - above):
+        if name.lower().endswith(".vrt"):
+            with rasterio.open(name) as inner:
+                yield from _sources(inner, above | {name})

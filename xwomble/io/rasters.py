@@ -38,7 +38,7 @@ def read_raster(file: RasterFile, chunks: Any, group: str | None = None) -> xr.D
             source = _source(file, group)
             with rasterio.open(source) as raster:
                 version = file.version(raster)
-                array = _placed(_bands(raster, source), raster, file.name)
+                array = _placed(_bands(raster, source), raster, file)
     except rasterio.RasterioIOError as error:
         raise ValueError(f"{file.name} cannot be read as a raster: {hidden(error)}") from None
     cells = chunked(array.variable, chunks, version, source.around, is_remote=file.is_remote)
@@ -192,9 +192,9 @@ class _Cells:
         return np.where(is_seen, cells, cells.dtype.type(np.nan))
 
 
-def _placed(array: xr.DataArray, raster: rasterio.DatasetReader, name: str) -> xr.DataArray:
+def _placed(array: xr.DataArray, raster: rasterio.DatasetReader, file: RasterFile) -> xr.DataArray:
     """With the coordinates of the transform or of the control points, or with none."""
-    points, crs = raster.gcps
+    (points, crs), name = raster.gcps, file.name
     has_transform = not raster.transform.is_identity  # GDAL's word for none
     if has_transform and not points:
         return array
@@ -202,6 +202,8 @@ def _placed(array: xr.DataArray, raster: rasterio.DatasetReader, name: str) -> x
     array.encoding.pop("grid_mapping", None)
     if has_transform:
         transform, crs = raster.transform.to_gdal(), raster.crs
+    elif (world := file.world_transform()) is not None:
+        transform, crs = world, raster.crs
     elif points:
         transform = _through(points, name)
     elif raster.rpcs or raster.tags(ns="GEOLOCATION"):

@@ -172,6 +172,8 @@ def _recorded_place(address: str, posterior: Place, options: Mapping[str, Any] |
         parts = 2 if source.is_web else 1  # the scheme, and on the web the host
         if urlsplit(str(source))[:parts] != urlsplit(str(posterior))[:parts]:
             return replace(source, options={})
+    elif isinstance(source, Remote):
+        return source.with_own_options()
     return source
 
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import rasterio
 
@@ -66,9 +66,15 @@ def _names(side: Path, dataset: Path) -> bool:
         return True
     if extension == ".csv":
         return name == f"{whole}t"
-    # The world file of a.tif is a.tfw or a.tifw.
-    worlds = f"{whole}w", f"{dataset.stem.lower()}{extension[:2]}{extension[-1:]}w"
-    return extension in _AFTER_STEM and name in worlds
+    return extension in _AFTER_STEM and name in world_names(whole)
+
+
+def world_names(name: str) -> list[str]:
+    """Those that a raster's world file may have: for a.tif, a.tifw or a.tfw."""
+    path = PurePosixPath(name)
+    letter = "W" if path.suffix.isupper() else "w"
+    short = f"{name.removesuffix(path.suffix)}{path.suffix[:2]}{path.suffix[-1:]}"
+    return [name + letter, short + letter] if path.suffix else []
 
 
 def _is_shared(path: Path) -> bool:

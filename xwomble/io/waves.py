@@ -105,7 +105,7 @@ def _sources(graph: HighLevelGraph, names: list[str], batch: Batch) -> tuple[lis
     Slices of one tile, such as its quantities, are cut in the task that takes them. As tasks of
     their own they would be most of the graph.
     """
-    keys = [(names[block.number], *block.position) for block in batch]
+    keys: list[Any] = [(names[block.number], *block.position) for block in batch]
     layers: list[Any] = [graph.layers.get(key[0]) for key in keys]
     if all(isinstance(layer, MaterializedLayer) for layer in layers):
         tasks = [layer.get(key) for layer, key in zip(layers, keys, strict=True)]

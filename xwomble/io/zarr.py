@@ -89,7 +89,7 @@ def to_zarr(
     with showing(progress):
         ds = as_cf(without_copy(result) if reference else result, zarr=True)
         store = _NewStore.of(ds, zarr_format)
-        if not (resume and is_finished(target, store.request)):
+        if not (resume and is_finished(target, store.request) and store.is_whole_in(target)):
             seed = ds.attrs.get("seed")
             seed = seed if isinstance(seed, int) else None
             with building(target, store.request, seed, resume) as work:
@@ -147,13 +147,19 @@ class _NewStore:
         arrays = [zarr.open_array(store, path=n, mode="r", zarr_format=zarr_format) for n in cells]
         return cls(cells, [array.metadata for array in arrays], files, request)
 
-    def fill(self, work: Work, name: str, with_checksums: bool) -> None:
-        folder, writer = work.folder, _Writer(work, list(self.cells), self.metadata)
-        keys = [
-            writer.key(number, position)
-            for number, array in enumerate(self.cells.values())
+    def chunk_keys(self) -> list[str]:
+        return [
+            _chunk_key(name, metadata, position)
+            for (name, array), metadata in zip(self.cells.items(), self.metadata, strict=True)
             for position in np.ndindex(array.numblocks)
         ]
+
+    def is_whole_in(self, folder: Folder) -> bool:
+        return folder.sizes().keys() >= {*self.chunk_keys(), *self.files}
+
+    def fill(self, work: Work, name: str, with_checksums: bool) -> None:
+        folder, writer = work.folder, _Writer(work, list(self.cells), self.metadata)
+        keys = self.chunk_keys()
         done = _whole_chunks(folder, keys)
         if isinstance(folder, LocalFolder):
             size = sum(int(array.nbytes) for array in self.cells.values())
@@ -180,6 +186,10 @@ class _NewStore:
             files = checksums.with_list(files, dict(zip(keys, digests, strict=True)))
         put_last(folder, files)
         check_written(folder.each(folder.get, files) == list(files.values()), "the metadata")
+
+
+def _chunk_key(name: str, metadata: Any, position: tuple[int, ...]) -> str:
+    return f"{name}/{metadata.encode_chunk_key(position)}"
 
 
 def _is_large(variable: xr.Variable) -> bool:
@@ -223,7 +233,7 @@ class _Writer:
     metadata: list[Any]
 
     def key(self, number: int, position: tuple[int, ...]) -> str:
-        return f"{self.names[number]}/{self.metadata[number].encode_chunk_key(position)}"
+        return _chunk_key(self.names[number], self.metadata[number], position)
 
     def in_task(self, chunks: Chunks) -> Chunks:
         """Write them; or give them back, if this process does not see this run's folder."""

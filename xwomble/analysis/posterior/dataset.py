@@ -14,6 +14,7 @@ from xwomble.analysis.posterior.settings import FORMAT_KEY, Settings
 from xwomble.analysis.posterior.smoothing import checked_smoothing
 from xwomble.geo import units
 from xwomble.geo.choose_metric import geodesic
+from xwomble.geo.grid_mappings import mapping_names
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.geo.values import description, holds_numbers
 from xwomble.gp.numerics import streams
@@ -134,7 +135,9 @@ class Posterior:
         """What stands for all that its surfaces depend on. Lazy cells are not read for it."""
         ds, layout = self.ds, self.layout
         labels = [name for name in ("draw", "term", "covariate", "slice_number") if name in ds]
-        numbers = [name for name, array in ds.items() if holds_numbers(array)]
+        # A user may have made any of its variables a coordinate.
+        others = ds.variables.keys() - {layout.x.name, layout.y.name, *mapping_names(ds)}
+        numbers = sorted((name for name in others if holds_numbers(ds.variables[name])), key=str)
         arrays = {
             str(name): (array.dims, array.data if array.chunks else array.to_numpy())
             for name in (*numbers, *labels)

@@ -32,20 +32,22 @@ def protocol_of(url: str) -> str:
     return re.split("://|::", url, maxsplit=1)[0].lower()
 
 
-def filesystem_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
-    """The filesystem, and the URL's path in it. It is made once for each host and settings."""
-    is_web = protocol_of(url) in WEB
-    is_chain = not is_web and CHAIN.search(url)
-    host = url if is_chain or "?" in url else "/".join(url.split("/")[:3])
+def is_chain(url: str) -> bool:
+    return protocol_of(url) not in WEB and bool(CHAIN.search(url))
+
+
+def filesystem_of(url: str, options: Mapping[str, Any], opening: str = "") -> tuple[Any, str]:
+    """The filesystem, and the URL's path in it; made once for each host, settings and `opening`."""
+    host = url if is_chain(url) or "?" in url else "/".join(url.split("/")[:3])
     variables = sorted(item for item in os.environ.items() if item[0].startswith(_SETTINGS))
-    key = os.getpid(), host, repr((options, variables, fsspec.config.conf))
+    key = os.getpid(), host, opening, repr((options, variables, fsspec.config.conf))
     with _connecting:
         if key not in _connected:
             if len(_connected) >= _MOST_KEPT:
                 del _connected[next(iter(_connected))]
             _connected[key] = _connect(url, options)
         filesystem, path = _connected[key]
-    return filesystem, path if is_chain else filesystem._strip_protocol(url)
+    return filesystem, path if is_chain(url) else filesystem._strip_protocol(url)
 
 
 def _connect(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
@@ -54,6 +56,9 @@ def _connect(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
         if protocol_of(url) in WEB:
             found = _web(dict(options)), url
         else:
+            for link in CHAIN.split(url):  # their loggers must exist before the first request
+                fsspec.get_filesystem_class(protocol_of(link))
+            remember(url, options)
             # Other processes write there too, so no listing may be remembered.
             own = {"use_listings_cache": False, "skip_instance_cache": True}
             found = fsspec.core.url_to_fs(url, **{**own, **options})
@@ -63,6 +68,8 @@ def _connect(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
         fault = ValueError(
             f"cannot open {public(url)} ({hidden(error)}); check the URL and storage_options"
         )
+    except FileNotFoundError:  # as fsspec's own reader of the web calls a refusal too
+        fault = FileNotFoundError(f"there is no file {public(url)}, or it was refused")
     except OSError as error:
         fault = OSError(f"cannot open {public(url)} ({hidden(error)})")
     else:

@@ -10,7 +10,7 @@ import os
 import posixpath
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,11 +20,15 @@ from rasterio.abc import MultiByteRangeResourceContainer
 
 from xwomble.io.remote.location import Remote, each_at_once
 from xwomble.io.remote.ranges import Snapshot
+from xwomble.io.side_files import world_names
 from xwomble.tokens import token_of
 
 #: Side files that place or mask a raster, after its name and after its stem. A folder in a bucket
 #: can be too long to list, so each is asked for.
-_AFTER_NAME, _AFTER_STEM = (".aux.xml", ".msk"), (".tfw", ".j2w", ".wld", ".prj", ".ige")
+_AFTER_NAME, _AFTER_STEM = (".aux.xml", ".msk"), (".wld", ".prj", ".ige")
+#: GDAL looks for a great many others, which change no cell.
+_NOT_NEEDED = (".aux", ".xml", ".msk", ".ovr", ".rrd", ".imd", ".rpb", ".tab", ".txt", ".dbf")
+_TIFFS = (".tif", ".tiff")
 #: A VRT may name files in folders above its own, so GDAL's name for it has room for that.
 _DEPTH = "/_" * 8
 _ANCHOR = "anchor.vrt"
@@ -44,10 +48,14 @@ class Family:
 
     @classmethod
     def of(cls, main: Snapshot) -> "Family":
-        remote = main.remote
-        names = [remote.name + end for end in _AFTER_NAME] + [remote.stem + e for e in _AFTER_STEM]
-        found = each_at_once(_if_present, map(remote.with_name, names))
-        return cls(main, {remote.name: main, **dict(zip(names, found, strict=True))})
+        family = cls(main, {main.name: main})
+        family._ask_for(_side_names(main.name, with_placement=True))
+        return family
+
+    def _ask_for(self, names: Iterable[str]) -> None:
+        new = sorted(set(names) - set(self.members))
+        found = each_at_once(_if_present, map(self.main.remote.with_name, new))
+        self.members.update(zip(new, found, strict=True))
 
     @property
     def token(self) -> str:
@@ -62,21 +70,41 @@ class Family:
     def _folder(self) -> str:
         return self.main.token + _DEPTH  # GDAL remembers some files by name
 
-    def holds(self, gdal_path: str) -> bool:
-        """Whether a file that GDAL lists is there, as far as we serve it."""
-        before, prefix, path = gdal_path.partition(_filesystem()[0])
-        return bool(before) or not prefix or self.member(path) is not None
+    def adopt(self, gdal_paths: Iterable[str]) -> bool:
+        """Take in the sources of a VRT, with their side files. False if GDAL reads some itself."""
+        prefix = _filesystem()[0]
+        named = [self._name(p.removeprefix(prefix)) if prefix in p else None for p in gdal_paths]
+        own = [name for name in named if name is not None]
+        self._ask_for(one for name in own for one in (name, *_side_names(name)))
+        if lost := [name for name in own if self.members[name] is None]:
+            raise FileNotFoundError(
+                f"{self.main.name} is made of {lost[0]}, which is missing or refused"
+            )
+        return len(own) == len(named)
 
-    def member(self, path: str) -> Snapshot | None:
+    def world_file(self) -> Snapshot | None:
+        stem = self.main.remote.stem
+        names = (*reversed(world_names(self.main.name)), f"{stem}.wld", f"{stem}.WLD")
+        return next(filter(None, map(self.members.get, names)), None)
+
+    def _name(self, path: str) -> str | None:
+        """From the main file's folder; None for a path that is not this family's."""
         if not posixpath.normpath(path).startswith(f"{self.main.token}/"):
             return None
-        name = posixpath.relpath(f"/{path}", f"/{self._folder}")
-        if name not in self.members:
-            is_side_file = name.lower().startswith(f"{self.main.remote.stem.lower()}.")
-            if name == "." or (is_side_file and not name.lower().endswith((".tif", ".tiff"))):
-                return None
-            self.members[name] = _if_present(self.main.remote.with_name(name))
-        return self.members[name]
+        return posixpath.relpath(f"/{path}", f"/{self._folder}")
+
+    def member(self, path: str) -> Snapshot | None:
+        if (name := self._name(path)) is None:
+            return None
+        if name not in self.members and name != "." and not name.lower().endswith(_NOT_NEEDED):
+            self._ask_for([name])
+        return self.members.get(name)
+
+    def names_in(self, folder: str) -> list[str]:
+        """Those of the members in a folder. GDAL asks for no side file that this leaves out."""
+        wanted = posixpath.normpath(self._name(folder) or ".")
+        there = (posixpath.split(name) for name, one in self.members.copy().items() if one)
+        return [name for parent, name in there if (parent or ".") == wanted]
 
     @contextmanager
     def served(self) -> Iterator[None]:
@@ -105,11 +133,22 @@ class Family:
             raise faults[0]
 
 
+def _side_names(name: str, with_placement: bool = False) -> list[str]:
+    """A VRT places its sources by itself, and a TIFF needs no other file for its cells."""
+    stem, suffix = posixpath.splitext(name)
+    names = [name + end for end in _AFTER_NAME]
+    if with_placement or suffix.lower() not in _TIFFS:
+        names += [stem + (end.upper() if suffix.isupper() else end) for end in _AFTER_STEM]
+    return names + world_names(name) * with_placement
+
+
 def _if_present(remote: Remote) -> Snapshot | None:
     try:
         snapshot = Snapshot.of(remote)
-    except (FileNotFoundError, PermissionError):  # as for `Remote.is_file`
-        return None
+    except (FileNotFoundError, PermissionError) as error:
+        if remote.is_absent(error):
+            return None
+        raise
     return snapshot if snapshot.size else None
 
 
@@ -156,8 +195,7 @@ class _Files(MultiByteRangeResourceContainer):
         return False
 
     def ls(self, path: str) -> list[str]:
-        members = _current.family.members.copy() if hasattr(_current, "family") else {_ANCHOR: 1}
-        return [name for name, one in members.items() if one and "/" not in name]
+        return _current.family.names_in(path) if hasattr(_current, "family") else [_ANCHOR]
 
     def size(self, path: str) -> int:
         return len(_ONE_CELL) if (snapshot := self._found(path)) is None else snapshot.size

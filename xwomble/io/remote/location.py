@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, unquote
 
 from xwomble.io.remote.faults import RemoteFault, requested
-from xwomble.io.remote.filesystems import CHAIN, WEB, filesystem_of, protocol_of
+from xwomble.io.remote.filesystems import CHAIN, WEB, filesystem_of, is_chain, protocol_of
 from xwomble.io.remote.secrets import public
 
 Answer = TypeVar("Answer")
@@ -27,8 +27,10 @@ _ATOMIC = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "memory")
 #: The fields of a query that sign it for Amazon, Google or Azure.
 _OF_SIGNATURES = re.compile(
     r"(?i)(x-(amz|goog)-.*|.*(signature|token|accesskeyid|accessid)|expires|policy|key-pair-id"
-    r"|sig|s[epstrvi]|spr|srt|sk\w+)=.*"
+    r"|sig|s[epstrvi]|spr|srt|sk(oid|tid|[tesv]))=.*"
 )
+_OF_THE_WEB = ("headers", "auth", "cookies", "proxy", "ssl")  # among storage options
+_NO_NAME = "xwomble-no-such-file-"
 _AT_ONCE = 16  # requests
 
 
@@ -55,6 +57,8 @@ class Remote:
     url: str
     options: Mapping[str, Any] = field(default_factory=dict)
     relative: str = ""
+    #: An archive or a cache in a chain keeps what it first saw, so each opening gets its own.
+    opening: str = field(default="", compare=False)
 
     def __repr__(self) -> str:
         return self._joined(public(self.url))
@@ -104,8 +108,11 @@ class Remote:
                 path = f"{path}/{quote(step) if self.is_web else step}"
         return f"{path}{mark}{query}"
 
+    def _filesystem(self) -> tuple[Any, str]:
+        return filesystem_of(self.url, self.options, self.opening)
+
     def _ask(self, action: str, request: Callable[[Any, str], Answer]) -> Answer:
-        filesystem, start = filesystem_of(self.url, self.options)
+        filesystem, start = self._filesystem()
         return requested(lambda: request(filesystem, self._joined(start)), action, str(self))
 
     def writable(self) -> "Remote":
@@ -114,7 +121,7 @@ class Remote:
                 f"{self} is on a web server, which cannot be written to; give its bucket's own "
                 "URL, such as s3://bucket/name"
             )
-        filesystem_of(self.url, self.options)  # names any missing driver
+        self._filesystem()  # names any missing driver
         return self
 
     def stamp(self) -> Stamp:
@@ -128,12 +135,34 @@ class Remote:
         return self._ask("read", request)
 
     def is_file(self) -> bool:
-        """Servers refuse to say that a file is missing to those who may not list its folder."""
         try:
             self.stamp()
-        except (FileNotFoundError, PermissionError):
-            return False
+        except (FileNotFoundError, PermissionError) as error:
+            if self.is_absent(error):
+                return False
+            raise
         return True
+
+    def is_absent(self, error: OSError) -> bool:
+        """Whether that error, of a request for this file, means only that there is none.
+
+        Servers refuse to say that a file is missing to those who may not list its folder. Then
+        they refuse a name that cannot exist too.
+        """
+        if not isinstance(error, PermissionError):
+            return isinstance(error, FileNotFoundError)
+        try:
+            self.with_name(f"{'.' * self.name.startswith('.')}{_NO_NAME}{self.name}").stamp()
+        except PermissionError:
+            return True
+        except FileNotFoundError:
+            pass
+        return False
+
+    def with_own_options(self) -> "Remote":
+        """Out of some that were given for both a web server and a bucket."""
+        own = {k: v for k, v in self.options.items() if (k in _OF_THE_WEB) == self.is_web}
+        return replace(self, options=own)
 
     def read_bytes(self) -> bytes:
         return self._ask("read", lambda filesystem, path: filesystem.cat_file(path))
@@ -216,7 +245,7 @@ class Remote:
         """Within one store, which an object store does without sending the bytes here."""
         if protocol_of(self.url) not in _ATOMIC:
             return other.write(self.read_bytes())
-        start = self._joined(filesystem_of(self.url, self.options)[1])
+        start = self._joined(self._filesystem()[1])
         return other._ask("write", lambda filesystem, path: filesystem.cp_file(start, path))
 
     def unlink(self) -> None:
@@ -237,7 +266,8 @@ def located(path: Any, storage_options: Mapping[str, Any] | None = None) -> Path
         return Path(filesystem_of(text, {})[1])
     if not _URL.match(text):
         return Path(text).expanduser()
-    return Remote(text, {**getattr(path, "storage_options", {}), **(storage_options or {})})
+    options = {**getattr(path, "storage_options", {}), **(storage_options or {})}
+    return Remote(text, options, opening=secrets.token_hex(8) if is_chain(text) else "")
 
 
 def each_at_once(request: Callable[[Any], Answer], items: Iterable[Any]) -> list[Answer]:

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import traceback
 from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import unquote
@@ -11,6 +12,7 @@ from urllib.parse import unquote
 _USER = re.compile(
     r"(?<=s3://)[^/@\s]*:[^@\s]*@|(?:(?<=http://)|(?<=https://))[^/\s]*@|(?<=://)[^/\s]*:[^/\s]*@"
 )
+_URL = re.compile(r"\w+://[^\s'\")]+")
 _QUERY = re.compile(r"\?[^\s'\"]+")
 #: How requests to S3 carry credentials that came from a file or a role, which we never see.
 _SIGNED = re.compile(r"(?i)(credential=|signature=|security-token[b'\": =]+)[^\s'\",]+")
@@ -26,6 +28,10 @@ _known: set[str] = set()
 def public(url: str) -> str:
     """The URL without its query, and without any name and password."""
     return _USER.sub("", url).partition("?")[0]
+
+
+def with_public_urls(text: str) -> str:
+    return _URL.sub(lambda url: public(url[0]), text)
 
 
 def remember(url: str, options: Mapping[str, Any]) -> None:
@@ -67,4 +73,8 @@ def _hide_in_record(record: logging.LogRecord) -> bool:
         return True
     if (safe := hidden(message)) != message:
         record.msg, record.args = safe, ()
+    if record.exc_info:
+        trace = "".join(traceback.format_exception(record.exc_info[1]))
+        if (safe := hidden(trace)) != trace:
+            record.exc_info, record.exc_text = None, safe
     return True

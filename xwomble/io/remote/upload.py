@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from xwomble.io.remote.location import Remote, each_at_once
+from xwomble.io.side_files import world_names
 
 _NOTES = ".aux.xml"
 #: The side files that could be no other dataset's, and that GDAL would take to describe a new file.
@@ -24,7 +25,9 @@ def check_upload(remote: Remote) -> None:
 
 def upload(file: Path, remote: Remote) -> None:
     """An earlier file stays whole until the new one has arrived. Its side files go with it."""
-    sides = [remote.with_name(remote.name + end) for end in _AFTER_NAME]
+    names = [remote.name + end for end in _AFTER_NAME]
+    names += world_names(remote.name) * (remote.suffix.lower() in (".tif", ".tiff"))
+    sides = [remote.with_name(name) for name in names]
     outdated = [
         side
         for side, found in zip(sides, each_at_once(Remote.is_file, sides), strict=True)

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
+from xwomble.io.remote.faults import RemoteFault
 from xwomble.io.remote.location import Remote
 from xwomble.io.remote.ranges import Snapshot
 from xwomble.io.store_marks import ROOTS
@@ -27,6 +28,9 @@ class RemoteStore(Store):
     def __init__(self, root: Remote, has_every_chunk: bool) -> None:
         super().__init__(read_only=True)
         self.root, self.has_every_chunk = root, has_every_chunk
+        # The last of these says most of the store, and is the first to go when it is replaced.
+        marks = (root / name for name in reversed(ROOTS))
+        self._mark = next(((mark, mark.stamp()) for mark in marks if mark.is_file()), None)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RemoteStore) and other.root == self.root
@@ -41,17 +45,28 @@ class RemoteStore(Store):
     def _content(self, key: str, part: Any) -> bytes | None:
         file, is_metadata = self.root / key, key.rpartition("/")[2] in _METADATA
         try:
-            return file.read_bytes() if part is None else _part_of(file, part)
-        except PermissionError:
-            if not is_metadata:  # Zarr asks for that of both its versions; see `Remote.is_file`
+            content = file.read_bytes() if part is None else _part_of(file, part)
+        except (FileNotFoundError, PermissionError) as error:
+            # Zarr asks for the metadata of both its versions. A refused chunk is never a gap.
+            if isinstance(error, PermissionError) and not (is_metadata and file.is_absent(error)):
                 raise
-        except FileNotFoundError:
-            if self.has_every_chunk and not is_metadata:
+            content = None
+        if not is_metadata:
+            self._check_unchanged()
+            if content is None and self.has_every_chunk:
                 raise ValueError(
                     f"{self.root.name} is damaged: its chunk {key} is missing. Copy it again, or "
                     "make it anew"
-                ) from None
-        return None
+                )
+        return content
+
+    def _check_unchanged(self) -> None:
+        if self._mark is not None:
+            mark, stamp = self._mark
+            with suppress(FileNotFoundError):
+                if mark.stamp() == stamp:
+                    return
+            raise RemoteFault(f"{self.root} has changed since it was opened; read it again")
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> list[Any]:
         return [await self.get(key, prototype, part) for key, part in key_ranges]
