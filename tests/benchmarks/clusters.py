@@ -20,15 +20,19 @@ from tests.large_fits import SCENES
 from tests.samples import points, scatter
 
 CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-COG_SIDE, REPEATS = 8192, 3
+COG_SIDE, CORNER, REPEATS = 8192, 3100, 3
 
 
-def compare(title, write):
-    """`write(number)` does a new job for each number, so that no memo of the last one helps."""
+def compare(title, results, writer):
+    """The `results` differ, so that no memo of one helps the next."""
+
+    def timed(result):
+        with tempfile.TemporaryDirectory() as folder:
+            return seconds(lambda: getattr(result.womble, writer)(Path(folder) / "out"))
 
     def quickest():
-        write(0)  # this loads the compiled code
-        return min(seconds(lambda n=n: write(n)) for n in range(1, REPEATS + 1))
+        timed(results[0].isel(x=slice(300), y=slice(300)))  # this loads the compiled code
+        return min(map(timed, results[1:]))
 
     threads, processes = quickest(), []
     for count in (1, 2):
@@ -40,25 +44,19 @@ def compare(title, write):
 
 
 def workers():
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        source = mirrored(SCENES["aster"](), (2048, 2048)).womble.to_geotiff(folder / "in.tif")
-        rasters = [xw.read(source).womble.fit(seed=seed) for seed in range(REPEATS + 1)]
-        compare(
-            "default maps of a DEM with voids, to Zarr",
-            lambda n: rasters[n].womble.maps().womble.to_zarr(folder / "out.zarr"),
+    with tempfile.TemporaryDirectory() as folder:
+        source = mirrored(SCENES["aster"](), (2048, 2048)).womble.to_geotiff(
+            Path(folder) / "in.tif"
         )
+        maps = [xw.read(source).womble.fit(seed=seed).womble.maps() for seed in range(REPEATS + 1)]
+        compare("default maps of a DEM with voids, to Zarr", maps, "to_zarr")
 
 
 def draws():
     fits = [points(*scatter(200)).womble.fit(seed=seed) for seed in range(REPEATS + 1)]
     grid = xw.grid((0, 0, 1, 1), 1 / 256)
     summaries = [post.womble.surfaces(grid).womble.summary() for post in fits]
-    with tempfile.TemporaryDirectory() as folder:
-        compare(
-            "a summary of draws from 200 points, to GeoTIFF",
-            lambda n: summaries[n].womble.to_geotiff(Path(folder) / "out.tif"),
-        )
+    compare("a summary of draws from 200 points, to GeoTIFF", summaries, "to_geotiff")
 
 
 def scheduler():
@@ -75,7 +73,7 @@ def stored_bytes(path, part):
         return sum(file.block_size(1, row, column) for row in blocks for column in blocks)
 
 
-def window():
+def windows():
     with tempfile.TemporaryDirectory() as scratch, servers.web_server(Path(scratch)) as web:
         for scene in ("lidar", "aster"):
             path = Path(scratch) / f"{scene}.tif"
@@ -84,17 +82,18 @@ def window():
             post = xw.read(f"{web.url}/{path.name}").womble.fit(seed=0)
             report("  a default fit fetches", web.sent / path.stat().st_size, "times the file")
             for side in (100, 1000, 3000):
-                part = slice(3100, 3100 + side)
+                part = slice(CORNER, CORNER + side)
                 needed, web.sent = stored_bytes(path, part), 0
-                xw.read(f"{web.url}/{path.name}").isel(x=part, y=part).compute()
-                report(f"  {side} cells a side: opened and read", web.sent / needed, at_most=3)
-                web.sent = 0
-                post.womble.moments(quantities="dx").isel(x=part, y=part).compute()
-                report("    its moments", web.sent / needed, "times its blocks' bytes")
+                window = xw.read(f"{web.url}/{path.name}").isel(x=part, y=part).compute()
+                report(f"  {side} cells a side, over its blocks", web.sent / needed, at_most=3)
+                if side <= 1000:
+                    web.sent = 0
+                    post.womble.moments(window, quantities="dx").compute()
+                    report("    the whole fit's moments there", web.sent / needed)
             web.sent = 0
 
 
-JOBS = {"workers": workers, "draws": draws, "scheduler": scheduler, "window": window}
+JOBS = {"workers": workers, "draws": draws, "scheduler": scheduler, "windows": windows}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or JOBS:
