@@ -41,14 +41,25 @@ Key = tuple[int, int]
 
 @dataclass(frozen=True)
 class Filling:
-    """A window's share of the mean at the gaps in its `span`, less the regression."""
+    """A window's share of the mean at the gaps in its `span`, less the regression.
+
+    Only the `gaps` are kept, by their numbers along the span's rows, since most cells are none.
+    """
 
     span: Span
+    gaps: Array
     shares: Array
+
+    def at(self, cells: Array) -> Array:
+        """The shares at cells with these numbers; NaN at any that is no gap."""
+        if not self.gaps.size:
+            return np.full(cells.size, np.nan)
+        nearest = self.gaps.searchsorted(cells.astype(self.gaps.dtype)).clip(max=self.gaps.size - 1)
+        return np.where(self.gaps[nearest] == cells, self.shares[nearest], np.nan)
 
     @property
     def nbytes(self) -> int:
-        return self.shares.nbytes
+        return self.gaps.nbytes + self.shares.nbytes
 
     def __sizeof__(self) -> int:  # tells a cluster what holding it costs
         return self.nbytes
@@ -164,17 +175,19 @@ class GapFilling:
             if known.any():
                 mean[wanted] += self._kriged(cells, steps, known, (values - mean)[known], wanted)
         weights = np.outer(self._down.weights(key[0]), self._across.weights(key[1]))
-        return Filling(served, np.where(wanted[inner], mean[inner] * weights, np.nan))
+        gaps = np.flatnonzero(wanted[inner]).astype(np.int32)
+        return Filling(served, gaps, (mean[inner] * weights)[wanted[inner]])
 
     def fill(self, values: Array, span: Span, fillings: list[Filling]) -> None:
         """Replace the NaN among a span's `values`, from the windows that it has `needed`."""
         rows, columns = np.nonzero(np.isnan(values))
         total, found = np.zeros(rows.size), np.zeros(rows.size, bool)
         for filling in fillings:
-            (height, width), i = filling.shares.shape, rows + span.top - filling.span.top
-            j = (columns + span.left - filling.span.left) % self._across.line.size
+            top, bottom, left, right = filling.span
+            height, width = bottom - top, right - left
+            i, j = rows + span.top - top, (columns + span.left - left) % self._across.line.size
             inside = np.flatnonzero((i >= 0) & (i < height) & (j < width))
-            total[inside] += filling.shares[i[inside], j[inside]]
+            total[inside] += filling.at(i[inside] * width + j[inside])
             found[inside] = True
         values[rows, columns] = np.where(found, total, np.nan)
 
