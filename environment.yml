@@ -12,7 +12,7 @@ dependencies:
   - fsspec>=2024.12
   - geopandas>=1.0
   - h5netcdf>=1.4
-  - h5py>=3.11
+  - h5py>=3.12.1
   - libgdal-netcdf
   - llvmlite>=0.44
   - matplotlib-base>=3.10

@@ -126,12 +126,16 @@ class _NewStore:
         with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             # This writes all but the `cells`.
-            options: dict[str, Any] = {
-                "write_empty_chunks": True,
-                "safe_chunks": False,
-                "compute": False,
-            }
+            options: dict[str, Any] = {"safe_chunks": False, "compute": False}
             ds.to_zarr(store, zarr_format=zarr_format, consolidated=True, **options)
+            arrays = {
+                name: zarr.open_array(store, path=name, mode="r", zarr_format=zarr_format)
+                for name in map(str, ds.variables)
+            }
+            for name, array in arrays.items():
+                keys = (_chunk_key(name, array.metadata, i) for i in np.ndindex(array.cdata_shape))
+                if name not in cells and array.size and not all(key in held for key in keys):
+                    _with_every_chunk(array.metadata, StorePath(store, name))[...] = array[...]
             for consolidated in (True, False):
                 with xr.open_dataset(
                     store, engine="zarr", consolidated=consolidated, **RAW
@@ -144,8 +148,7 @@ class _NewStore:
         listing["metadata"] = dict(sorted(listing["metadata"].items()))
         listing[REQUEST] = request = token_of(version("xwomble"), files, json.dumps(index), cells)
         files[name] = json.dumps(index).encode()
-        arrays = [zarr.open_array(store, path=n, mode="r", zarr_format=zarr_format) for n in cells]
-        return cls(cells, [array.metadata for array in arrays], files, request)
+        return cls(cells, [arrays[name].metadata for name in cells], files, request)
 
     def chunk_keys(self) -> list[str]:
         return [
@@ -186,6 +189,12 @@ class _NewStore:
             files = checksums.with_list(files, dict(zip(keys, digests, strict=True)))
         put_last(folder, files)
         check_written(folder.each(folder.get, files) == list(files.values()), "the metadata")
+
+
+def _with_every_chunk(metadata: Any, where: StorePath) -> Any:
+    """An array that writes even a chunk which holds only its fill value."""
+    settings: Any = {"write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(metadata, where, settings))
 
 
 def _chunk_key(name: str, metadata: Any, position: tuple[int, ...]) -> str:
@@ -250,9 +259,7 @@ class _Writer:
 
     def _write(self, block: Block, cells: Array) -> None:
         held: dict[str, Any] = {}
-        where = StorePath(MemoryStore(held))
-        every: Any = {"write_empty_chunks": True}
-        array = zarr.Array(zarr.AsyncArray(self.metadata[block.number], where, every))
+        array = _with_every_chunk(self.metadata[block.number], StorePath(MemoryStore(held)))
         cells, key = np.asarray(cells, array.dtype), self.key(block.number, block.position)
         with write_faults():
             array.blocks[block.position] = cells
