@@ -17,6 +17,7 @@ from xwomble.geo.grid_mappings import Transform
 from xwomble.io.lazy_cells import version_of
 from xwomble.io.remote.gdal import Family
 from xwomble.io.remote.secrets import public, remember
+from xwomble.io.side_files import OF_CELLS
 
 #: GDAL's names of its virtual files, and rasterio's for those within archives.
 _VIRTUAL = re.compile(r"/vsi(?!curl/)\w+[/?]|(zip|tar|gzip)\+\w+://")
@@ -79,7 +80,7 @@ class OnDisk(RasterFile):
         sources = [Path(name) for names in _sources(raster) for name in names]
         if not all(source.exists() for source in sources):  # such as a URL
             return _unknown_version()
-        sides = [Path(f"{source}{end}") for source in sources for end in (".aux.xml", ".msk")]
+        sides = [Path(f"{source}{end}") for source in sources for end in OF_CELLS]
         return version_of([self.path, *map(Path, raster.files), *sources, *sides])
 
 

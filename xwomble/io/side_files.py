@@ -9,6 +9,8 @@ import rasterio
 #: After the whole name: GDAL's masks, overviews and notes, which have their own in turn; a table
 #: of classes; and the journals of a GeoPackage.
 _AFTER_NAME = re.compile(r"(\.(msk|ovr|aux|aux\.xml|vat\.dbf|vat\.cpg))+|-wal|-shm|-journal")
+#: Those of them that can scale or mask a raster's cells.
+OF_CELLS = (".aux.xml", ".msk")
 #: In place of the extension: a CRS, a placement, a sensor's model, or the types of columns.
 _OF_PICTURES = (".wld", ".prj")
 _OF_TIFFS = (*_OF_PICTURES, ".rpb", ".imd", ".rrd")

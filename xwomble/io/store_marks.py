@@ -14,6 +14,8 @@ Place = TypeVar("Place", Path, Remote)
 ROOTS = (".zgroup", ".zmetadata", "zarr.json")
 #: Those of them that list all the store's metadata.
 INDEXES = (".zmetadata", "zarr.json")
+#: The names of all the files that hold metadata, of a store or of an array.
+METADATA = (*ROOTS, ".zattrs", ".zarray")
 #: The file that an unfinished store holds.
 NOTE = ".xwomble-unfinished"
 #: Where a store's successor is built, if it has no neighbours to be built beside.

@@ -18,6 +18,7 @@ from xwomble.io.staging import check_target, staged
 from xwomble.io.store_marks import (
     INDEXES,
     INSIDE,
+    METADATA,
     NOTE,
     REQUEST,
     ROOTS,
@@ -28,7 +29,6 @@ from xwomble.io.store_marks import (
 
 #: Seconds of work on a disk from which its chunks are worth more than the room that they take.
 WORTH_KEEPING = 60.0
-_METADATA = (*ROOTS, ".zattrs", ".zarray")
 
 
 @dataclass(frozen=True)
@@ -121,8 +121,8 @@ def put_last(folder: Folder, files: dict[str, bytes]) -> None:
 
 def _in_order(keys: list[str]) -> list[list[str]]:
     """Chunks, the arrays' metadata, the store's attributes, and each of the `ROOTS`."""
-    inner = [key for key in keys if key not in (*_METADATA, NOTE)]
-    arrays = {key for key in inner if key.rpartition("/")[2] in _METADATA}
+    inner = [key for key in keys if key not in (*METADATA, NOTE)]
+    arrays = {key for key in inner if key.rpartition("/")[2] in METADATA}
     last = [[key] for key in (".zattrs", *ROOTS) if key in keys]
     return [[key for key in inner if key not in arrays], sorted(arrays), *last]
 

@@ -20,12 +20,12 @@ from rasterio.abc import MultiByteRangeResourceContainer
 
 from xwomble.io.remote.location import Remote, each_at_once
 from xwomble.io.remote.ranges import Snapshot
-from xwomble.io.side_files import world_names
+from xwomble.io.side_files import OF_CELLS, world_names
 from xwomble.tokens import token_of
 
-#: Side files that place or mask a raster, after its name and after its stem. A folder in a bucket
-#: can be too long to list, so each is asked for.
-_AFTER_NAME, _AFTER_STEM = (".aux.xml", ".msk"), (".wld", ".prj", ".ige")
+#: Further side files that place a raster or hold its cells, after its stem. A folder in a bucket
+#: can be too long to list, so each side file is asked for.
+_AFTER_STEM = (".wld", ".prj", ".ige")
 #: GDAL looks for a great many others, which change no cell.
 _NOT_NEEDED = (".aux", ".xml", ".msk", ".ovr", ".rrd", ".imd", ".rpb", ".tab", ".txt", ".dbf")
 _TIFFS = (".tif", ".tiff")
@@ -136,20 +136,15 @@ class Family:
 def _side_names(name: str, with_placement: bool = False) -> list[str]:
     """A VRT places its sources by itself, and a TIFF needs no other file for its cells."""
     stem, suffix = posixpath.splitext(name)
-    names = [name + end for end in _AFTER_NAME]
+    names = [name + end for end in OF_CELLS]
     if with_placement or suffix.lower() not in _TIFFS:
         names += [stem + (end.upper() if suffix.isupper() else end) for end in _AFTER_STEM]
     return names + world_names(name) * with_placement
 
 
 def _if_present(remote: Remote) -> Snapshot | None:
-    try:
-        snapshot = Snapshot.of(remote)
-    except (FileNotFoundError, PermissionError) as error:
-        if remote.is_absent(error):
-            return None
-        raise
-    return snapshot if snapshot.size else None
+    snapshot = Snapshot.if_present(remote)
+    return snapshot if snapshot is not None and snapshot.size else None
 
 
 def _filesystem() -> tuple[str, contextvars.Context, Any]:

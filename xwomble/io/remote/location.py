@@ -134,14 +134,16 @@ class Remote:
 
         return self._ask("read", request)
 
-    def is_file(self) -> bool:
+    def stamp_if_present(self) -> Stamp | None:
         try:
-            self.stamp()
+            return self.stamp()
         except (FileNotFoundError, PermissionError) as error:
             if self.is_absent(error):
-                return False
+                return None
             raise
-        return True
+
+    def is_file(self) -> bool:
+        return self.stamp_if_present() is not None
 
     def is_absent(self, error: OSError) -> bool:
         """Whether that error, of a request for this file, means only that there is none.

@@ -29,7 +29,15 @@ class Snapshot:
 
     @classmethod
     def of(cls, remote: Remote) -> "Snapshot":
-        stamp = remote.stamp()
+        return cls._with_stamp(remote, remote.stamp())
+
+    @classmethod
+    def if_present(cls, remote: Remote) -> "Snapshot | None":
+        stamp = remote.stamp_if_present()
+        return None if stamp is None else cls._with_stamp(remote, stamp)
+
+    @classmethod
+    def _with_stamp(cls, remote: Remote, stamp: Stamp) -> "Snapshot":
         if stamp.tag:
             sign: Any = None
         elif stamp.time and stamp.size:  # times are to the second, but headers seldom agree

@@ -12,10 +12,9 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 from xwomble.io.remote.faults import RemoteFault
 from xwomble.io.remote.location import Remote
 from xwomble.io.remote.ranges import Snapshot
-from xwomble.io.store_marks import ROOTS
+from xwomble.io.store_marks import METADATA, ROOTS
 from xwomble.tokens import token_of
 
-_METADATA = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
 _MOST_LISTED = 20_000  # chunks; a listing takes a request for each thousand
 
 
@@ -30,7 +29,8 @@ class RemoteStore(Store):
         self.root, self.has_every_chunk = root, has_every_chunk
         # The last of these says most of the store, and is the first to go when it is replaced.
         marks = (root / name for name in reversed(ROOTS))
-        self._mark = next(((mark, mark.stamp()) for mark in marks if mark.is_file()), None)
+        stamped = ((mark, mark.stamp_if_present()) for mark in marks)
+        self._mark = next(((mark, stamp) for mark, stamp in stamped if stamp is not None), None)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RemoteStore) and other.root == self.root
@@ -43,7 +43,7 @@ class RemoteStore(Store):
         return None if content is None else prototype.buffer.from_bytes(content)
 
     def _content(self, key: str, part: Any) -> bytes | None:
-        file, is_metadata = self.root / key, key.rpartition("/")[2] in _METADATA
+        file, is_metadata = self.root / key, key.rpartition("/")[2] in METADATA
         try:
             content = file.read_bytes() if part is None else _part_of(file, part)
         except (FileNotFoundError, PermissionError) as error:
@@ -101,7 +101,7 @@ def store_version(root: Remote, ds: xr.Dataset, group: str | None) -> str:
         variable.size / max(1, math.prod(variable.encoding.get("chunks") or variable.shape))
         for variable in ds.variables.values()
     )
-    signs: Any = [Snapshot.of(root / name) for name in ROOTS if (root / name).is_file()]
+    signs: Any = list(filter(None, (Snapshot.if_present(root / name) for name in ROOTS)))
     if chunks <= _MOST_LISTED and not root.is_web:
         with suppress(PermissionError):
             signs = signs, (root / (group or "")).files()
