@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from xwomble.analysis.posterior.settings import DEPARTURES, FORMAT_KEY, REFERRING, Settings
+from xwomble.analysis.posterior.settings import DEPARTURES, FORMAT, FORMAT_KEY, REFERRING, Settings
 from xwomble.geo.layout import Layout, layout_of
 from xwomble.io.checksums import has_list
 from xwomble.io.damage import damaged
@@ -18,7 +18,7 @@ _LARGE = 2**20
 _CELLS = ("observed", "covariates")
 #: With the variables that say which of its source's values a reference leaves out.
 _PER_CELL = (*_CELLS, *DEPARTURES, "observed_dropped", "error_dropped")
-_POSITIVE = ("sigma2", "phi", "nu", "anisotropy_ratio")
+_POSITIVE = ("sigma2", "phi", "psi", "nu", "anisotropy_ratio")
 
 
 def saved_posterior(ds: xr.Dataset, path: Any) -> xr.Dataset:
@@ -31,7 +31,7 @@ def saved_posterior(ds: xr.Dataset, path: Any) -> xr.Dataset:
         ds.close()
         raise damaged(path, "it has lost its observations")
     largest = max(array.size for name, array in ds.items() if name in _PER_CELL)
-    stays_on_disk = largest >= _LARGE and "halo" in ds.attrs
+    stays_on_disk = largest >= _LARGE and not {"halo", "raster_shape"}.isdisjoint(ds.attrs)
     try:
         for name, variable in ds.variables.items():
             if not (stays_on_disk and name in _PER_CELL and variable.ndim):
@@ -53,7 +53,7 @@ def saved_posterior(ds: xr.Dataset, path: Any) -> xr.Dataset:
 def _sign_of_damage(ds: xr.Dataset, path: Path) -> str | None:
     """Only what no selection from a posterior could give."""
     # The first use of a later format says to upgrade, and a reference has checks of its own.
-    if ds.attrs[FORMAT_KEY] >= REFERRING:
+    if ds.attrs[FORMAT_KEY] == REFERRING or ds.attrs[FORMAT_KEY] > FORMAT:
         return None
     settings = Settings.from_attrs(ds.attrs)
     for name in (*settings.parameters, *settings.departures, "draw"):
@@ -109,6 +109,7 @@ def _sign_in_cells(ds: xr.Dataset, layout: Layout, settings: Settings, path: Pat
     # The fit counted the observations of all its slices together.
     terms = ds.sizes.get("term", 1)
     had_slices = "slice_number" in ds.coords or len(settings.central_beta or ()) > terms
+    had_slices |= settings.time_axis_size is not None
     if not (isinstance(path, Path) and path.is_dir()) or has_list(path) or had_slices:
         return None
     observed = ds["observed"]

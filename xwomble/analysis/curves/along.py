@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ from xwomble.geo.crs import with_crs
 from xwomble.geo.curves import Segments
 from xwomble.geo.length_text import length_text
 from xwomble.geo.masks import footprint
-from xwomble.gp.measures.line_integrals import MEASURES, Pieces, longest_piece
+from xwomble.gp.measures.line_integrals import MEASURES, RATE_MEASURES, Pieces, longest_piece
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.solvers.interface import Field
 
@@ -36,6 +37,8 @@ def along(
     max_segment: float | None = None,
     scale: str = "link",
     smoothing: float | None = None,
+    times: Any = None,
+    rates: bool = False,
 ) -> xr.Dataset:
     """Posterior draws of the gradient and the curvature across curves.
 
@@ -55,8 +58,11 @@ def along(
     scale : {"link", "response"}
         As for `surfaces`. On the response scale the derivatives of the rate or probability are
         integrated, with covariates at zero.
-    smoothing : float, optional
+    smoothing, times
         As for `surfaces`.
+    rates : bool
+        For a fit in time, adds the measures ``gradient_rate`` and ``curvature_rate``: how fast the
+        others change across a curve that stays where it is.
 
     Returns
     -------
@@ -71,8 +77,23 @@ def along(
     UserWarning
         If a curve runs outside the data.
     """
-    posterior = Posterior.of(post, smoothing)
-    crs, metric, measures = posterior.layout.crs, posterior.metric, posterior.order
+    return along_of(Posterior.of(post, smoothing, times), curves, max_segment, scale, rates)
+
+
+def along_of(
+    posterior: Posterior,
+    curves: Any,
+    max_segment: float | None = None,
+    scale: str = "link",
+    rates: bool = False,
+) -> xr.Dataset:
+    """`along` for a checked posterior."""
+    if rates and posterior.timing is None:
+        raise ValueError("rates=True (--rates) needs a fit in time; fit with time= (--time)")
+    crs, metric, rates = posterior.layout.crs, posterior.metric, bool(rates)
+    measures = [
+        (i, of_rate) for of_rate in (False, True)[: 1 + rates] for i in range(posterior.order)
+    ]
     on = Scale.of(posterior, scale)
     whole = Curves.of(curves, posterior.layout, metric)
     cut = whole.shortened(max_segment)
@@ -86,7 +107,7 @@ def along(
     _warn_outside(posterior, pieces, segments, frame.index)
     _warn_straight(posterior, whole.segments, frame.index)
 
-    by_segment = _segment_totals(posterior, each, pieces, segments.curve.size, on.through)
+    by_segment = _segment_totals(posterior, each, pieces, segments.curve.size, on.through, rates)
     firsts = np.searchsorted(segments.curve, np.arange(len(frame)))
     by_curve = summed(by_segment, firsts)
     segment_length = metric.lengths(segments.ends)
@@ -111,9 +132,9 @@ def along(
     coords: dict[Any, Any] = {
         **posterior.draw_coords(),
         **posterior.slice_coords(),
-        "measure": list(MEASURES[:measures]),
-        "total_units": ("measure", [on.units(i) for i in range(measures)]),
-        "average_units": ("measure", [on.units(i + 1) for i in range(measures)]),
+        "measure": [(RATE_MEASURES if of_rate else MEASURES)[i] for i, of_rate in measures],
+        "total_units": ("measure", [on.units(i, 1, of_rate) for i, of_rate in measures]),
+        "average_units": ("measure", [on.units(i + 1, 1, of_rate) for i, of_rate in measures]),
         "segment": np.arange(segments.curve.size),
         "segment_curve": ("segment", curve_coords["curve"][1][segments.curve]),
         "segment_part": ("segment", segments.part),
@@ -175,14 +196,18 @@ def _restored(result: xr.Dataset, dim: str) -> xr.Dataset:
 
 
 def _segment_totals(
-    posterior: Posterior, each: list[Slice], pieces: Pieces, segments: int, link: str
+    posterior: Posterior, each: list[Slice], pieces: Pieces, segments: int, link: str, rates: bool
 ) -> da.Array:
     """Tasks take the pieces group by group, and their parts of each segment are then added."""
     groups = [pieces[np.sort(group)] for group in each[0].field.groups(*pieces.ends.mean(axis=0))]
     owners = [np.unique(group.segment) for group in groups]
     starts = np.cumsum([0, *map(len, owners)]).tolist()
-    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.order, link)
-    chunks = each[0].draw_blocks(4 * pieces.segment.size), (work.measures,), tuple(map(len, owners))
+    work = _Totals(dict(zip(starts, groups, strict=False)), posterior.order, link, rates)
+    chunks = (
+        each[0].draw_blocks(4 * pieces.segment.size),
+        (work.measures * (1 + rates),),
+        tuple(map(len, owners)),
+    )
     ends = [(group.ends[:, 0], group.ends[:, 1]) for group in groups]
     parts = stacked(
         posterior, [(one.index, one.lazy("along", work, chunks, np.float64, ends)) for one in each]
@@ -199,11 +224,18 @@ class _Totals:
     groups: dict[int, Pieces]  # by where their segments start in the result
     measures: int
     link: str
+    rates: bool
 
     def __call__(self, field: Field, draws: slice, _: slice, segments: slice) -> Array:
         pieces = self.groups[segments.start]
         firsts = np.flatnonzero(np.diff(pieces.segment, prepend=-1))
-        each = pieces.integrals(field, range(draws.start, draws.stop), self.measures, self.link)
+
+        def integrated(part: Field) -> Iterator[Array]:
+            return pieces.integrals(part, range(draws.start, draws.stop), self.measures, self.link)
+
+        each = integrated(field)
+        if self.rates:
+            each = map(np.concatenate, zip(each, field.rates(integrated), strict=True))
         return np.array([summed(integrals, firsts) for integrals in each])
 
 
@@ -221,7 +253,7 @@ def _warn_outside(
         f"{outside.size} of {share.size} curves run outside the data, where the measures show "
         f"little but the prior: row {listed}{', ...' * (outside.size > 5)}; clip them, or check "
         "their CRS",
-        stacklevel=4,
+        stacklevel=5,
     )
 
 
@@ -240,5 +272,5 @@ def _warn_straight(posterior: Posterior, segments: Segments, labels: pd.Index) -
             "times the data's spacing, so the interval of its whole length may be too narrow; use "
             "its mean and sd, or stretches shorter than "
             f"{length_text(_STRAIGHT * scale, posterior.settings.length_unit)}",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -27,6 +27,7 @@ def contours(
     *,
     resolution: Any = None,
     smoothing: float | None = None,
+    times: Any = None,
     mask: Any = "auto",
 ) -> gpd.GeoDataFrame:
     """Level curves of the posterior mean, with higher ground on the right.
@@ -37,6 +38,8 @@ def contours(
         Values of the surface, in the data's units.
     grid, resolution, mask
         The cells between which the curves are traced, as for `surfaces`.
+    times : date or number, optional
+        For a fit in time, the one time to trace at.
     smoothing : float, optional
         As for `surfaces`. It is recorded in a column of that name.
 
@@ -50,7 +53,10 @@ def contours(
     if values.ndim != 1 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
         raise ValueError(f"levels must be a finite number or a list of them, not {levels!r}")
     values = np.array(list(dict.fromkeys(values.astype(float).tolist())))
-    mean = mean_surface(Posterior.of(post, smoothing), grid, resolution, mask)
+    posterior = Posterior.of(post, smoothing, times)
+    if posterior.times is not None and posterior.times.numbers.size > 1:
+        raise ValueError("contours are traced at one time; give it as times=")
+    mean = mean_surface(posterior, grid, resolution, mask)
     cells = grid_of(layout_of(mean))
     mean = one_slice(mean, cells.dims, "contours", "post")
     # Each tile takes one more row and column, so that its lines end where the next tile's begin.

@@ -46,6 +46,7 @@ def fit(
     error: str | float | xr.DataArray | None = None,
     noise: Literal["gaussian", "robust"] = "gaussian",
     roughness: Literal["auto", "constant", "local"] = "auto",
+    time: str | None = None,
     priors: Mapping[str, Any] | None = None,
     draws: int = 400,
     chains: int = 4,
@@ -72,7 +73,7 @@ def fit(
         A Matérn's argument is ``sqrt(2 nu) phi r``; the Gaussian is ``exp(-phi**2 r**2)``.
         ``"matern"`` takes any smoothness above 1 from ``priors["nu"]``. Curvature exists only
         where ``nu`` is above 2.
-    components : "auto", 1, 2 or 3
+    components : "auto", 1, 2, 3, or in time 4
         Nested scales, numbered from the broadest. ``"auto"`` is one up to 2,000 observations in a
         slice or when `priors` names ``phi``, and otherwise chooses by BIC.
     anisotropy : "auto", bool or (angle, ratio)
@@ -98,13 +99,18 @@ def fit(
         ground and wide on rough ground. ``"local"`` takes the local solver. ``"auto"`` is constant
         up to 2,000 observations in a slice or when `priors` names ``sigma2`` or ``phi``, and
         otherwise local where the data call for it; ``attrs["roughness"]`` says which.
+    time : str, optional
+        The dimension, or for points the column, along which the field is correlated. It may hold
+        dates, durations or numbers, at any steps. Each component's correlation is multiplied by
+        ``(1 + a) exp(-a)``, with ``a = sqrt(3) psi |dt|``. All the times are then one slice, with
+        one ``beta``. Without it, times are independent slices. It is not for counts.
     priors : dict, optional
-        For ``"sigma2"``, ``"phi"``, ``"tau2"``, ``"nu"`` or ``"beta"``: a frozen
+        For ``"sigma2"``, ``"phi"``, ``"psi"``, ``"tau2"``, ``"nu"`` or ``"beta"``: a frozen
         ``scipy.stats`` distribution, or a number that fixes the parameter. ``phi`` is per metre
-        if there is a CRS. ``"sigma2"`` and ``"phi"`` also take a list with an entry for each
-        component; ``"beta"`` one for each term, in order or by name in a dict or a Series, or a
-        multivariate normal. The defaults follow the data's scale, and are flat for beta. For
-        counts, ``{"tau2": 0}`` rules overdispersion out, and is the default where every
+        if there is a CRS, and ``psi`` per second for dates. The first three also take a list with
+        an entry for each component; ``"beta"`` one for each term, in order or by name in a dict or
+        a Series, or a multivariate normal. The defaults follow the data's scale, and are flat for
+        beta. For counts, ``{"tau2": 0}`` rules overdispersion out, and is the default where every
         observation is of one trial.
     draws : int
         The number of draws kept, over all chains.
@@ -132,7 +138,7 @@ def fit(
         Counts add their ``trials`` or ``exposure`` and, on the link scale, either draws of the
         ``linear_predictor`` or the local solver's ``pseudo_observed`` and ``pseudo_variance``.
         Known errors, robust noise and local roughness add ``error``, ``outlier_probability`` and
-        ``roughness``, in the observations' shape.
+        ``roughness``, in the observations' shape. A fit in time adds ``psi``, shaped like ``phi``.
 
     Warns
     -----
@@ -141,24 +147,34 @@ def fit(
     UserWarning
         If a fit with Gaussian noise meets gross outliers.
     """
-    structure = Structure.of(components, anisotropy, priors)
+    in_time = time is not None
+    structure = Structure.of(components, anisotropy, priors, in_time)
     response = Response.of(family, link, trials, exposure)
     assumed = Assumptions.of(error, noise, roughness, priors)
     if response.is_counted:
         assumed.refuse_with(f"family={family!r}", "since counts bring their own noise")
+    if in_time and not isinstance(time, str):
+        raise TypeError(
+            f"time must be the name of a dimension or a column, not {type(time).__name__}"
+        )
+    if in_time and response.is_counted:
+        raise ValueError(
+            f"time is not supported with family={family!r}; leave it out, and the times are "
+            "fitted as independent slices"
+        )
     draws = check_integer("draws", draws, 1, MAX_DRAWS)
     chains = min(check_integer("chains", chains, 1, 1000), draws)
     solver = assumed.solver(solver)
     with dask_progress(progress, "reading"):
         setup = set_up(
-            ds, variable, covariates, trend, kernel, solver, metric, seed, response, error
+            ds, variable, covariates, trend, kernel, solver, metric, seed, response, error, time
         )
     structure = structure.for_data(setup)
 
     def priors_of(parts: int, anisotropic: bool) -> Priors:
         elongation = None if anisotropic else structure.elongation
         return with_default_nugget(
-            parse_priors(priors, kernel, setup.terms, parts, elongation), setup
+            parse_priors(priors, kernel, setup.terms, parts, elongation, in_time), setup
         )
 
     first = priors_of(structure.components or 1, False)

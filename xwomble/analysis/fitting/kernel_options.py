@@ -13,7 +13,7 @@ from xwomble.geo.length_text import length_text
 from xwomble.gp.likelihood.survey_lines import lie_on_parallel_lines
 from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.process.metric import Geodesic, diameter
-from xwomble.gp.sampling.bic_search import MAX_COMPONENTS
+from xwomble.gp.sampling.bic_search import MAX_COMPONENTS, MAX_COMPONENTS_IN_TIME
 
 _WIDEST = 3e6  # metres; over more, north turns too far for one axis to mean much
 
@@ -32,14 +32,17 @@ class Structure:
     guided: bool
 
     @classmethod
-    def of(cls, components: Any, anisotropy: Any, priors: Any) -> "Structure":
-        check_choice("components", components, ("auto", *range(1, MAX_COMPONENTS + 1)))
+    def of(
+        cls, components: Any, anisotropy: Any, priors: Any, in_time: bool = False
+    ) -> "Structure":
+        most = MAX_COMPONENTS_IN_TIME if in_time else MAX_COMPONENTS
+        check_choice("components", components, ("auto", *range(1, most + 1)))
         named = (
             {k: v for k, v in priors.items() if v is not None}
             if isinstance(priors, Mapping)
             else {}
         )
-        lists = [len(named[k]) for k in ("phi", "sigma2") if np.ndim(named.get(k, 0)) == 1]
+        lists = [len(named[k]) for k in ("phi", "sigma2", "psi") if np.ndim(named.get(k, 0)) == 1]
         guided = "phi" in named or bool(lists)
         parts = (
             (lists[0] if lists else 1 if guided else None)

@@ -26,6 +26,7 @@ from xwomble.gp.departures.sheets import OUTLIER_REACH
 from xwomble.gp.likelihood.gaussian import Coefficients, Data
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.time_factor import with_time_axis
 from xwomble.gp.sampling.priors import Scales
 
 _MOST_ROUNDS = 6
@@ -79,7 +80,9 @@ def without_outliers(setup: Setup, mode_of: Callable[[Setup], tuple[Kernel, floa
     """
     slices = {index: setup.slices[index] for index in informing(setup)}
     rejected = {
-        index: glaring(data.sites, data.values - _median_beta(data) @ data.design)
+        index: glaring(
+            with_time_axis(data.sites, data.times), data.values - _median_beta(data) @ data.design
+        )
         for index, data in slices.items()
     }
     for _ in range(_MOST_ROUNDS):

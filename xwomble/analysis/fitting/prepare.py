@@ -16,6 +16,7 @@ from xwomble.analysis.observations.gather import gather
 from xwomble.analysis.observations.per_observation import label_of
 from xwomble.analysis.observations.stored_points import StoredPoints, term_names
 from xwomble.analysis.observations.surroundings import Surroundings
+from xwomble.analysis.observations.timing import Timing
 from xwomble.analysis.posterior.dataset import assemble, is_posterior, slice_sizes
 from xwomble.analysis.posterior.settings import Settings
 from xwomble.analysis.solvers.choose import SOLVERS, choose_solver
@@ -27,6 +28,7 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import triangular_root
 from xwomble.gp.process.kernels import KERNELS
 from xwomble.gp.process.metric import Geodesic, nearest_distances
+from xwomble.gp.process.time_factor import typical_step, with_time_axis
 from xwomble.gp.process.trend import TRENDS
 from xwomble.gp.sampling.model import Priors, Sample
 
@@ -97,6 +99,7 @@ def set_up(
     seed: int | None,
     response: Response,
     error: Any = None,
+    time: Hashable | None = None,
 ) -> Setup:
     """Check the data and the choices that every posterior records."""
     if is_posterior(ds):
@@ -109,7 +112,7 @@ def set_up(
     check_choice("metric", metric, METRICS)
     seed = chosen_seed(seed)
     check_shape(ds, variable, solver, response.is_counted)
-    stored, counts = gather(ds, variable, covariates, response, error)
+    stored, counts = gather(ds, variable, covariates, response, error, time)
     layout, terms = layout_of(stored), term_names(stored, trend)
     if repeated := {term for term in terms if terms.count(term) > 1}:
         raise ValueError(
@@ -143,6 +146,14 @@ def set_up(
         origin=distance.origin,
         length_scale=distance.scale,
     )
+    if (timing := Timing.of(stored)) is not None and fullest.times is not None:
+        settings = replace(
+            settings,
+            time_axis=str(timing.name),
+            time_axis_unit=timing.clock.unit,
+            time_axis_step=typical_step(fullest.times),
+            time_axis_size=timing.numbers.size if timing.dims else None,
+        )
     return Setup(
         stored, layout, distance, counts, response.is_counted, chosen, slices, terms, settings
     )
@@ -156,6 +167,11 @@ def _fittable(slices: dict[int, Data], count: int, terms: list[str], name: str) 
             if not np.ptp(data.sites, axis=1).any():
                 raise ValueError(
                     f"{name!r} is observed at only 1 point; a surface needs several distinct points"
+                )
+            if data.times is not None and not np.ptp(data.times):
+                raise ValueError(
+                    f"{name!r} is observed at only 1 time, and a fit in time needs several; leave "
+                    "time= out"
                 )
             if count > 1:
                 check_design(data, terms)
@@ -184,9 +200,10 @@ def check_duplicates(setup: Setup) -> None:
         exact = (
             setup.points.values("error", index) == 0 if "error" in setup.stored.data_vars else ...
         )
-        sites, counts = np.unique((x + 1j * y)[exact], return_counts=True)
+        placed = with_time_axis(np.array([x, y]), setup.points.times_of(index), 1.0)
+        sites, counts = np.unique(placed.T[exact], axis=0, return_counts=True)
         if (repeated := sites[counts > 1]).size:
-            listed = ", ".join(f"({site.real:.10g}, {site.imag:.10g})" for site in repeated[:5])
+            listed = ", ".join(f"({site[0]:.10g}, {site[1]:.10g})" for site in repeated[:5])
             raise ValueError(
                 f"tau2 is 0, but {len(repeated)} site(s) have duplicate observations: {listed}; "
                 "average the duplicates, or let tau2 be estimated"

@@ -24,22 +24,33 @@ def parse_priors(
     terms: list[str],
     components: int = 1,
     elongation: tuple[float, float] | None = (0.0, 0.0),
+    in_time: bool = False,
 ) -> Priors:
     """The priors of a model with so many components; an `elongation` of None is estimated."""
     priors = {} if priors is None else priors
     if not isinstance(priors, Mapping):
         raise TypeError("priors must be a dict, such as {'phi': scipy.stats.uniform(0.1, 5)}")
     for name in priors:
-        if name not in _NAMES:
+        if name == "psi" and not in_time:
+            raise ValueError("priors names 'psi', which only a fit in time has; pass time= too")
+        if name not in (*_NAMES, "psi"):
             raise ValueError(
                 f"priors names {name!r}, which this model does not have; its parameters are "
-                f"{', '.join(_NAMES)}"
+                f"{', '.join(_NAMES)}" + ", psi" * in_time
             )
     variances, ranges = _paired(priors.get("sigma2"), priors.get("phi"))
     sigma2, phi = _for_each("sigma2", variances, components), _for_each("phi", ranges, components)
     tau2 = _positive("tau2", priors.get("tau2"))
     nu, beta = _smoothness(priors.get("nu"), kernel), _beta(priors.get("beta"), terms)
-    return Priors(sigma2, phi, tau2, nu, elongation, beta)
+    durations = _in_order_of(priors.get("psi"), priors.get("sigma2"), priors.get("phi"))
+    psi = _for_each("psi", durations, components) if in_time else ()
+    return Priors(sigma2, phi, tau2, nu, elongation, beta, psi)
+
+
+def _in_order_of(psi: Any, sigma2: Any, phi: Any) -> Any:
+    """The prior of psi, with any labelled components in the order that `_paired` gives."""
+    has_labels = np.ndim(sigma2) == 1 and labels_of(sigma2) is not None
+    return _paired(sigma2 if has_labels else phi, psi)[1]
 
 
 def _paired(sigma2: Any, phi: Any) -> list[Any]:
@@ -70,7 +81,7 @@ def _for_each(name: str, prior: Any, components: int) -> tuple[Any, ...]:
 def fixed_names(priors: Priors, terms: list[str]) -> list[str]:
     """The parameters that the priors fix, labelled as diagnostics label them."""
     named = {"tau2": priors.tau2, "nu": priors.nu}
-    for name, each in (("sigma2", priors.sigma2), ("phi", priors.phi)):
+    for name, each in (("sigma2", priors.sigma2), ("phi", priors.phi), ("psi", priors.psi)):
         named |= {f"{name}[{i}]" if len(each) > 1 else name: p for i, p in enumerate(each)}
     if isinstance(priors.beta, list):
         named |= {f"beta[{term}]": p for term, p in zip(terms, priors.beta, strict=True)}

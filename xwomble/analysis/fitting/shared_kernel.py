@@ -51,7 +51,7 @@ def informing(setup: Setup, shared: bool = True) -> list[int]:
 
 def _covariance_key(data: Data) -> bytes:
     """What slices have in common if their observations have the same covariance."""
-    return data.sites.tobytes() + (b"" if data.known is None else data.known.tobytes())
+    return b"".join(a.tobytes() for a in (data.sites, data.known, data.times) if a is not None)
 
 
 def _varied(setup: Setup) -> list[int]:

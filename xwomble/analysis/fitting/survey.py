@@ -18,7 +18,7 @@ def survey(setup: Setup) -> list[tuple[int, Excerpt]]:
     """Excerpts of a few slices, each with its slice's index. Small data are taken whole."""
     surroundings, indices, found = setup.surroundings, informing(setup)[:_SLICES], []
     for index in indices:
-        if surroundings.size(index) <= _SITES / len(indices):
+        if surroundings.is_small(index, _SITES / len(indices)):
             excerpts = [surroundings.whole(index)]
         else:
             numbers = setup.slices[index].places

@@ -55,6 +55,11 @@ def validate(post: xr.Dataset, level: float = 0.95, *, patch: float | None = Non
     """
     check_probability("level", level)
     posterior = Posterior.of(post)
+    if posterior.timing is not None:
+        raise ValueError(
+            "validate() is not supported with a fit in time; hide some observations with ds.where, "
+            "fit the rest, and compare them with maps(mask=None)"
+        )
     if patch is not None:
         _check_patch(posterior, patch)
     each, surroundings = slices_of(posterior), solver_of(posterior).surroundings_of(posterior)

@@ -14,6 +14,7 @@ from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.known_errors import known_errors
 from xwomble.analysis.observations.per_observation import name_of
 from xwomble.analysis.observations.raster_covariates import with_covariates
+from xwomble.analysis.observations.timing import COUNTS, EVER_OBSERVED, TIME_KEY, with_time
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
@@ -37,18 +38,38 @@ _RESERVED = (
     "covariate",
     "units",
 )
+#: What else a posterior or its results may call their own.
+_STORED = (
+    "x",
+    "y",
+    "point",
+    "observed",
+    "covariates",
+    "error",
+    "roughness",
+    "sigma2",
+    "phi",
+    "psi",
+    "tau2",
+    "beta",
+)
 
 
 def gather(
-    ds: xr.Dataset, variable: Hashable | None, covariates: Any, kind: Response, error: Any = None
+    ds: xr.Dataset,
+    variable: Hashable | None,
+    covariates: Any,
+    kind: Response,
+    error: Any = None,
+    time: Hashable | None = None,
 ) -> tuple[xr.Dataset, Array]:
     """``observed`` and any ``covariates``, NaN where unusable; and each slice's count of them.
 
     Points without a value are dropped. A raster keeps its shape, and a lazy one stays lazy.
     Counts are read whole, and come with their ``trials`` or ``exposure``. Any ``error`` is a
-    variable too.
+    variable too. Any `time` comes last among the other dimensions, and makes no slices.
     """
-    variable = _chosen_variable(ds, variable, kind.size_name or name_of(error))
+    variable = _chosen_variable(ds, variable, (kind.size_name or name_of(error), time))
     ds = settled(ds, variable)
     layout = layout_of(ds, variable)
     if not set(layout.dims) <= set(ds[variable].dims):
@@ -57,7 +78,10 @@ def gather(
             f"{layout.dims}; rename its own to match"
         )
     ds, covariates = with_covariates(ds, layout, covariates)
-    response = ds[variable].transpose(..., *layout.dims)
+    if time is not None:
+        ds = with_time(ds, variable, layout, time, (*_RESERVED, *_STORED))
+    steps = [time] if time in ds[variable].dims else []
+    response = ds[variable].transpose(..., *steps, *layout.dims)
     slices = _slice_dims(response, layout)
     rectilinear = layout.is_grid and not layout.is_mesh
     lazy = rectilinear and not kind.is_counted
@@ -84,8 +108,9 @@ def gather(
     if not rectilinear:
         complete = complete & xr.Variable(layout.dims, np.isfinite(np.add(*layout.coordinates())))
     numeric = {variable: values} | {n: c for n, c in columns.items() if c.dtype.kind == "f"}
-    counts, total, shared, infinite = dask.compute(
+    counts, ever, total, shared, infinite = dask.compute(
         complete.sum(layout.dims).data,
+        complete.any(steps).data if steps and layout.is_grid else None,
         usable.sum().data,
         {name: (usable & column.notnull()).any().data for name, column in columns.items()},
         {name: np.isinf(array.data).sum() for name, array in numeric.items()},
@@ -128,8 +153,17 @@ def gather(
         stored[kind.role] = sizes.dims, sizes.where(complete).data, unit
     if errors is not None:
         stored["error"] = errors
-    if slices:  # it keys a slice's draws, whatever is selected later
-        stored.coords["slice_number"] = slices, np.arange(counts.size).reshape(counts.shape)
+    if time is not None:
+        stored.coords[time], stored.attrs[TIME_KEY] = ds[time].variable, time
+    if steps:
+        stored[COUNTS] = slices, counts, {"long_name": "number of observations at each time"}
+        counts = np.asarray(counts.sum(axis=-1))
+    apart = [dim for dim in slices if dim not in steps]
+    if ever is not None:
+        title = {"long_name": "1 where a cell is observed at any time"}
+        stored[EVER_OBSERVED] = (*apart, *layout.dims), ever.astype(np.int8), title
+    if apart:  # it keys a slice's draws, whatever is selected later
+        stored.coords["slice_number"] = apart, np.arange(counts.size).reshape(counts.shape)
     if terms := [
         term for name, column in columns.items() for term in _terms(name, column, complete)
     ]:
@@ -168,15 +202,17 @@ def _placed(
     return with_crs(stored, layout.crs)
 
 
-def _chosen_variable(ds: xr.Dataset, variable: Hashable | None, sizes: Hashable | None) -> Hashable:
-    """The variable that is named, or the only one; that of the `sizes` or errors does not count."""
+def _chosen_variable(
+    ds: xr.Dataset, variable: Hashable | None, others: tuple[Any, ...]
+) -> Hashable:
+    """The variable that is named, or the only one beside the `others`, such as errors and times."""
     names = surface_names(ds)
     if not names:
         raise ValueError(
             f"no variable lies on the dimensions {layout_of(ds).dims}; there is nothing to fit"
         )
     if variable is None and len(names) > 1:
-        names = [name for name in names if name != sizes]
+        names = [name for name in names if name not in others] or names
     listed = ", ".join(map(str, names))
     if variable is not None:
         # Headers often run on past the name, as in "V variable, in ppm".

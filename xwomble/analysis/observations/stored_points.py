@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.observations.timing import Timing, time_dims
 from xwomble.geo.layout import Layout
 from xwomble.gp.counts.likelihood import Counts
 from xwomble.gp.departures.outliers import REJECTED
@@ -36,16 +37,20 @@ def as_data(
     channels: Array,
     numbers: Array,
     errors: Array | None = None,
+    times: Array | None = None,
 ) -> Data:
     """From the data and the covariates, stacked as `channels`, and any known sds."""
     sites, terms = metric.positions(x, y), len(TRENDS[trend])
     design = np.vstack([trend_design(terms, sites), channels[1:]])
     known = None if errors is None else np.square(errors, dtype=float)
-    return Data(sites, np.array(channels[0], float), design, terms, numbers, known)
+    return Data(sites, np.array(channels[0], float), design, terms, numbers, known, times)
 
 
 class StoredPoints:
-    """Every point or cell, as a point; slices are counted flat."""
+    """Every point or cell, as a point; slices are counted flat.
+
+    In time, a slice has each of them at every step, and their `times`.
+    """
 
     def __init__(self, stored: xr.Dataset, layout: Layout) -> None:
         self._stored, self._layout = stored, layout
@@ -54,15 +59,22 @@ class StoredPoints:
         self._order = (
             np.lexsort((self.x, self.y)) if self._layout.is_grid else np.arange(self.x.size)
         )
+        timing, self._dims = Timing.of(stored), (*time_dims(stored), *layout.dims)
+        self.times = None if timing is None else timing.numbers
+        if timing is not None and timing.dims:
+            size, steps = self.x.size, timing.numbers.size
+            self.x, self.y = np.tile(self.x, steps), np.tile(self.y, steps)
+            self.times = timing.numbers.repeat(size)
+            self._order = (size * np.arange(steps)[:, None] + self._order).ravel()
 
     @cached_property
     def template(self) -> xr.Variable:
         """The observations, with the dimensions in the order of the flattened values."""
-        return self._stored["observed"].variable.transpose(..., *self._layout.dims)
+        return self._stored["observed"].variable.transpose(..., *self._dims)
 
     @cached_property
     def _channels(self) -> Array:
-        observed = usable(self._stored).transpose(..., *self._layout.dims)
+        observed = usable(self._stored).transpose(..., *self._dims)
         parts = [observed.to_numpy()[None]]
         if "covariates" in self._stored:
             parts.append(
@@ -91,7 +103,10 @@ class StoredPoints:
 
     def data(self, metric: Metric, trend: str, index: int) -> Data:
         errors = self.values("error", index) if "error" in self._stored.data_vars else None
-        return as_data(metric, trend, *self.observations(index), errors)
+        return as_data(metric, trend, *self.observations(index), errors, self.times_of(index))
+
+    def times_of(self, index: int) -> Array | None:
+        return None if self.times is None else self.times[self.rows(index)[0]]
 
     def observations(self, index: int = 0) -> tuple[Array, Array, Array, Array]:
         """A slice's x, y, channels and numbers."""

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.observations.stored_points import as_data, usable
+from xwomble.analysis.observations.timing import time_dims
 from xwomble.geo.grids import Grid
 from xwomble.geo.layout import Layout
 from xwomble.gp.likelihood.gaussian import Data
@@ -28,7 +29,8 @@ _CHUNK = 1024
 class StoredRaster:
     """The ``observed`` and ``covariates`` of a rectilinear raster; slices are counted flat.
 
-    Any `layers` are further channels, after those.
+    Any `layers` are further channels, after those. In time, each slice has so many `steps`, and
+    the rasters of all of those are counted.
     """
 
     def __init__(
@@ -36,7 +38,8 @@ class StoredRaster:
     ) -> None:
         self._stored, self._origin, self._layers = stored, metric.origin, layers
         grid = Grid.of(layout)
-        self._observed = stored["observed"].variable.transpose(..., *grid.dims)
+        self._observed = stored["observed"].variable.transpose(..., *time_dims(stored), *grid.dims)
+        self.steps = math.prod(stored.sizes[dim] for dim in time_dims(stored))
         self.has_layers, self.is_lazy = bool(layers), bool(self._observed.chunks)
         self.slice_count = math.prod(self._observed.shape[:-2])
         self._across = slice(None, None, -1 if grid.x.values[0] > grid.x.values[-1] else 1)

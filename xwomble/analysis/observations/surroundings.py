@@ -22,6 +22,7 @@ from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.process.metric import Geodesic, Metric
+from xwomble.gp.process.time_factor import with_time_axis
 from xwomble.gp.process.trend import TRENDS
 from xwomble.gp.solvers.local.axes import Line, Span
 from xwomble.gp.solvers.local.cells import Cells, Layers
@@ -53,7 +54,7 @@ class Excerpt:
     middle: Array
     near: Array
     central: int
-    make_sheet: Callable[[Array], Sheet] = PointSheet
+    make_sheet: Callable[[Array], Sheet] | None = None
 
     @classmethod
     def whole(cls, data: Data) -> "Excerpt":
@@ -62,6 +63,8 @@ class Excerpt:
 
     @cached_property
     def sheet(self) -> Sheet:
+        if self.make_sheet is None:
+            return PointSheet(self.data.sites, self.data.times)
         return self.make_sheet(self.data.sites)
 
     def residuals(self, beta: Array) -> Residuals:
@@ -87,6 +90,10 @@ class Surroundings(ABC):
     def size(self, index: int) -> int:
         """The number of sites in `whole`."""
 
+    def is_small(self, index: int, most: float) -> bool:
+        """Whether `whole` is an excerpt of at `most` so many sites."""
+        return self.size(index) <= most
+
     @abstractmethod
     def sites_within(self, index: int, extra: float) -> int:
         """Roughly the number of sites that an `extra` length adds to an excerpt; at least 1."""
@@ -110,8 +117,8 @@ class PointSurroundings(Surroundings):
 
     def excerpts(self, index: int, middles: Array, reach: int, extra: float = 0) -> list[Excerpt]:
         data = self._points.data(self._metric, self._trend, index)
-        tree, out = KDTree(data.sites.T), []
-        for middle in data.sites.T[np.searchsorted(data.places, middles)]:
+        tree, out = KDTree(with_time_axis(data.sites, data.times).T), []
+        for middle in tree.data[np.searchsorted(data.places, middles)]:
             count = (2 * reach + 1) ** 2
             count += tree.query_ball_point(middle, extra, return_length=True) if extra else 0
             members = tree.query(middle, min(count, tree.n))[1]
@@ -141,14 +148,17 @@ class PointSurroundings(Surroundings):
 
 
 class CellSurroundings(Surroundings):
-    """Of a raster that is read a window at a time, whose only layer is any ``error``."""
+    """Of a raster that is read a window at a time, whose only layer is any ``error``.
+
+    In time, each step is judged on its own, and cells are numbered on through the steps.
+    """
 
     def __init__(self, raster: StoredRaster, metric: Metric, trend: str) -> None:
         self._raster, self._metric, self._trend = raster, metric, trend
 
     def excerpts(self, index: int, middles: Array, reach: int, extra: float = 0) -> list[Excerpt]:
         raster, spans = self._raster, []
-        rows, columns = np.divmod(middles, raster.shape[1])
+        steps, rows, columns = np.unravel_index(middles, (raster.steps, *raster.shape))
         widths, heights = self._metric.steps(raster.x.values[columns], raster.y.values[rows])
         with np.errstate(divide="ignore", invalid="ignore"):  # cells at a pole have no width
             cells = extra / np.abs([heights * raster.y.pitch, widths * raster.x.pitch])
@@ -156,7 +166,15 @@ class CellSurroundings(Surroundings):
         for row, column, high, wide in zip(rows, columns, down, across, strict=True):
             ends = row - high, row + high + 1, column - wide, column + wide + 1
             spans.append(Span(*np.clip(ends, 0, np.repeat(raster.shape, 2)).tolist()))
-        return self._read(index, spans, rows, columns)
+        found = []
+        for step in np.unique(steps).tolist():
+            own = np.flatnonzero(steps == step)
+            some = [spans[i] for i in own]
+            found += self._read(index * raster.steps + step, some, rows[own], columns[own])
+        return found
+
+    def is_small(self, index: int, most: float) -> bool:
+        return self._raster.steps == 1 and self.size(index) <= most
 
     def whole(self, index: int) -> Excerpt:
         height, width = self._raster.shape
@@ -197,8 +215,8 @@ class CellSurroundings(Surroundings):
         chunks = ((count,), *(tiles.split(size, _TILE) for size in raster.shape))
         blank = da.full((count, *raster.shape), np.nan, dtype=np.float32, chunks=chunks)
         each = [
-            self._lazy(work, reach, index, betas[index], chunks) if index in betas else blank
-            for index in range(raster.slice_count)
+            self._lazy(work, reach, number, betas[index], chunks) if index in betas else blank
+            for number, index in enumerate(np.arange(raster.slice_count) // raster.steps)
         ]
         rows = da.stack(each, axis=1)
         if not raster.is_lazy or rows[0].size <= _AT_ONCE:

@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.observations.stored_points import StoredPoints, term_names
+from xwomble.analysis.observations.timing import COUNTS, Timing, time_dims
 from xwomble.analysis.posterior.settings import FORMAT_KEY, Settings
 from xwomble.analysis.posterior.smoothing import checked_smoothing
+from xwomble.analysis.posterior.times import Times, check_whole
 from xwomble.geo import units
 from xwomble.geo.choose_metric import geodesic
 from xwomble.geo.grid_mappings import mapping_names
@@ -53,6 +55,9 @@ def assemble(
         "phi": (phi, "inverse range of the field", units.product((length, -1))),
         "tau2": (sample.tau2, "variance of the noise", variance),
     }
+    if settings.time_axis_unit:
+        psi, per_time = np.array([k.psi for k in kernels]), (settings.time_axis_unit, -1)
+        described["psi"] = psi, "inverse duration of the field", units.product(per_time)
     if KERNELS[settings.kernel] is None:
         described["nu"] = np.array([k.family.nu for k in kernels]), "smoothness of the field", "1"
     if any(k.ratio != 1 for k in kernels):
@@ -79,8 +84,9 @@ def _surface_unit(stored: xr.Dataset, link: str) -> str:
 
 
 def slice_sizes(stored: xr.Dataset, layout: Layout) -> dict[Hashable, int]:
-    """The sizes of the observations' dimensions other than those of space."""
-    return {dim: size for dim, size in stored["observed"].sizes.items() if dim not in layout.dims}
+    """The sizes of the observations' dimensions along which the field is not correlated."""
+    joined = (*time_dims(stored), *layout.dims)
+    return {dim: size for dim, size in stored["observed"].sizes.items() if dim not in joined}
 
 
 def is_posterior(ds: xr.Dataset) -> bool:
@@ -89,14 +95,19 @@ def is_posterior(ds: xr.Dataset) -> bool:
 
 @dataclass(frozen=True)
 class Posterior:
-    """A checked view of a posterior Dataset, whose surface is seen after any `smoothing`."""
+    """A checked view of a posterior Dataset, whose surface is seen after any `smoothing`.
+
+    It has independent `fits`. In time each is seen at some `times`, by default the observed ones,
+    and the `slices` of a result are each fit at each of those.
+    """
 
     ds: xr.Dataset
     settings: Settings
     smoothing: float = 0.0
+    asked: Times | None = None
 
     @classmethod
-    def of(cls, ds: xr.Dataset, smoothing: Any = None) -> "Posterior":
+    def of(cls, ds: xr.Dataset, smoothing: Any = None, times: Any = None) -> "Posterior":
         if not is_posterior(ds):
             raise ValueError(
                 "this Dataset is not a posterior; call ds.womble.fit() first and use its result "
@@ -104,7 +115,16 @@ class Posterior:
             )
         settings = Settings.from_attrs(ds.attrs)
         pseudo = ("pseudo_observed", "pseudo_variance") if settings.approximation else ()
-        for name in (*settings.parameters, *pseudo, *settings.departures, "observed", "draw"):
+        check_whole(ds, settings)
+        counts = (COUNTS,) if settings.time_axis_size else ()
+        for name in (
+            *settings.parameters,
+            *pseudo,
+            *counts,
+            *settings.departures,
+            "observed",
+            "draw",
+        ):
             if name not in ds.variables:
                 raise ValueError(
                     f"the posterior has lost {name!r}; keep all its variables, and select draws "
@@ -120,11 +140,34 @@ class Posterior:
             ds = ds.drop_vars([*scalars, "draw"]).assign(scalars)
         if ds.sizes["draw"] == 0:
             raise ValueError("the posterior has no draws left; select at least one")
-        plain = cls(ds, settings)
+        asked = None if times is None else Times.asked(Timing.of(ds), times)
+        plain = cls(ds, settings, asked=asked)
         if smoothing is None:
             return plain
         length = checked_smoothing(smoothing, plain.layout, plain.metric, settings.length_unit)
-        return cls(ds, settings, length)
+        return cls(ds, settings, length, asked)
+
+    def only(self, at: Mapping[Hashable, int]) -> "Posterior":
+        """One of its slices, by its position along each of their dimensions."""
+        ds = self.ds.isel({dim: at[dim] for dim in self.fits})
+        asked = self.times
+        if asked is not None and asked.labels.dims:
+            asked = asked[at[asked.labels.dims[0]]]
+        return replace(self, ds=ds, asked=asked)
+
+    def with_draws(self, some: Any) -> "Posterior":
+        """With only the draws at some positions."""
+        return replace(self, ds=self.ds.isel(draw=some))
+
+    @cached_property
+    def timing(self) -> Timing | None:
+        return Timing.of(self.ds)
+
+    @cached_property
+    def times(self) -> Times | None:
+        if self.asked is not None or self.timing is None:
+            return self.asked
+        return Times.observed(self.timing)
 
     @cached_property
     def layout(self) -> Layout:
@@ -144,7 +187,13 @@ class Posterior:
             for array in [ds.variables[name]]
         }
         axes = [(c.dims, c.to_numpy()) for c in (layout.x, layout.y)]
-        places = axes, layout.crs, layout.period, layout.transform
+        places = (
+            axes,
+            layout.crs,
+            layout.period,
+            layout.transform,
+            self.timing and self.timing.numbers,
+        )
         return token_of(self.settings, self.smoothing, arrays, places)
 
     @property
@@ -181,8 +230,8 @@ class Posterior:
         return representatives(next(self.fitted_slices())[1], 1)[0][1:]
 
     def fitted_slices(self) -> Iterator[tuple[int, list[Parameters]]]:
-        """The flat index and the draws of each slice that had enough observations."""
-        for index in range(math.prod(self.slices.values())):
+        """The flat index and the draws of each of the `fits` that had enough observations."""
+        for index in range(math.prod(self.fits.values())):
             if parameters := self.parameters(index):
                 yield index, parameters
 
@@ -201,21 +250,30 @@ class Posterior:
         }
 
     @cached_property
-    def slices(self) -> dict[Hashable, int]:
-        """The sizes of the dimensions that are neither draws nor space."""
+    def fits(self) -> dict[Hashable, int]:
+        """The sizes of the dimensions along which the fields are independent."""
         return slice_sizes(self.ds, self.layout)
+
+    @cached_property
+    def slices(self) -> dict[Hashable, int]:
+        """The sizes of a result's dimensions that are neither draws nor space."""
+        return self.fits if self.times is None else {**self.fits, **self.times.labels.sizes}
 
     def slice_coords(self) -> dict[Hashable, xr.Variable]:
         """The labels of the slices, for results to carry."""
         each = self.ds["observed"].coords.variables.items()
-        return {
+        dims = set(self.slices if self.asked is None else self.fits)
+        coords = {
             n: v
             for n, v in each
-            if v.dims and set(v.dims) <= set(self.slices) and n not in ("slice_number", "units")
+            if v.dims and set(v.dims) <= dims and n not in ("slice_number", "units")
         }
+        if self.times is not None:
+            coords[self.settings.time_axis] = self.times.labels
+        return coords
 
     def parameters(self, index: int = 0) -> list[Parameters] | None:
-        """The draws for one slice, counted flat; None if it had too few observations to fit."""
+        """The draws for one of the `fits`, counted flat; None if it had too few observations to fit."""
         ds, (kernels, tau2, beta, numbers) = self.ds, self._draws
         if np.isnan(beta[..., index]).all():
             return None
@@ -247,18 +305,19 @@ class Posterior:
             return array.transpose("draw", ...).to_numpy().astype(np.float64).reshape(count, -1)
 
         sigma2, phi, tau2 = (rows(ds[name]) for name in ("sigma2", "phi", "tau2"))
+        psi = rows(ds["psi"]) if self.timing else np.empty((count, 0))
         terms = term_names(ds, self.settings.trend)
-        beta = rows(ds["beta"].sel(term=terms).transpose("draw", "term", *self.slices)).reshape(
+        beta = rows(ds["beta"].sel(term=terms).transpose("draw", "term", *self.fits)).reshape(
             count, len(terms), -1
         )
         nu = rows(ds.get("nu", KERNELS[self.settings.kernel]))
         angle, ratio = rows(ds.get("anisotropy_angle", 0.0)), rows(ds.get("anisotropy_ratio", 1.0))
         fitted = beta[..., ~np.isnan(beta).all(axis=(0, 1))]
         finite = all(
-            np.isfinite(array).all() for array in (sigma2, phi, tau2, fitted, angle, ratio)
+            np.isfinite(array).all() for array in (sigma2, phi, psi, tau2, fitted, angle, ratio)
         )
         smooth = ((nu > 1) & ((nu <= MAX_NU) | np.isinf(nu))).all()
-        if not (finite and smooth) or min(sigma2.min(), phi.min()) <= 0 or tau2.min() < 0:
+        if not (finite and smooth) or np.hstack([sigma2, phi, psi]).min() <= 0 or tau2.min() < 0:
             raise ValueError(
                 "the posterior has missing or impossible parameter values; select draws with "
                 "isel or sel, since where() also blanks the observations"
@@ -266,8 +325,10 @@ class Posterior:
         if not fitted.size:
             raise ValueError("these slices had too few observations to be fitted; select others")
         kernels = [
-            Kernel(Family(n.item()), tuple(s.tolist()), tuple(p.tolist()), a.item(), r.item())
-            for n, s, p, a, r in zip(nu, sigma2, phi, angle, ratio, strict=True)
+            Kernel(Family(n), tuple(s), tuple(p), a, r, tuple(t))
+            for (n,), s, p, (a,), (r,), t in zip(
+                *(one.tolist() for one in (nu, sigma2, phi, angle, ratio, psi)), strict=True
+            )
         ]
-        numbers = ds["slice_number"].transpose(*self.slices) if "slice_number" in ds.coords else 0
+        numbers = ds["slice_number"].transpose(*self.fits) if "slice_number" in ds.coords else 0
         return kernels, tau2[:, 0].tolist(), beta, np.ravel(numbers).astype(int).tolist()

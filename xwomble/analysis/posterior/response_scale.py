@@ -20,6 +20,7 @@ class Scale:
     link: str
     unit: str
     length_unit: str
+    time_unit: str = ""
 
     @classmethod
     def of(cls, posterior: Posterior, name: str = "link") -> "Scale":
@@ -32,16 +33,27 @@ class Scale:
             unit = units.product((unit, 1), (exposure, -1)) if exposure else unit
         elif link != "identity":  # logarithms, odds and probabilities are pure numbers
             unit = ""
-        return cls(name, link, unit, posterior.settings.length_unit)
+        return cls(
+            name,
+            link,
+            unit,
+            posterior.settings.length_unit,
+            posterior.settings.time_axis_unit or "",
+        )
 
     @property
     def through(self) -> str:
         """The link whose inverse takes the fitted surface to this scale."""
         return self.link if self.name == "response" else "identity"
 
-    def units(self, per_length: int, power: int = 1) -> str:
-        """The units of ``(surface / length**per_length) ** power``."""
-        return units.product((self.unit, power), (self.length_unit, -per_length * power))
+    def units(self, per_length: int, power: int = 1, per_time: bool = False) -> str:
+        """The units of ``(surface / length**per_length) ** power``, or of that's rate of change."""
+        in_space = (self.unit, power), (self.length_unit, -per_length * power)
+        return units.product(*in_space, (self.time_unit, -per_time))
+
+    @property
+    def speed_units(self) -> str:
+        return units.product((self.length_unit, 1), (self.time_unit, -1))
 
     def rise(self, wanted_for: str) -> float:
         """The length of a unit of height, in the unit of distance."""

@@ -13,9 +13,10 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Family, Kernel
 
 #: The latest format. A posterior has the earliest that holds it, so older versions can open it.
-FORMAT = 3
-#: The format of a posterior with `DEPARTURES`, and that of a file which refers to its raster.
-_DEPARTING, REFERRING = 2, 3
+FORMAT = 4
+#: The formats of a posterior with `DEPARTURES`, of a file which refers to its raster, and of a
+#: posterior in time.
+_DEPARTING, REFERRING, _IN_TIME = 2, 3, 4
 FORMAT_KEY = "xwomble_format"
 #: The variables, in the observations' shape, that need format 2.
 DEPARTURES = ("error", "outlier_probability", "roughness", "typical_roughness")
@@ -51,6 +52,14 @@ class Settings:
     origin: tuple[float, float]
     #: The number of `length_unit` in one step of a coordinate.
     length_scale: float
+
+    #: The coordinate along which the field is correlated, and the unit that rates are per.
+    time_axis: str | None = None
+    time_axis_unit: str | None = None
+    #: The time between steps, which draws must resolve, in that unit.
+    time_axis_step: float | None = None
+    #: The length of that axis, if it is a dimension.
+    time_axis_size: int | None = None
 
     # What the sampling made of them.
     #: The variables that have a value for each draw.
@@ -100,11 +109,14 @@ class Settings:
                 found[field.name] = _CODECS.get(field.name, _TEXT).read(attrs[field.name])
             elif field.default is MISSING:
                 raise lost_attribute(field.name)
+        if "time_axis" in found and "central" in found:
+            found["central"] = _read_central(attrs["central"], in_time=True)
         return cls(**found)
 
     def to_attrs(self) -> dict[str, Any]:
         """Strings, numbers and flat arrays, which NetCDF can store."""
-        attrs: dict[str, Any] = {FORMAT_KEY: _DEPARTING if self.departures else 1}
+        earliest = _IN_TIME if self.time_axis else _DEPARTING if self.departures else 1
+        attrs: dict[str, Any] = {FORMAT_KEY: earliest}
         for field in fields(self):
             if (value := getattr(self, field.name)) is not None:
                 attrs[field.name] = _CODECS.get(field.name, _TEXT).write(value)
@@ -168,16 +180,17 @@ def _floats(values: Any) -> tuple[float, ...]:
     return tuple(np.ravel(values).astype(float).tolist())
 
 
-def _read_central(numbers: Any) -> tuple[Kernel, float]:
+def _read_central(numbers: Any, in_time: bool = False) -> tuple[Kernel, float]:
     tau2, nu, angle, ratio, *rest = _floats(numbers)
-    sigma2, phi = rest[: len(rest) // 2], rest[len(rest) // 2 :]
-    return Kernel(Family(nu), tuple(sigma2), tuple(phi), angle, ratio), tau2
+    count = len(rest) // (3 if in_time else 2)
+    sigma2, phi, psi = (tuple(rest[i * count : (i + 1) * count]) for i in range(3))
+    return Kernel(Family(nu), sigma2, phi, angle, ratio, psi), tau2
 
 
 def _write_central(central: tuple[Kernel, float]) -> Array:
     kernel, tau2 = central
     shape = kernel.family.nu, kernel.angle, kernel.ratio
-    return np.array([tau2, *shape, *kernel.sigma2, *kernel.phi], float)
+    return np.array([tau2, *shape, *kernel.sigma2, *kernel.phi, *kernel.psi], float)
 
 
 _TEXT, _WHOLE, _REAL = _Codec(str, str), _Codec(int, int), _Codec(float, float)
@@ -191,6 +204,8 @@ _CODECS = {
     "length_scale": _REAL,
     "parameters": _Codec(lambda text: tuple(str(text).split()), " ".join),
     "components": _WHOLE,
+    "time_axis_step": _REAL,
+    "time_axis_size": _WHOLE,
     # A term's label may hold spaces.
     "fixed": _Codec(lambda text: tuple(filter(None, str(text).split("\n"))), "\n".join),
     "likelihood_size": _WHOLE,

@@ -44,5 +44,9 @@ def solver_of(posterior: Posterior) -> Solver:
 
 
 def slices_of(posterior: Posterior) -> list[Slice]:
-    """The slices that could be fitted."""
-    return solver_of(posterior).slices(posterior)
+    """The slices that could be fitted; in time, each at every one of the posterior's times."""
+    fits = solver_of(posterior).slices(posterior)
+    if posterior.times is None:
+        return fits
+    times = posterior.times.numbers.tolist()
+    return [one.when(time, number, len(times)) for one in fits for number, time in enumerate(times)]

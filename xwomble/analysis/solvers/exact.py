@@ -33,8 +33,8 @@ class ExactSolver(Solver):
     def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:
         return given.read_whole(trend)
 
-    def whitening(self, sites: Array) -> Whitening:
-        return partial(dense, sites)
+    def whitening(self, sites: Array, times: Array | None = None) -> Whitening:
+        return partial(dense, sites, times=times)
 
     def likelihood_share(self, size: int, new_sites: bool) -> float:
         return (size**3 * new_sites + 30 * size**2) / _FACTORISED

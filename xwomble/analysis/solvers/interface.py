@@ -59,12 +59,12 @@ class Solver(ABC):
         """What the posterior is to store, and each slice's data for the likelihood."""
 
     @abstractmethod
-    def whitening(self, sites: Array) -> Whitening:
+    def whitening(self, sites: Array, times: Array | None = None) -> Whitening:
         """The function that decorrelates data at these sites, given a kernel and tau2."""
 
     def whitening_of(self, data: Data) -> Whitening:
         """The `whitening` of some data's sites, which adds any known errors to tau2."""
-        whitening = self.whitening(data.sites)
+        whitening = self.whitening(data.sites, data.times)
         return lambda kernel, tau2: whitening(kernel, data.noise(tau2))
 
     def surroundings(
@@ -100,4 +100,4 @@ class Solver(ABC):
 
     @abstractmethod
     def slices(self, posterior: Posterior) -> list[Slice]:
-        """The draws and the moments of each slice that could be fitted."""
+        """The draws and the moments of each of the posterior's `fits` that could be fitted."""

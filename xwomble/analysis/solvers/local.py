@@ -2,8 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cache, partial
+from typing import cast
 
 import dask.array as da
 import numpy as np
@@ -11,6 +14,7 @@ import xarray as xr
 
 from xwomble.analysis.observations.stored_raster import ChunkReaders, StoredRaster
 from xwomble.analysis.observations.surroundings import CellSurroundings, Surroundings
+from xwomble.analysis.observations.timing import COUNTS, Timing
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.noise import own_noise_sd, typical_noise, with_typical_noise
 from xwomble.analysis.posterior.settings import Settings, lost_attribute
@@ -19,7 +23,7 @@ from xwomble.analysis.solvers.local_inputs import task_inputs
 from xwomble.analysis.solvers.slices import Cells, Slice, some_of
 from xwomble.geo.layout import Layout
 from xwomble.gp.likelihood.gaussian import Data, Whitening
-from xwomble.gp.likelihood.subsample import sample_cells, sample_points
+from xwomble.gp.likelihood.subsample import sample_cells, sample_points, sample_stack
 from xwomble.gp.likelihood.vecchia import Vecchia
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
@@ -40,15 +44,22 @@ from xwomble.gp.solvers.local.points import Cloud
 from xwomble.gp.solvers.local.raster import Raster
 from xwomble.gp.solvers.local.regular import halo_needed
 from xwomble.gp.solvers.local.source import Regression, Source
+from xwomble.gp.solvers.local.stack import CellStack, Key, PointStack, Stack
+from xwomble.gp.solvers.local.steps import Steps
 from xwomble.gp.solvers.local.wide.field import WideField, WideMoments
 from xwomble.gp.solvers.local.wide.scales import has_lattice
 from xwomble.gp.solvers.local.wide.source import WideRaster
+from xwomble.tokens import token_of
 
 #: Observations in the likelihood, over all slices and at least for each.
 SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
 _WINDOW = 2048  # raster cells a side that one tile may span
 _CROWDED = 200  # observations in the square of a smoothing's length
 _CANDIDATES = 60_000  # cells among which the middles of neighbourhoods are picked
+_CUT_AWAY = (
+    "part of this posterior's raster has been cut away; keep it whole, and select the window from "
+    "the result, which reads only what the window needs"
+)
 
 
 class LocalSolver(Solver):
@@ -63,15 +74,17 @@ class LocalSolver(Solver):
     def prepare(self, given: Observations, trend: str) -> tuple[xr.Dataset, dict[int, Data]]:
         budget = max(SAMPLE // given.counts.size, _LEAST_SAMPLE)
         if _is_tiled(given.layout, given.is_counted):
+            if timing := Timing.of(given.stored):
+                return given.stored, _sampled_stack(given, timing, trend, budget)
             return _sampled_raster(given, trend, budget)
         stored, slices = given.read_whole(trend)
         return stored, {
-            index: data[sample_points(data.sites, data.design, budget)]
+            index: data[sample_points(data.sites, data.design, budget, data.times)]
             for index, data in slices.items()
         }
 
-    def whitening(self, sites: Array) -> Whitening:
-        return Vecchia(sites)
+    def whitening(self, sites: Array, times: Array | None = None) -> Whitening:
+        return Vecchia(sites, times)
 
     def surroundings(
         self, stored: xr.Dataset, layout: Layout, metric: Metric, settings: Settings
@@ -95,6 +108,8 @@ class LocalSolver(Solver):
         if not _is_tiled(given.layout, given.is_counted):
             return settings
         raster = StoredRaster(given.stored, given.layout, given.metric)
+        if settings.time_axis:
+            return replace(settings, raster_shape=raster.shape)
         noise = tau2 + (settings.typical_error or 0) ** 2
         with serial_blas():
             halo = halo_needed(Kriging(kernel, noise, given.metric), raster.x, raster.y)
@@ -109,6 +124,8 @@ class LocalSolver(Solver):
         kernel, noise = posterior.central[0], typical_noise(posterior)
         kriging = Kriging(kernel, noise, posterior.metric, posterior.smoothing)
         if _is_tiled(posterior.layout, posterior.settings.is_counted):
+            if posterior.timing is not None:
+                return list(_stack_slices(posterior, posterior.timing, kriging))
             return list(_raster_slices(posterior, kriging))
         return list(_point_slices(posterior, kriging))
 
@@ -138,6 +155,30 @@ def _sampled_raster(
     raster = StoredRaster.with_errors(stored, given.layout, given.metric)
     sampled = raster.data(given.metric, trend, wanted)
     return stored, {i: data[~np.isnan(data.values)] for i, data in sampled.items()}
+
+
+def _sampled_stack(given: Observations, timing: Timing, trend: str, budget: int) -> dict[int, Data]:
+    """A sample of each slice's rasters, over all its steps."""
+    raster = StoredRaster(given.stored, given.layout, given.metric)
+    sums, factor = raster.overviews(raster.slice_count)
+    sums = sums.reshape(-1, raster.steps, *sums.shape[1:])
+    wanted = {
+        index * raster.steps + step: cells
+        for index in np.flatnonzero(given.counts).tolist()
+        for step, cells in sample_stack(raster.shape, sums[index], factor, budget).items()
+    }
+    raster, parts = (
+        StoredRaster.with_errors(given.stored, given.layout, given.metric),
+        defaultdict(list),
+    )
+    for number, data in raster.data(given.metric, trend, wanted).items():
+        index, step = divmod(number, raster.steps)
+        places, times = (
+            data.places + step * math.prod(raster.shape),
+            np.full(data.places.size, timing.numbers[step]),
+        )
+        parts[index].append(replace(data, places=places, times=times)[~np.isnan(data.values)])
+    return {index: Data.joined(own) for index, own in parts.items()}
 
 
 @dataclass(frozen=True)
@@ -187,6 +228,53 @@ class _RasterSlice(_LocalSlice):
         return (rows * shape[1] + columns)[some_of(rows.size, count)]
 
 
+@dataclass(frozen=True)
+class _StackSlice(_LocalSlice):
+    """One time of a fit in time. Any `rasters` give the reader of each step's cells, by number."""
+
+    field: LocalField
+    rasters: Callable[[int], ChunkReaders] | None = None
+
+    def without_mean(self) -> Slice:
+        """Its windows hold the amplitude too, so they are read but not solved."""
+        field = self.field.when(self.field.time, self.field.step)
+        cast(Stack, field.source).with_mean = False
+        return replace(self, field=field)
+
+    def readers(self, targets: Iterable[tuple[Array, Array]], shape: tuple[int, ...]) -> da.Array:
+        source, token = self.field.source, token_of(self.posterior, self.fit)  # for all the times
+        of_steps = None if self.rasters is None else partial(_step_readers, self.rasters)
+        return task_inputs(source, token, None, targets, shape, True, of_steps)
+
+
+def _step_readers(rasters: Callable[[int], ChunkReaders], key: Key) -> list[ChunkReaders]:
+    return [rasters(step) for step in key.steps]
+
+
+def _stack_slices(posterior: Posterior, timing: Timing, kriging: Kriging) -> Iterator[Slice]:
+    settings, (raster, layers) = posterior.settings, _layered(posterior)
+    if settings.raster_shape != raster.shape:
+        raise ValueError(_CUT_AWAY)
+    counts = posterior.ds[COUNTS].transpose(*posterior.fits, timing.name).to_numpy()
+    spread = 0.0 if settings.scene is None else settings.scene.spread
+    _warn_if_crowded(blur_in_cells(kriging, raster.x, raster.y) ** 2)
+
+    def reader(numbers: Array, step: int) -> ChunkReaders:
+        return ChunkReaders(raster.cells(int(numbers[step])), raster.x)
+
+    for index, parameters in posterior.fitted_slices():
+        own = counts.reshape(-1, raster.steps)[index]
+        held = np.flatnonzero(own)
+        has_gaps = bool(np.ptp(own[held]))
+        steps = Steps.of(
+            kriging.kernel, kriging.nugget, settings.spacing, timing.numbers[held], has_gaps
+        )
+        given = kriging, _regression(posterior, index), steps, held, raster.x, raster.y
+        field = _field(posterior, CellStack(*given, layers, spread), parameters)
+        rasters = cache(partial(reader, index * raster.steps + held))
+        yield _StackSlice(posterior, index, field, LocalMoments(field), rasters)
+
+
 def _point_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
     points, ds, noise_sd = posterior.points, posterior.ds, own_noise_sd(posterior)
     noise_sd = None if noise_sd is None else noise_sd.compute()
@@ -199,30 +287,46 @@ def _point_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
             noise = kriging.tau2 + points.values("pseudo_variance", index)
         roughness = points.values("roughness", index) if "roughness" in ds.data_vars else None
         regression = _regression(posterior, index)
-        cloud = Cloud(kriging, regression, x, y, channels, numbers, noise, roughness, spread)
-        field = _field(posterior, cloud, parameters)
-        _warn_if_crowded(kriging, x, y)
-        yield _LocalSlice(posterior, index, field, LocalMoments(field))
+        given = channels, numbers, noise, roughness, spread
+        if (times := points.times_of(index)) is None:
+            field = _field(posterior, Cloud(kriging, regression, x, y, *given), parameters)
+            _warn_if_crowded(_crowd(kriging, x, y))
+            yield _LocalSlice(posterior, index, field, LocalMoments(field))
+        else:
+            stack = PointStack(kriging, regression, x, y, times, *given)
+            field = _field(posterior, stack, parameters)
+            _warn_if_crowded(_crowd(kriging, x, y) / stack.steps.first.size)
+            yield _StackSlice(posterior, index, field, LocalMoments(field))
 
 
-def _warn_if_crowded(kriging: Kriging, x: Array, y: Array) -> None:
-    """A block's terms are too few to show how well very many points fix a smoothed surface."""
+def _crowd(kriging: Kriging, x: Array, y: Array) -> float:
+    """The points within a square of the smoothing's length."""
     if not kriging.smoothing_length:
-        return
+        return 0.0
     sides = np.sort(np.ptp(kriging.metric.positions(x, y), axis=1))[-2:] / kriging.smoothing_length
-    if x.size > _CROWDED * np.prod(np.maximum(sides, 1)):
+    return float(x.size / np.prod(np.maximum(sides, 1)))
+
+
+def _warn_if_crowded(crowd: float) -> None:
+    """A block's terms are too few to show how well very many points fix a smoothed surface."""
+    if crowd > _CROWDED:
         warnings.warn(
             f"over {_CROWDED} observations lie within a square of the smoothing's length, so the "
             "intervals may be several times too wide, though the mean is right; put the data on an "
-            "even raster for tight ones",
+            "even raster, without time=, for tight ones",
             stacklevel=2,
         )
 
 
-def _raster_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
+def _layered(posterior: Posterior) -> tuple[StoredRaster, Layers]:
+    """The raster, with any noise and roughness of its cells."""
     each = own_noise_sd(posterior), posterior.ds.data_vars.variables.get("roughness")
     layers, held = Layers(*(one is not None for one in each)), [v for v in each if v is not None]
-    raster = StoredRaster(posterior.ds, posterior.layout, posterior.metric, held)
+    return StoredRaster(posterior.ds, posterior.layout, posterior.metric, held), layers
+
+
+def _raster_slices(posterior: Posterior, kriging: Kriging) -> Iterator[Slice]:
+    raster, layers = _layered(posterior)
     is_wide = blur_in_cells(kriging, raster.x, raster.y) > WIDEST
     if is_wide and not has_lattice(kriging.metric, raster.x, raster.y):
         yield from _point_slices(posterior, kriging)
@@ -254,10 +358,7 @@ def _overview(posterior: Posterior, index: int, raster: StoredRaster) -> Overvie
     if settings.overview_factor is None:
         return None
     if "overview" not in ds or settings.raster_shape != raster.shape:
-        raise ValueError(
-            "part of this posterior's raster has been cut away; keep it whole, and select the "
-            "window from the result, which reads only what the window needs"
-        )
+        raise ValueError(_CUT_AWAY)
     sums = (
         ds["overview"]
         .transpose(*posterior.slices, "overview_sum", "overview_row", "overview_column")

@@ -28,23 +28,32 @@ def task_inputs(
     targets: Iterable[tuple[Array, Array]],
     shape: tuple[int, ...],
     with_mean: bool,
+    step_readers: Callable[[Any], list[ChunkReaders]] | None = None,
 ) -> da.Array:
     """An array of that shape, whose blocks are the `Inputs` of tasks at each of the `targets`.
 
     Observations that are in memory have no `readers`. Only tasks `with_mean` get its windows.
     A window's key does not depend on the targets, so results that are computed together share it.
+    Only the windows of a stack of rasters read cells, by the `step_readers` of each one's key.
     """
     held = dask.delayed(source, name=f"source-{source_token}", traverse=False)
     graph: dict[Any, Any] = {}
     names: dict[Hashable, str] = {}
+    needed: list[Any] = [held, *([] if readers is None else [readers.cells])]
+
+    def of_window(key: Hashable) -> tuple[Any, ...]:
+        if step_readers is None:
+            return inputs(source.windows_of_window(key), partial(source.cells_of_window, key))
+        each = step_readers(key)
+        needed.extend(one.cells for one in each)
+        return _of_steps, [one.task(source.cells_of_window(key)) for one in each]
 
     def inputs(keys: list[Hashable], cells: Callable[[], Span]) -> tuple[Any, ...]:
         """The task that gives those windows and cells, once the windows' own are in the graph."""
         for key in keys:
             if key not in names:
                 names[key] = f"mean-{token_of(source_token, key)}"
-                own = inputs(source.windows_of_window(key), partial(source.cells_of_window, key))
-                graph[names[key]] = partial(_solve, key), held.key, own
+                graph[names[key]] = partial(_solve, key), held.key, of_window(key)
         solved, reader = [names[key] for key in keys], readers and readers.task(cells())
         return (partial(_inputs, keys) if keys else _NO_WINDOWS), reader, solved
 
@@ -56,7 +65,6 @@ def task_inputs(
     needs = [(reader and reader[-1], solved) for _, reader, solved in tasks]
     name = f"inputs-{token_of(source_token, shape, repr(needs))}"
     graph |= {(name, *place): task for place, task in zip(np.ndindex(shape), tasks, strict=True)}
-    needed: list[Any] = [held, *([] if readers is None else [readers.cells])]
     layers = HighLevelGraph.from_collections(name, graph, needed)
     chunks, meta = tuple((1,) * n for n in shape), np.empty((0,) * len(shape), object)
     return da.Array(layers, name, chunks, meta=meta)
@@ -69,6 +77,10 @@ def _solve(key: Hashable, source: Source, inputs: Inputs) -> Any:
 
 def _inputs(keys: list[Hashable], reader: Reader | None, solved: list[Any]) -> Inputs:
     return Inputs(reader, dict(zip(keys, solved, strict=True)))
+
+
+def _of_steps(readers: list[Reader]) -> Inputs:
+    return Inputs(read_steps=readers)
 
 
 _NO_WINDOWS = partial(_inputs, [])

@@ -3,8 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
+from typing import Any, ClassVar, Protocol, cast
 
 import dask.array as da
 import numpy as np
@@ -46,13 +47,22 @@ class Slice(ABC):
     index: int
     field: Field
     moments: Moments[Any]
+    #: For one time of a fit in time, the flat index of that fit.
+    fit: int | None = dataclass_field(default=None, kw_only=True)
     #: Whether its observations are read a window at a time.
     is_tiled: ClassVar[bool] = False
 
     @property
     def token(self) -> str:
         """What stands for its field and its moments in Dask's keys."""
-        return token_of(self.posterior, self.index)
+        if self.fit is None:
+            return token_of(self.posterior, self.index)
+        return token_of(self.posterior, self.fit, self.field.time)
+
+    def when(self, time: float, number: int, count: int) -> "Slice":
+        """This fit at a `time`, which has that `number` among a result's `count` of them."""
+        field = self.field.when(time, cast(float, self.posterior.settings.time_axis_step))
+        return replace(self, index=self.index * count + number, field=field, fit=self.index)
 
     @abstractmethod
     def tile_side(self, grid: Cells, side: int, for_moments: bool) -> int:

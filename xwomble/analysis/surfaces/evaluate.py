@@ -37,6 +37,7 @@ def surfaces(
     direction: Sequence[float] | None = None,
     scale: str = "link",
     smoothing: float | None = None,
+    times: Any = None,
     mask: Any = "auto",
     chunks: Any = "auto",
     dtype: Any = "float32",
@@ -58,7 +59,8 @@ def surfaces(
         ``directional_curvature``. The default is all of those that the surface has. By name there
         are also ``front_parameter``, and for heights ``slope`` and the ``profile_``,
         ``tangential_``, ``plan_``, ``mean_``, ``gaussian_``, ``maximal_`` and
-        ``minimal_curvature``.
+        ``minimal_curvature``. A fit in time has the rates ``dt``, ``dxt``, ``dyt``, ``sharpening``
+        and ``front_speed``, which are per second for dates.
     direction : (ux, uy), optional
         For the directional quantities. It is scaled to unit length.
     scale : {"link", "response"}
@@ -69,10 +71,14 @@ def surfaces(
         The scale to look at: each draw is convolved with a round Gaussian of this sd, in metres
         wherever there is a CRS. The intervals are those of that smoothed surface, which has
         curvature under any kernel. It is applied before any inverse link.
+    times : sequence of dates or numbers, optional
+        For a fit in time, the times to give in the place of the observed ones. They may lie between
+        or beyond those.
     mask : "auto", None, boolean DataArray or polygon
         Cells outside the polygon, or where the array is False, are NaN. ``"auto"`` blanks a
         raster's nodata cells, or the default grid outside the points' convex hull, and leaves a
-        given grid alone. None fills gaps.
+        given grid alone. None fills gaps. In time, ``"auto"`` blanks only the cells that were never
+        observed.
     chunks : "auto" or dict
         Sizes by dimension name. By default, all the draws of a tile take about 128 MB.
     dtype : {"float32", "float64"}
@@ -81,9 +87,9 @@ def surfaces(
     -------
     xarray.DataArray
         Lazy, on ``(draw, quantity, y, x)``, with the CRS and a ``units`` coordinate. Any slices
-        come before ``y``.
+        come before ``y``, and time last among them.
     """
-    posterior = Posterior.of(post, smoothing)
+    posterior = Posterior.of(post, smoothing, times)
     request = Request.of(posterior, quantities, direction, scale=scale)
     dtype = np.dtype(dtype)
     check_choice("dtype", dtype.name, ("float32", "float64"))
@@ -111,6 +117,7 @@ def moments(
     quantities: Sequence[str] | None = None,
     direction: Sequence[float] | None = None,
     smoothing: float | None = None,
+    times: Any = None,
     mask: Any = "auto",
     chunks: Any = "auto",
 ) -> xr.DataArray:
@@ -122,18 +129,19 @@ def moments(
 
     Parameters
     ----------
-    grid, resolution, direction, smoothing, mask, chunks
+    grid, resolution, direction, smoothing, times, mask, chunks
         As for `surfaces`.
     quantities : sequence of str, optional
         From ``value``, the five derivatives, ``divergence``, ``laplacian`` and the directional
-        quantities. The default is all that the kernel supports.
+        quantities. The default is all that the kernel supports. In time there are also ``dt``,
+        ``dxt`` and ``dyt``.
 
     Returns
     -------
     xarray.DataArray
         Lazy, float64, on ``(statistic, quantity, y, x)``; the statistics are ``mean`` and ``sd``.
     """
-    posterior = Posterior.of(post, smoothing)
+    posterior = Posterior.of(post, smoothing, times)
     request = Request.of(posterior, quantities, direction, linear=True)
     return moments_of(posterior, request, grid, resolution, mask, chunks, sd=True)
 
@@ -178,6 +186,7 @@ def at(
     direction: Sequence[float] | None = None,
     scale: str = "link",
     smoothing: float | None = None,
+    times: Any = None,
 ) -> xr.DataArray:
     """Posterior draws at points: the same surfaces that `surfaces` gives on a grid.
 
@@ -185,7 +194,7 @@ def at(
     ----------
     points : GeoPandas object, shapely points, Dataset of points, or array (n, 2)
         Those with a CRS are moved into the fit's; others are taken to be in it.
-    quantities, direction, scale, smoothing
+    quantities, direction, scale, smoothing, times
         As for `surfaces`.
 
     Returns
@@ -193,7 +202,7 @@ def at(
     xarray.DataArray
         Computed, float64, on ``(draw, quantity, point)``, with coordinates ``x`` and ``y``.
     """
-    posterior = Posterior.of(post, smoothing)
+    posterior = Posterior.of(post, smoothing, times)
     request = Request.of(posterior, quantities, direction, scale=scale)
     crs = posterior.layout.crs
     x, y, labels = target_points(points, crs)

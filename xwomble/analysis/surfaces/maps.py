@@ -35,6 +35,7 @@ def maps(
     direction: Sequence[float] | None = None,
     scale: Literal["link", "response"] = "link",
     smoothing: float | None = None,
+    times: Any = None,
     level: float = 0.95,
     interval: Literal["equal", "hpd"] = "equal",
     threshold: float | None = None,
@@ -52,7 +53,7 @@ def maps(
 
     Parameters
     ----------
-    grid, resolution, quantities, direction, scale, smoothing, mask, dtype
+    grid, resolution, quantities, direction, scale, smoothing, times, mask, dtype
         As for `surfaces`.
     level, interval, threshold
         As for `summary`.
@@ -71,7 +72,7 @@ def maps(
     >>> result = post.womble.maps(quantities=["gradient_magnitude", "laplacian"])
     >>> result.womble.to_geotiff("terrain.tif")
     """
-    posterior = Posterior.of(post, smoothing)
+    posterior = Posterior.of(post, smoothing, times)
     request = Request.of(posterior, quantities, direction, scale=scale)
     asked = checked_summary(level, interval, threshold)
     precision = np.dtype(dtype)
@@ -99,6 +100,7 @@ def maps(
             direction=direction,
             scale=scale,
             smoothing=smoothing,
+            times=times,
             mask=mask,
             chunks={dim: sizes for dim, sizes in plan.chosen.items() if dim not in leading},
             dtype=precision,
@@ -126,9 +128,10 @@ def is_normal(plan: TilePlan) -> bool:
     if not all(one.moments.is_normal for one in plan.slices):
         return False
     # A solver that is meant for large data may be given small ones. Those are cheap to sample.
-    if plan.posterior.settings.observations > SMALL * len(plan.slices):
+    fits = {one.index if one.fit is None else one.fit: one.field.parameters for one in plan.slices}
+    if plan.posterior.settings.observations > SMALL * len(fits):
         return True
-    return all(_roughness_doubt(one.field.parameters) <= _MOST_DOUBT for one in plan.slices)
+    return all(_roughness_doubt(parameters) <= _MOST_DOUBT for parameters in fits.values())
 
 
 def _roughness_doubt(parameters: Sequence[Parameters]) -> float:

@@ -44,6 +44,7 @@ class Request:
         names = quantity_names(
             posterior.family, bool(posterior.smoothing), quantities, unit, linear
         )
+        check_rates(names, posterior.timing is not None)
         terrain = [name for name in names if QUANTITIES[name].terrain]
         return cls(names, unit, on, on.rise(terrain[0]) if terrain else 1.0)
 
@@ -101,6 +102,13 @@ def quantity_names(
     return tuple(dict.fromkeys(names))
 
 
+def check_rates(names: Sequence[str], in_time: bool) -> None:
+    if not in_time and (rates := [name for name in names if QUANTITIES[name].per_time]):
+        raise ValueError(
+            f"{rates[0]} is a rate of change, which needs a fit in time; fit with time= (--time)"
+        )
+
+
 def check_curvature(wanted_for: str, family: Family, is_smoothed: bool) -> None:
     if family.order < 2 and not is_smoothed:
         raise ValueError(
@@ -115,7 +123,9 @@ def _units(quantity: Quantity, scale: Scale) -> str:
         return "degree"
     if quantity.terrain:
         return product((scale.length_unit, -quantity.power))
-    return scale.units(quantity.order, quantity.power)
+    if quantity.is_speed:
+        return scale.speed_units
+    return scale.units(quantity.order, quantity.power, quantity.per_time)
 
 
 def source_attrs(
@@ -132,7 +142,12 @@ def source_attrs(
     if length := posterior.smoothing:
         attrs |= {"smoothing": length, "smoothing_units": settings.length_unit}
         attrs["long_name"] += f", smoothed over {length_text(length, settings.length_unit)}"
-    if values and not ds["observed"].chunks and not posterior.slices:
+    if (
+        values
+        and not ds["observed"].chunks
+        and ds["observed"].ndim == len(layout.dims)
+        and not posterior.timing
+    ):
         step = math.ceil((ds["observed"].size / _MAX_SITES_SHOWN) ** (1 / len(layout.dims)))
         few = ds["observed"].isel({dim: slice(None, None, step) for dim in layout.dims})
         columns = xr.broadcast(few, few[layout.x.name], few[layout.y.name])

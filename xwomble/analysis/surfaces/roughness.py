@@ -17,6 +17,7 @@ def roughness(
     grid: xr.Dataset | xr.DataArray | None = None,
     *,
     resolution: float | tuple[float, float] | None = None,
+    times: Any = None,
     mask: Any = None,
     chunks: Any = "auto",
 ) -> xr.DataArray:
@@ -27,7 +28,7 @@ def roughness(
 
     Parameters
     ----------
-    grid, resolution, mask, chunks
+    grid, resolution, times, mask, chunks
         As for `surfaces`, but by default gaps are shown.
 
     Returns
@@ -39,7 +40,7 @@ def roughness(
     --------
     >>> post.womble.roughness().womble.plot("roughness.png")
     """
-    posterior = Posterior.of(post)
+    posterior = Posterior.of(post, times=times)
     plan = TilePlan.of(
         posterior,
         {"statistic": 1, "quantity": 1},

@@ -10,6 +10,7 @@ import pyproj
 import xarray as xr
 
 from xwomble.analysis.common import tiles
+from xwomble.analysis.observations.timing import EVER_OBSERVED
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.solvers.choose import solver_of
 from xwomble.geo.crs import same_crs
@@ -88,7 +89,9 @@ def target_grid(posterior: Posterior, grid: Any, resolution: Any, mask: Any) -> 
         return _given(posterior, grid), None if automatic else mask
     if layout.is_grid and (resolution is None or not layout.is_mesh):
         cells = grid_of(layout) if resolution is None else Grid.default(layout, resolution)
-        if automatic:
+        if automatic and posterior.timing is not None:
+            mask = posterior.ds[EVER_OBSERVED] > 0
+        elif automatic:
             complete = solver_of(posterior).is_complete(posterior)
             mask = None if complete else posterior.ds["observed"].notnull()
         return Target(cells), mask
@@ -98,7 +101,7 @@ def target_grid(posterior: Posterior, grid: Any, resolution: Any, mask: Any) -> 
 
 def masks(posterior: Posterior, mask: Any, target: Target, chunks: tiles.Chunks) -> list[da.Array]:
     """Each slice's valid cells."""
-    sizes = posterior.slices
+    sizes, mask = posterior.slices, at_times(posterior, mask)
     if not (isinstance(mask, xr.DataArray) and (shared := [d for d in sizes if d in mask.dims])):
         return [valid_cells(mask, target.grid, chunks)] * math.prod(sizes.values())
     for dim in shared:
@@ -109,6 +112,26 @@ def masks(posterior: Posterior, mask: Any, target: Target, chunks: tiles.Chunks)
             )
     each = (dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values()))
     return [valid_cells(mask.isel({d: at[d] for d in shared}), target.grid, chunks) for at in each]
+
+
+def at_times(posterior: Posterior, mask: Any) -> Any:
+    """A mask that has labels of time, at the times that were asked for."""
+    name, timing, asked = posterior.settings.time_axis, posterior.timing, posterior.times
+    if (
+        timing is None
+        or asked is None
+        or not (isinstance(mask, xr.DataArray) and name in mask.indexes)
+    ):
+        return mask
+    numbers = timing.clock.numbers(timing.clock.labels(mask[name], f"the mask's {name}"))
+    positions = {number: position for position, number in enumerate(numbers.tolist())}
+    if absent := [i for i, number in enumerate(asked.numbers) if number not in positions]:
+        raise ValueError(
+            f"the mask has no {name} {np.ravel(asked.labels)[absent[0]]}; give one for every "
+            "time, or one without that dimension"
+        )
+    chosen = [positions[number] for number in asked.numbers]
+    return mask.isel({name: chosen if asked.labels.dims else chosen[0]})
 
 
 def _given(posterior: Posterior, grid: Any) -> Target:

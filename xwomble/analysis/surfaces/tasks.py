@@ -95,7 +95,8 @@ class PointDraws:
         names, indices = self.request.names, range(draws.start, draws.stop)
         places = field.metric.places(self.x[points], self.y[points])
         out = np.empty((len(indices), len(names), places.x.size))
-        each = field.at(indices, places, derivatives_needed(names))
+        count = derivatives_needed(names)
+        each = field.with_rates(count, lambda part, some: part.at(indices, places, some))
         for block, derivatives in zip(out, each, strict=True):
             derivatives = to_response(self.request.through, derivatives)
             derive(derivatives, names, self.request.direction, block, self.request.rise)

@@ -36,9 +36,13 @@ class Patch:
 
     def draws(self, indices: range, count: int, single: bool) -> Iterator[Array]:
         """The first `count` derivatives (count, rows, columns) of each draw; see `Field`."""
-        if self.is_separable:
-            return self.field.on_grid(indices, self.x[0], self.y[:, 0], self.valid, count, single)
-        return self.field.on_cells(indices, self.x, self.y, self.valid, count)
+
+        def work(field: Field, some: int) -> Iterator[Array]:
+            if self.is_separable:
+                return field.on_grid(indices, self.x[0], self.y[:, 0], self.valid, some, single)
+            return field.on_cells(indices, self.x, self.y, self.valid, some)
+
+        return self.field.with_rates(count, work)
 
     def normal(self, used: Array, errors: bool) -> Normal:
         """The mean and covariance of the `used` derivatives at each cell; see `Moments`."""

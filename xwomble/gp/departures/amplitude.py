@@ -10,7 +10,7 @@ import numpy as np
 
 from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
 from xwomble.gp.numerics.jit import Array, compiled
-from xwomble.gp.process.derivative_axes import partials
+from xwomble.gp.process.derivative_axes import IN_SPACE, partials
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Places
 
@@ -73,6 +73,10 @@ class PointAmplitude:
         means = np.exp(in_gap(np.log(means), np.maximum(1 - _LEAF / counts, 0), rules.spread))
         halves = np.where((counts > _LEAF) & (_SUPPORT * sizes > least), tree.halves, 0)
         self._boxes = halves, tree.bounds, np.maximum(_SUPPORT * sizes, least), means
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._boxes)
 
     def sums(self, positions: Array) -> Array:
         """The partials (2, partials, n) of the weighted sum, and of the sum of the weights."""
@@ -166,6 +170,20 @@ def multiply_covariance(factor: Array, covariance: Array) -> None:
             multiply(some, part[j])
         for j in range(len(covariance)):
             multiply(some, part[:, j])
+
+
+def covariance_with_rates(factor: Array, covariance: Array) -> Array:
+    """`multiply_covariance` for whole stacks in time, where the factor has rates too.
+
+    The shapes are (12, n) and (12, 12, n).
+    """
+    for _ in range(2):
+        plain, rates = covariance[:IN_SPACE], covariance[IN_SPACE:]
+        # Each column of the covariance meets the same factor.
+        own, changing = np.split(np.tile(factor, len(covariance)), 2)
+        rates = multiplied(own, rates) + multiplied(changing, plain)
+        covariance = np.concatenate([multiplied(own, plain), rates]).swapaxes(0, 1)
+    return covariance
 
 
 def multiplied(factor: Array | None, derivatives: Array) -> Array:

@@ -30,7 +30,7 @@ def held_out(
     """
     members, geometry, count = (
         sheet.observed(residuals),
-        geometry_of(kernel, sheet.sites),
+        geometry_of(kernel, sheet.sites, sheet.times),
         factors.size,
     )
     nuggets = nuggets + JITTER * kernel.variance

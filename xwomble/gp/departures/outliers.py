@@ -54,7 +54,8 @@ def outlier_scores(residuals: Residuals, kernel: Kernel, tau2: float) -> Array:
     its own surroundings, and the kernel's.
     """
     sheet, noise = residuals.sheet, residuals.known + tau2 + JITTER * kernel.variance
-    members, geometry = sheet.observed(residuals.values), geometry_of(kernel, sheet.sites)
+    members = sheet.observed(residuals.values)
+    geometry = geometry_of(kernel, sheet.sites, sheet.times)
     out, limit = np.full((3, noise.size), np.nan), _FARTHEST * np.sqrt(kernel.variance + noise)
     values = np.clip(residuals.values, -limit, limit)
     alone = members[:, :OWN].max(axis=1) != ABSENT

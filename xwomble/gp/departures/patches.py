@@ -5,13 +5,22 @@ own ones come in four *quads* of four close neighbours. An array of `members` (p
 numbers the observations in each patch, its own first, with `ABSENT` where there is none.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from xwomble.gp.numerics.jit import Array, compiled
-from xwomble.gp.process.covariance import squared_distances, stretched
+from xwomble.gp.process.covariance import (
+    InTime,
+    covariances_in_time,
+    squared_distances,
+    stretched,
+    unpacked_in_time,
+)
 from xwomble.gp.process.kernel_table import read_table, tabulated
 from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.time_factor import with_time_axis
 
 #: On a raster, a patch owns a square of this side, and sees `MARGIN` cells beyond it.
 SIDE, MARGIN = 4, 2
@@ -24,8 +33,9 @@ _CANDIDATES = 96  # points near the middle of a patch, among which its members a
 _FAR = 1e300
 _RUN = 256  # points that are sorted into patches by array operations, and not by recursion
 
-#: A kernel's table, and the sites where that kernel is isotropic.
-Geometry = tuple[int, Array, Array]
+#: A kernel's table, the sites where that kernel is isotropic, and the kernel in time. If that has
+#: paces, the sites' last axis is time.
+Geometry = tuple[int, Array, Array, InTime]
 
 
 def cell_patches(shape: tuple[int, ...]) -> Array:
@@ -99,23 +109,34 @@ def _in_compact_runs(sites: Array) -> Array:
     return runs.ravel()
 
 
-def geometry_of(kernel: Kernel, sites: Array) -> Geometry:
-    table = tabulated(kernel)
-    return table.start, table.value, stretched(kernel, sites)
+def geometry_of(kernel: Kernel, sites: Array, times: Array | None) -> Geometry:
+    """Without `times`, the sites are all at one time."""
+    table, sites = tabulated(kernel), stretched(kernel, sites)
+    if times is None:
+        return table.start, table.value, sites, unpacked_in_time(replace(kernel, psi=()))
+    placed = with_time_axis(sites, times, kernel.speed)
+    return table.start, table.value, placed, unpacked_in_time(kernel, kernel.speed)
 
 
 @compiled
 def covariance_within(geometry: Geometry, members: Array, out: Array) -> None:
     """Fill in the field's covariance among one patch's members; zero for an absent one."""
-    start, table, sites = geometry
+    start, table, sites, in_time = geometry
     near, squared = np.empty((len(sites), MEMBERS)), np.empty(MEMBERS)
     for i in range(MEMBERS):
         for axis in range(len(sites)):
             near[axis, i] = sites[axis, max(members[i], 0)]
-    x, y, z = near[0], near[1], near[-1]
+    is_timed, work = in_time[-1].size > 0, np.empty((3, MEMBERS))
+    dimensions = len(sites) - is_timed
+    x, y, z = near[0], near[1], near[dimensions - 1]
     for i in range(MEMBERS):
         row = out[i]
-        squared_distances(len(sites) == 3, x[i], y[i], z[i], x, y, z, squared)
-        read_table(start, table, squared[: i + 1], row)
+        squared_distances(dimensions == 3, x[i], y[i], z[i], x, y, z, squared)
+        if is_timed:
+            for j in range(i + 1):
+                work[2, j] = near[-1, i] - near[-1, j]
+            covariances_in_time(in_time, squared[: i + 1], work[2], work, row[: i + 1])
+        else:
+            read_table(start, table, squared[: i + 1], row)
         for j in range(i + 1):
             row[j] = out[j, i] = 0.0 if min(members[i], members[j]) == ABSENT else row[j]

@@ -22,6 +22,7 @@ from xwomble.gp.departures.patches import (
     point_patches,
 )
 from xwomble.gp.numerics.jit import Array, compiled
+from xwomble.gp.process.time_factor import with_time_axis
 
 #: The sds, in cells, of three Gaussian windows: that of a place's own evidence, and two whose
 #: levels are its prior. The second of those reaches into gaps, with this share of a say.
@@ -40,6 +41,8 @@ class Sheet(ABC):
 
     sites: Array
     members: Array
+    #: The sites' times (n,), unless they are all at one.
+    times: Array | None = None
 
     def observed(self, values: Array) -> Array:
         """The `members`, with those absent whose `values` (n,) are NaN."""
@@ -131,10 +134,11 @@ class CellSheet(Sheet):
 
 
 class PointSheet(Sheet):
-    """Scattered `sites`. Its windows hold as many points as a raster's hold cells."""
+    """Scattered `sites`, at any `times`. Its windows hold as many points as a raster's hold cells."""
 
-    def __init__(self, sites: Array) -> None:
-        self.sites, self.members = sites, point_patches(sites)
+    def __init__(self, sites: Array, times: Array | None = None) -> None:
+        self.sites, self.times, self._placed = sites, times, with_time_axis(sites, times)
+        self.members = point_patches(self._placed)
 
     def pooled(self, by_quad: Array) -> Array:
         return (self._of_quads @ by_quad.reshape(-1, by_quad.shape[-1])).reshape(by_quad.shape)
@@ -150,7 +154,7 @@ class PointSheet(Sheet):
         return out.T
 
     def partners(self) -> Array:
-        centres = middles(self.sites, self.members[:, :OWN])
+        centres = middles(self._placed, self.members[:, :OWN])
         first = (2 * _APART - 1) ** 2 + 1  # the rank of the nearest patch beyond the adjoining
         others = KDTree(centres).query(centres, [first, first + 1])[1]
         own = np.indices(others.shape)[0]
@@ -172,7 +176,7 @@ class PointSheet(Sheet):
     def _window(self, groups: Array, sd: float) -> sparse.csr_array:
         """Weights of groups on their neighbours, by rank: on even ground that is their area."""
         held = np.flatnonzero((groups != ABSENT).any(axis=1))
-        centres, per_rank = middles(self.sites, groups), groups.shape[1] / (2 * np.pi * sd**2)
+        centres, per_rank = middles(self._placed, groups), groups.shape[1] / (2 * np.pi * sd**2)
         ranks = np.arange(min(int(_CUT**2 / 2 / per_rank), held.size))
         near = held[KDTree(centres[held]).query(centres, ranks + 1)[1]]
         weights = np.tile(np.exp(-per_rank * ranks, dtype=np.float32), len(groups))

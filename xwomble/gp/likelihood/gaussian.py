@@ -27,7 +27,7 @@ class Data:
 
     The first `trend_terms` rows of the design are the trend's; the rest are covariates.
     `places` (n,) numbers each observation, and keys its simulated noise. Any `known` (n,) are the
-    variances of the observations' own errors, which add to tau2.
+    variances of the observations' own errors, which add to tau2. A fit in time has their `times`.
     """
 
     sites: Array
@@ -36,11 +36,24 @@ class Data:
     trend_terms: int
     places: Array
     known: Array | None = None
+    times: Array | None = None
 
     def __getitem__(self, index: Array) -> "Data":
         sites, design = (np.ascontiguousarray(a[:, index]) for a in (self.sites, self.design))
-        known = None if self.known is None else self.known[index]
-        return Data(sites, self.values[index], design, self.trend_terms, self.places[index], known)
+        known, times = (None if a is None else a[index] for a in (self.known, self.times))
+        values, places = self.values[index], self.places[index]
+        return Data(sites, values, design, self.trend_terms, places, known, times)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Data"]) -> "Data":
+        """Several sets of observations of one surface."""
+
+        def stacked(name: str) -> Any:
+            arrays = [getattr(part, name) for part in parts]
+            return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
+
+        names = "sites", "values", "design", "places", "known", "times"
+        return cls(trend_terms=parts[0].trend_terms, **{name: stacked(name) for name in names})
 
     def noise(self, tau2: Any) -> Any:
         """The observations' noise variance, which is one number unless their errors are known."""
@@ -97,9 +110,11 @@ def noise_variance(kernel: Kernel, tau2: Any, n: int) -> Any:
     return tau2 + 1e-14 * max(n, 100) * kernel.variance
 
 
-def factorise(kernel: Kernel, tau2: float | Array, sites: Array) -> Array:
+def factorise(
+    kernel: Kernel, tau2: float | Array, sites: Array, times: Array | None = None
+) -> Array:
     """The lower Cholesky factor of the observations' covariance."""
-    return factorised(covariance_matrix(kernel, sites), kernel, tau2)
+    return factorised(covariance_matrix(kernel, sites, times), kernel, tau2)
 
 
 def factorised(matrix: Array, kernel: Kernel, tau2: float | Array) -> Array:
@@ -119,9 +134,9 @@ def whiten(factor: Array, rows: Array) -> tuple[Array, Array]:
     return np.log(factor.diagonal()), solve_lower(factor, rows)
 
 
-def dense(sites: Array, kernel: Kernel, tau2: float | Array) -> Whiten:
+def dense(sites: Array, kernel: Kernel, tau2: float | Array, times: Array | None = None) -> Whiten:
     """Whitening by the exact covariance of the sites."""
-    return partial(whiten, factorise(kernel, tau2, sites))
+    return partial(whiten, factorise(kernel, tau2, sites, times))
 
 
 def marginalise(

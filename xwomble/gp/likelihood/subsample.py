@@ -4,31 +4,36 @@ It is made of small patches: most of neighbouring observations, the rest ever mo
 """
 
 import math
+from collections import defaultdict
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.time_factor import with_time_axis
 
 _SIDE = 6
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _UNTHINNED = 0.4  # the share of patches
+_RUN = 3  # steps in time that a patch is followed over
+_LONG_RUNS = 0.25  # the share of thinned patches that skip steps, and so show the slow changes
 _MOST_READ = 4_000_000  # cells, in search of a sparse raster's few observations
 
 
-def sample_points(sites: Array, design: Array, budget: int) -> Array:
+def sample_points(sites: Array, design: Array, budget: int, times: Array | None = None) -> Array:
     """About `budget` of the sites, as sorted positions."""
-    n = sites.shape[1]
+    n, size = sites.shape[1], _SIDE**2 * (1 if times is None else _RUN)
     if n <= 1.2 * budget:
         return np.arange(n)
-    order = np.argsort(streams.uniform(1, np.arange(n)))
-    levels = _levels(budget // _SIDE**2, n)
+    sites, order = with_time_axis(sites, times), np.argsort(streams.uniform(1, np.arange(n)))
+    levels = _levels(budget // size, n)
     centres = sites[:, (streams.uniform(2, np.arange(levels.size)) * n).astype(int)].T
     chosen = []
     for level in np.unique(levels):
-        kept = order[: max(n // 4**level, _SIDE**2)]
+        kept = order[: max(n // 4**level, size)]
         tree = KDTree(sites[:, kept].T, balanced_tree=False)
-        chosen.append(kept[tree.query(centres[levels == level], _SIDE**2)[1].ravel()])
+        chosen.append(kept[tree.query(centres[levels == level], size)[1].ravel()])
     # A rare category must be seen, or its coefficient could not be told from the others.
     for row in design[1:, order]:
         chosen += [order[row == end][:8] for end in (row.min(), row.max())]
@@ -39,14 +44,53 @@ def sample_cells(
     shape: tuple[int, int], sums: Array | None, factor: int, budget: int
 ) -> tuple[Array, Array]:
     """Rows and columns that hold about `budget` observations, given any `Overview.sums`."""
-    counts = np.full((1, 1), math.prod(shape)) if sums is None else np.rint(sums[0])
+    return _distinct(
+        shape, np.hstack([cells for _, cells in _patches(shape, sums, factor, budget)])
+    )
+
+
+def sample_stack(
+    shape: tuple[int, int], sums: Array, factor: int, budget: int
+) -> dict[int, tuple[Array, Array]]:
+    """The same for some of a stack's steps, given the `sums` of them all.
+
+    Each patch is followed over a few steps, since only that shows how the surface changes.
+    """
+    totals = sums[:, 0].sum(axis=(1, 2))
+    steps = np.flatnonzero(totals)
+    if totals.sum() <= 1.2 * budget or steps.size <= _RUN:
+        share = budget if totals.sum() <= 1.2 * budget else budget // steps.size
+        patches = _patches(shape, sums[steps].max(axis=0), factor, share)
+        return dict.fromkeys(steps.tolist(), _distinct(shape, np.hstack([c for _, c in patches])))
+    patches = _patches(shape, sums[steps].mean(axis=0), factor, budget // _RUN, may_take_all=False)
+    random = streams.uniform(4, np.arange(2 * len(patches))).reshape(-1, 2)
+    longest, found = (steps.size - 1) // (_RUN - 1), defaultdict(list)
+    for number, ((level, cells), (kind, length)) in enumerate(zip(patches, random, strict=True)):
+        stride = math.ceil(longest**length) if level and kind < _LONG_RUNS else 1
+        # Golden steps spread each level's patches evenly over time.
+        first = int(number * _GOLDEN % 1 * (steps.size - (_RUN - 1) * stride))
+        for step in steps[first::stride][:_RUN].tolist():
+            found[step].append(cells)
+    return {step: _distinct(shape, np.hstack(found[step])) for step in sorted(found)}
+
+
+def _distinct(shape: tuple[int, int], cells: Array) -> tuple[Array, Array]:
+    return np.divmod(np.unique(cells[0] * shape[1] + cells[1]), shape[1])
+
+
+def _patches(
+    shape: tuple[int, int], sums: Array | None, factor: int, budget: int, may_take_all: bool = True
+) -> list[tuple[int, Array]]:
+    """Each patch's level of thinning, and its rows and columns (2, n)."""
+    counts = np.full((1, 1), math.prod(shape)) if sums is None else sums[0].round(6)
     corners = np.indices(counts.shape).reshape(2, -1) * factor
     sides = np.minimum(
         factor if sums is not None else max(shape), np.array(shape)[:, None] - corners
     )
     counts = counts.ravel()
-    if counts.sum() <= 1.2 * budget and sides.prod(axis=0)[counts > 0].sum() <= _MOST_READ:
-        patches = [_patch(corners[:, i], sides[:, i], 1) for i in np.flatnonzero(counts)]
+    is_few = may_take_all and counts.sum() <= 1.2 * budget
+    if is_few and sides.prod(axis=0)[counts > 0].sum() <= _MOST_READ:
+        patches = [(0, _patch(corners[:, i], sides[:, i], 1)) for i in np.flatnonzero(counts)]
     else:
         levels = _levels(budget // _SIDE**2, max(shape) ** 2)
         random = streams.uniform(3, np.arange(3 * levels.size)).reshape(3, -1)
@@ -69,9 +113,8 @@ def sample_cells(
             stride = np.clip((np.array(shape) - 1) // np.maximum(size - 1, 1), 1, 2**level)
             span = (size - 1) * stride + 1
             first = corners[:, home] + (within * sides[:, home]).astype(int) - span // 2
-            patches.append(_patch(np.clip(first, 0, shape - span), size, stride))
-    rows, columns = np.hstack(patches)
-    return np.divmod(np.unique(rows * shape[1] + columns), shape[1])
+            patches.append((level, _patch(np.clip(first, 0, shape - span), size, stride)))
+    return patches
 
 
 def _levels(patches: int, n: int) -> Array:

@@ -8,9 +8,16 @@ from xwomble.gp.likelihood.lattice_lags import lattice_lags
 from xwomble.gp.numerics import simd_cholesky, streams
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.simd_cholesky import WIDTH
-from xwomble.gp.process.covariance import covariance_at, stretched
+from xwomble.gp.process.covariance import (
+    InTime,
+    covariance_at,
+    covariances_in_time,
+    stretched,
+    unpacked_in_time,
+)
 from xwomble.gp.process.kernel_table import read_table, value_table
 from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.time_factor import sampling_speed, with_time_axis
 
 _GROUP, _GIVEN = 32, 48
 _MOST = _GROUP + _GIVEN
@@ -18,20 +25,26 @@ _MOST = _GROUP + _GIVEN
 # nugget is that of this many sites, not of one group.
 _FLOOR = 10_000
 _SEARCHED = 32  # neighbours of each member, among which the given ones are found
+#: Nobody knows yet how far a step in time counts, so neighbours are sought at these multiples of
+#: the sampling's speed. The first finds the same place at other times, the second the same time.
+_SPEEDS = (0.5, 6.0)
 _TRIANGLE = np.tril_indices(_MOST)
 _NO_TABLE = 0, np.zeros((0, 0))
 _NO_LAGS: tuple[Array, Array] = np.empty((2, 0)), np.empty((0, 0), np.uint32)
 
 
 class Vecchia:
-    """Whitening for `sites` (dimensions, n), at a cost linear in n.
+    """Whitening for `sites` (dimensions, n) at any `times` (n,), at a cost linear in n.
 
     Sites are taken in a random order, in bands that double in size. So the early bands carry the
     long lags, and each later group is surrounded by what it is conditioned on.
     """
 
-    def __init__(self, sites: Array) -> None:
-        n = sites.shape[1]
+    def __init__(self, sites: Array, times: Array | None = None) -> None:
+        n, spaces = sites.shape[1], [sites]
+        if times is not None:
+            speed = sampling_speed(sites, times)
+            spaces = [with_time_axis(sites, times, factor * speed) for factor in _SPEEDS]
         order = np.argsort(streams.uniform(0, np.arange(n)))
         done = min(n, _MOST)
         rank = np.full(n, n)
@@ -39,10 +52,15 @@ class Vecchia:
         members, given = [order[:done]], [0]
         while done < n:
             stop = n if n < 3 * done else 2 * done
-            distance, index = KDTree(sites[:, order[:stop]].T).query(
-                sites[:, order[done:stop]].T, _SEARCHED
+            found = [
+                KDTree(space[:, order[:stop]].T).query(space[:, order[done:stop]].T, _SEARCHED)
+                for space in spaces
+            ]
+            # The spaces take turns to give each member its next neighbour.
+            distance, index = (
+                np.dstack(part).reshape(stop - done, -1) for part in zip(*found, strict=True)
             )
-            for group in compact(sites[:, order[done:stop]], np.arange(stop - done), _GROUP):
+            for group in compact(spaces[0][:, order[done:stop]], np.arange(stop - done), _GROUP):
                 # Every member's nearest come before anyone's next nearest.
                 near = order[index[group]]
                 earlier = rank[near] < n
@@ -64,16 +82,17 @@ class Vecchia:
             np.ascontiguousarray(a.reshape(-1, WIDTH, _MOST).transpose(0, 2, 1))
             for a in (index, own)
         )
-        self._sites = sites
+        self._sites, self._times = sites, times
         # On a lattice, each entry of the groups' lower triangles is looked up by its lag.
         pairs = (self._members[:, end].reshape(len(self._members), -1) for end in _TRIANGLE)
-        self._lags, self._lag_of = lattice_lags(sites, *pairs) or _NO_LAGS
+        self._lags, self._lag_of = (times is None and lattice_lags(sites, *pairs)) or _NO_LAGS
 
     def __call__(self, kernel: Kernel, tau2: float | Array) -> Whiten:
         noise = np.full(self._sites.shape[1], noise_variance(kernel, tau2, _FLOOR))
         by_lag = covariance_at(kernel, np.square(stretched(kernel, self._lags)).sum(axis=0))
-        table = _NO_TABLE if by_lag.size else value_table(kernel)
-        fixed = *table, noise, stretched(kernel, self._sites), self._members, self._own
+        table = _NO_TABLE if by_lag.size or kernel.psi else value_table(kernel)
+        sites = with_time_axis(stretched(kernel, self._sites), self._times, 1.0)
+        fixed = *table, unpacked_in_time(kernel), noise, sites, self._members, self._own
 
         def whiten(rows: Array) -> tuple[Array, Array]:
             out, pivots = np.empty(rows.shape), np.empty(noise.size)
@@ -97,9 +116,25 @@ def compact(sites: Array, index: Array, size: int) -> list[Array]:
 
 
 @compiled
+def fill_row_in_time(
+    kernel: InTime, near: Array, i: int, squared: Array, work: Array, row: Array
+) -> None:
+    """The covariances of member `i` with those up to it, in each of `WIDTH` groups.
+
+    `near` is (axes, members, WIDTH), and its last axis is time. `squared` and the three rows of
+    `work` are scratch space.
+    """
+    size = (i + 1) * WIDTH
+    simd_cholesky.squared_distances(near[:-1], i, squared[:size])
+    simd_cholesky.differences(near[-1], i, work[2, :size])
+    covariances_in_time(kernel, squared[:size], work[2], work, row[:size])
+
+
+@compiled
 def _whiten(
     start: int,
     table: Array,
+    in_time: InTime,
     noise: Array,
     sites: Array,
     members: Array,
@@ -112,7 +147,7 @@ def _whiten(
 ) -> None:
     matrix, diagonal = np.zeros((_MOST + len(rows) + 3, _MOST, WIDTH)), np.empty((_MOST, WIDTH))
     near, squared = np.empty((len(sites), _MOST, WIDTH)), np.empty(_MOST * WIDTH)
-    flat, done = matrix.reshape(len(matrix), -1), 0
+    flat, done, work = matrix.reshape(len(matrix), -1), 0, np.empty((3, _MOST * WIDTH + 8))
     for b in range(len(members)):
         for i in range(_MOST):
             for lane in range(WIDTH):
@@ -126,6 +161,8 @@ def _whiten(
                 lags = lag_of[b, i * (i + 1) // 2 * WIDTH :]
                 for j in range(size):
                     row[j] = by_lag[lags[j]]
+            elif in_time[-1].size:
+                fill_row_in_time(in_time, near, i, squared, work, row)
             else:
                 simd_cholesky.squared_distances(near, i, squared[:size])
                 read_table(start, table, squared[:size], row)

@@ -26,6 +26,7 @@ from xwomble.gp.process.metric import Metric, Places
 from xwomble.gp.solvers.interface import Field
 
 MEASURES = ("gradient", "curvature")
+RATE_MEASURES = ("gradient_rate", "curvature_rate")
 MAX_PIECES = 20_000_000
 _TERMS = 6  # of a piece's polynomials
 _FINE = 16  # nodes at which they go through an inverse link, which may be steep

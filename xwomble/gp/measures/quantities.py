@@ -10,11 +10,13 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.links import to_response
 
-#: The order in which derivatives are stacked everywhere.
+#: The order in which derivatives are stacked everywhere. In time, the `RATES` follow.
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
+RATES = ("dt", "dxt", "dyt")
+STACKED = len(DERIVATIVES) + len(RATES)
 
 Direction = tuple[float, float] | None
-#: The first 3 or all 6 of `DERIVATIVES`, stacked or in a list.
+#: The first 3 or all 6 of `DERIVATIVES` and then any `RATES`, stacked or in a list.
 Derivatives = Array | Sequence[Array]
 
 _LEVEL = 1e-18  # a gradient below this has no direction; its square is still a float32
@@ -27,8 +29,10 @@ class _Local:
         rows: list[Array] = list(derivatives)
         self._rows, self._rise = rows, rise
         self.value, self.dx, self.dy = rows[:3]
-        if len(rows) == 6:
-            self.dxx, self.dxy, self.dyy = rows[3:]
+        if len(rows) >= len(DERIVATIVES):
+            self.dxx, self.dxy, self.dyy = rows[3:6]
+        if len(rows) == STACKED:
+            self.dt, self.dxt, self.dyt = rows[6:]
         if direction is not None:
             self.ux, self.uy = direction
 
@@ -61,6 +65,12 @@ class _Local:
         """The second derivative in the direction of the gradient."""
         east, north = self._uphill
         return east * (self.dxx * east + 2 * self.dxy * north) + self.dyy * north**2
+
+    @cached_property
+    def sharpening(self) -> Array:
+        """The rate of change of the steepness."""
+        east, north = self._uphill
+        return east * self.dxt + north * self.dyt
 
     @cached_property
     def across_slope(self) -> Array:
@@ -138,7 +148,9 @@ class Quantity:
     `order` is the highest derivative it needs. Its units are the data's per length to that
     order, raised to `power`; or degrees, for an angle with a `period`, whose formula gives an
     `Arrow`. One of `terrain` takes the data for heights, and is in length to the minus `power`, or
-    in degrees if that is 0. An entry in `QUANTITIES` is all that a new quantity needs.
+    in degrees if that is 0. A rate is also `per_time`, and a speed is a length per time.
+
+    An entry in `QUANTITIES` is all that a new quantity needs.
     """
 
     long_name: str
@@ -152,12 +164,20 @@ class Quantity:
     terrain: bool = False
     only_if_named: bool = False
     has_moments: bool = True
+    per_time: bool = False
+    is_speed: bool = False
 
 
 def _terrain(long_name: str, formula: Callable[[_Local], Array], **options: Any) -> Quantity:
     """A quantity of the ground, by default a curvature, of which convex ground has more."""
     options = {"order": 2, "terrain": True, "only_if_named": True, **options}
     return Quantity(long_name, formula=lambda d: formula(d.ground), **options)
+
+
+def _rate(
+    long_name: str, order: int, formula: Callable[[_Local], Array], **options: Any
+) -> Quantity:
+    return Quantity(long_name, order, formula, per_time=True, only_if_named=True, **options)
 
 
 QUANTITIES = {
@@ -210,19 +230,32 @@ QUANTITIES = {
     "gaussian_curvature": _terrain("Gaussian curvature", lambda d: d.gaussian_curvature, power=2),
     "maximal_curvature": _terrain("maximal curvature", lambda d: d.mean_curvature + d.unsphericity),
     "minimal_curvature": _terrain("minimal curvature", lambda d: d.mean_curvature - d.unsphericity),
+    "dt": _rate("rate of change", 0, lambda d: d.dt, linear=True),
+    "dxt": _rate("rate of change of the gradient along x", 1, lambda d: d.dxt, linear=True),
+    "dyt": _rate("rate of change of the gradient along y", 1, lambda d: d.dyt, linear=True),
+    "sharpening": _rate("rate of change of the gradient magnitude", 1, lambda d: d.sharpening),
+    "front_speed": _rate(
+        "uphill speed of the level line",
+        1,
+        lambda d: -d.dt / np.maximum(d.steepness, _LEVEL),
+        has_moments=False,
+        is_speed=True,
+    ),
 }
 
 
 def derivatives_needed(names: Sequence[str]) -> int:
-    """How many of `DERIVATIVES` the quantities need: 3 or 6."""
+    """How many of `DERIVATIVES` the quantities need: 3 or 6, or those and the `RATES`."""
+    if any(QUANTITIES[name].per_time for name in names):
+        return STACKED
     return 6 if any(QUANTITIES[name].order == 2 for name in names) else 3
 
 
 def derivatives_used(names: Sequence[str], direction: Direction, link: str = "identity") -> Array:
     """The positions in `DERIVATIVES` of those that the quantities depend on, through the link."""
     # Each column lacks one derivative, which spoils every quantity that depends on it.
-    probes = np.where(np.eye(len(DERIVATIVES), dtype=bool), np.nan, 1.0)
-    spoilt = np.zeros(len(DERIVATIVES), bool)
+    count = max(derivatives_needed(names), len(DERIVATIVES))
+    probes, spoilt = np.where(np.eye(count, dtype=bool), np.nan, 1.0), np.zeros(count, bool)
     for result in evaluate(to_response(link, probes), names, direction):
         spoilt |= np.isnan(result.stacked() if isinstance(result, Arrow) else [result]).any(axis=0)
     return np.flatnonzero(spoilt)
@@ -255,7 +288,7 @@ def derive(
 
 
 def linear_map(names: Sequence[str], direction: Direction) -> Array:
-    """The matrix that takes the derivatives to these linear quantities, shape (names, 3 or 6)."""
+    """The matrix that takes the derivatives to these linear quantities, shape (names, needed)."""
     count = derivatives_needed(names)
     out = np.empty((len(names), count))
     derive(np.eye(count), names, direction, out)

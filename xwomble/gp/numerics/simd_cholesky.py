@@ -75,6 +75,13 @@ def squared_distances(sites: Array, i: int, out: Array) -> None:
 
 
 @compiled
+def differences(values: Array, i: int, out: Array) -> None:
+    """From entry `i` of (entries, WIDTH) to as many of the first as `out` holds."""
+    for j in range(out.size // WIDTH):
+        store(out, j, minus(load(values, i), load(values, j)))
+
+
+@compiled
 def factorise(a: Array, rows: int, pivots: Array) -> None:
     """Factorise the lower triangles in `a` (rows + 3, n, WIDTH), where n is even.
 

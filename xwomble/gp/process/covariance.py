@@ -6,20 +6,29 @@ which are taken at the target.
 
 import numpy as np
 
-from xwomble.gp.numerics.jit import LANES, Array, compiled, compiled_sum, padded
+from xwomble.gp.numerics.jit import LANES, Array, compiled, compiled_sum, decay, padded
 from xwomble.gp.process.derivative_axes import chain_rule, degrees
 from xwomble.gp.process.kernels import Kernel, correlation, radial
 
 _BLOCK = 512  # sites per pass: the work arrays stay in the first-level cache
 
+#: A kernel in time, as compiled loops take it. One without time has no paces.
+InTime = tuple[int, Array, Array, Array, Array]
 
-def covariance_matrix(kernel: Kernel, sites: Array) -> Array:
-    """The (n, n) covariance of the sites in Fortran order; only the lower triangle is valid."""
+
+def covariance_matrix(kernel: Kernel, sites: Array, times: Array | None = None) -> Array:
+    """The (n, n) covariance of the sites in Fortran order; only the lower triangle is valid.
+
+    Without `times` (n,), they are all at one time.
+    """
     n = sites.shape[1]
     out = np.zeros((n, n))
     spare = np.zeros((len(sites), n + LANES))
     spare[:, :n] = stretched(kernel, sites)
-    _fill_triangle(*unpacked(kernel), spare, out)
+    if times is None:
+        _fill_triangle(*unpacked(kernel), spare, out)
+    else:
+        _fill_triangle_in_time(unpacked_in_time(kernel), spare, np.pad(times, (0, LANES)), out)
     return out.T
 
 
@@ -51,6 +60,11 @@ def covariance_at(kernel: Kernel, squared: Array) -> Array:
 def unpacked(kernel: Kernel) -> tuple[int, Array, Array, Array]:
     """The kernel for compiled loops: the family's form, the variances and the squared rates."""
     return *kernel.family.form, np.array(kernel.sigma2, float), np.square(kernel.rates, dtype=float)
+
+
+def unpacked_in_time(kernel: Kernel, speed: float = 1.0) -> InTime:
+    """The same with the paces, for times that have been multiplied by a `speed`."""
+    return *unpacked(kernel), np.array(kernel.paces, float) / speed
 
 
 def stretched(kernel: Kernel, positions: Array) -> Array:
@@ -118,6 +132,40 @@ def covariances(
         correlation(code, table, scaled, rho)
         for j in range(out.size):
             out[j] += variance * rho[j]
+
+
+@compiled
+def covariances_in_time(
+    kernel: InTime, squared: Array, lags: Array, work: Array, out: Array
+) -> None:
+    """`covariances` of pairs that are also `lags` apart in time."""
+    code, table, sigma2, rates2, paces = kernel
+    scaled, rho = work[0, : squared.size], work[1]
+    out[:] = 0.0
+    for c in range(sigma2.size):
+        variance, rate2, pace = sigma2[c], rates2[c], paces[c]
+        for j in range(scaled.size):
+            scaled[j] = rate2 * squared[j]
+        correlation(code, table, scaled, rho)
+        for j in range(out.size):
+            a = pace * abs(lags[j])
+            out[j] += variance * rho[j] * (1 + a) * decay(a)
+
+
+@compiled
+def _fill_triangle_in_time(kernel: InTime, sites: Array, times: Array, out: Array) -> None:
+    n, solid = out.shape[0], len(sites) == 3
+    distances, lags, work = np.empty(n + LANES), np.empty(n + LANES), np.empty((3, n + LANES))
+    for i in range(n):
+        size = (n - i + LANES - 1) // LANES * LANES
+        sx, sy, sz, later = sites[0, i:], sites[1, i:], sites[-1, i:], times[i:]
+        squared_distances(solid, sx[0], sy[0], sz[0], sx, sy, sz, distances[:size])
+        for j in range(size):
+            lags[j] = later[j] - later[0]
+        covariances_in_time(kernel, distances[:size], lags, work, work[2, :size])
+        row = out[i, i:]
+        for j in range(row.size):
+            row[j] = work[2, j]
 
 
 @compiled

@@ -8,6 +8,13 @@ from xwomble.gp.numerics.jit import Array
 
 # The first six are a plane's value, dx, dy, dxx, dxy and dyy.
 _AXES = ((), (0,), (1,), (0, 0), (0, 1), (1, 1), (2,), (0, 2), (1, 2), (2, 2))
+#: How many derivatives a surface has at one time. In a stack, their rates of change follow them.
+IN_SPACE = 6
+
+
+def split_at_rates(used: Array) -> tuple[Array, Array]:
+    """From positions in such a stack: those in space, and those whose rates are meant."""
+    return used[used < IN_SPACE], used[used >= IN_SPACE] - IN_SPACE
 
 
 def partials(dimensions: int) -> tuple[tuple[int, ...], ...]:

@@ -69,6 +69,9 @@ class Kernel:
 
     Ranges are `ratio` times longer along the axis at `angle` degrees clockwise from the y axis
     than across it; `phi` is the geometric mean of the two directions'.
+
+    In time, each component also has an inverse duration `psi`. At any one time the covariance is
+    the same with it as without.
     """
 
     family: Family
@@ -76,6 +79,7 @@ class Kernel:
     phi: tuple[float, ...]
     angle: float = 0.0
     ratio: float = 1.0
+    psi: tuple[float, ...] = ()
 
     @property
     def variance(self) -> float:
@@ -84,6 +88,27 @@ class Kernel:
     @property
     def rates(self) -> list[float]:
         return [self.family.rate(phi) for phi in self.phi]
+
+    @property
+    def paces(self) -> list[float]:
+        """What `rates` are to distances, these are to lags in time."""
+        return [math.sqrt(3) * psi for psi in self.psi]
+
+    @property
+    def speed(self) -> float:
+        """The distance that loses about as much correlation as a unit of time does."""
+        return float(np.exp(np.mean(np.log(self.psi) - np.log(self.phi))))
+
+    @property
+    def of_rate(self) -> "Kernel":
+        """The kernel of the field's rate of change, at any one time."""
+        variances = np.multiply(self.sigma2, np.square(self.paces))
+        return replace(self, sigma2=tuple(variances.tolist()), psi=())
+
+    def parts(self) -> list["Kernel"]:
+        """Each component on its own, at any one time."""
+        pairs = zip(self.sigma2, self.phi, strict=True)
+        return [replace(self, sigma2=(sigma2,), phi=(phi,), psi=()) for sigma2, phi in pairs]
 
     @property
     def elongation(self) -> tuple[float, float]:

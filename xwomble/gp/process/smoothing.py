@@ -13,11 +13,12 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array, compiled, compiled_sum, decay, sincos
 from xwomble.gp.process.bearings import bearings_at
 from xwomble.gp.process.covariance import cross_covariance, stretched, weighted_sum
-from xwomble.gp.process.derivative_axes import chain_rule, partials
+from xwomble.gp.process.derivative_axes import IN_SPACE, chain_rule, partials
 from xwomble.gp.process.elliptical_bells import elliptical_cross, elliptical_prior
 from xwomble.gp.process.gaussian_mixture import Bells, bells_of, smoothed_kernel
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Geodesic, Metric, Places
+from xwomble.gp.process.time_factor import time_factors
 from xwomble.gp.process.waves import Waves
 
 _SIX = np.arange(6)
@@ -45,6 +46,18 @@ class Smoothing:
             return places.project(cross_covariance(radial, sites, places.positions), count)
         bearings = bearings_at(kernel.stretch(len(sites)), places)
         return self.elliptical(kernel, stretched(kernel, sites), bearings, _SIX[:count])
+
+    def cross_in_time(
+        self, kernel: Kernel, sites: Array, lags: Array, places: Places, count: int
+    ) -> Array:
+        """`cross` with sites that are `lags` earlier. Beyond six, `count` takes in the rates."""
+        out = np.zeros((count, places.x.size, lags.size))
+        factors = time_factors(kernel, lags), time_factors(kernel, lags, of_rate=True)
+        for part, fading, changing in zip(kernel.parts(), *factors, strict=True):
+            in_space = self.cross(part, sites, places, min(count, IN_SPACE))
+            out[:IN_SPACE] += in_space * fading
+            out[IN_SPACE:] += in_space[: max(count - IN_SPACE, 0)] * changing
+        return out
 
     def elliptical(self, kernel: Kernel, sites: Array, bearings: Array, used: Array) -> Array:
         """`cross` where nothing is `radial`, from sites and bearings that are stretched already."""
@@ -74,6 +87,11 @@ class Smoothing:
 
     def prior(self, kernel: Kernel, places: Places, count: int) -> Array:
         """The prior covariance (places, count, count) of the smoothed derivatives at each place."""
+        if count > IN_SPACE:  # at any one time, the surface and its rate are independent
+            out, rates = np.zeros((places.x.size, count, count)), count - IN_SPACE
+            out[:, :IN_SPACE, :IN_SPACE] = self.prior(kernel, places, IN_SPACE)
+            out[:, IN_SPACE:, IN_SPACE:] = self.prior(kernel.of_rate, places, rates)
+            return out
         dimensions = len(places.positions)
         if (radial := self.radial(kernel)) is not None:
             return places.project_covariance(radial.local_covariance(dimensions), count)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.process.derivative_axes import partials
+from xwomble.gp.process.derivative_axes import IN_SPACE, partials
 from xwomble.gp.process.metric import Places
 
 _TERMS = ("intercept", "trend_x", "trend_y", "trend_xx", "trend_xy", "trend_yy")
@@ -38,6 +38,10 @@ def trend_design(terms: int, positions: Array) -> Array:
 
 def trend_at(coefficients: Array, places: Places, count: int) -> Array:
     """The first `count` derivatives of trends (k, terms), shape (count, places, k)."""
+    if count > IN_SPACE:  # a trend is steady
+        return np.pad(
+            trend_at(coefficients, places, IN_SPACE), [(0, count - IN_SPACE), (0, 0), (0, 0)]
+        )
     x, y, *_ = positions = places.positions
     out = np.zeros((len(partials(len(positions))), x.size, len(coefficients)))
     for k, row in enumerate(coefficients):

@@ -88,8 +88,18 @@ class Waves:
 
 def draw_waves(kernel: Kernel, spacing: float, stream: int, dimensions: int) -> Waves:
     """One prior draw, resolved well below the `spacing` of the data."""
-    random = streams.uniform(stream, np.arange(3 * WAVES + 2))
-    within, size, phase = random[2:].reshape(3, WAVES)
+    _, mass, cycles = draw_spectrum(kernel, spacing, stream, dimensions)
+    size, phase = streams.uniform(stream, 2 + np.arange(WAVES, 3 * WAVES)).reshape(2, WAVES)
+    amplitude = np.sqrt(-2 * mass * np.log(size))  # Rayleigh, so that the wave is Gaussian
+    return Waves(cycles, phase, amplitude)
+
+
+def draw_spectrum(
+    kernel: Kernel, spacing: float, stream: int, dimensions: int
+) -> tuple[Array, Array, Array]:
+    """Each wave's angular frequency once stretched, its share of the variance, and its cycles."""
+    random = streams.uniform(stream, np.arange(WAVES + 2))
+    within = random[2:]
     unit = min(kernel.rates)
     edges = _strata(kernel, math.pi / spacing, unit)
     level = edges[:-1] + within * np.diff(edges)
@@ -102,9 +112,8 @@ def draw_waves(kernel: Kernel, spacing: float, stream: int, dimensions: int) -> 
         top, power = unit * np.sinh(edges[-1]), 2 * family.order
         left = kernel.density(top, dimensions) * top / (2 * family.nu - power)
         mass[-_TOP:] += left / _TOP * (top / omega[-_TOP:]) ** power
-    amplitude = np.sqrt(-2 * mass * np.log(size))  # Rayleigh, so that the wave is Gaussian
     cycles = kernel.stretch(dimensions) @ _directions(random[:2], dimensions) * (omega / _TAU)
-    return Waves(cycles, phase, amplitude)
+    return omega, mass, cycles
 
 
 def _strata(kernel: Kernel, nyquist: float, unit: float) -> Array:

@@ -10,7 +10,8 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.sampling.model import Model
 
-MAX_COMPONENTS = 3
+#: In time one more can be told apart, by how long it lasts.
+MAX_COMPONENTS, MAX_COMPONENTS_IN_TIME = 3, 4
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,12 @@ def select(
         return other if other.bic < one.bic else one
 
     best = tried(1, bool(anisotropic), [])
+    most = MAX_COMPONENTS_IN_TIME if best.kernel.psi else MAX_COMPONENTS
     while components or not best.is_perfect:
         parts = best.model.parts
         if anisotropic is None and not best.anisotropic:
             best = better(best, tried(parts, True, [(best.kernel, best.tau2)]))
-        if parts == (components or MAX_COMPONENTS):
+        if parts == (components or most):
             break
         grown = tried(parts + 1, best.anisotropic, _with_one_more(best))
         if components is None and better(best, grown) is best:
@@ -72,7 +74,10 @@ def _with_one_more(last: _Candidate) -> list[tuple[Kernel, float]]:
         (phi[0] / 5, phi[0] * 1.15, *(1.2 * p for p in phi[1:])),
     )
     finer = (*sigma2, max(2 * tau2, sigma2[-1] / 300)), (*(p / 1.3 for p in phi), 5 * phi[-1])
+    # Broad features tend to last longer, and fine ones less long.
+    slower = (*(psi / 2 for psi in kernel.psi[:1]), *kernel.psi)
+    quicker = (*kernel.psi, *(2 * psi for psi in kernel.psi[-1:]))
     return [
-        (replace(kernel, sigma2=broader[0], phi=broader[1]), tau2),
-        (replace(kernel, sigma2=finer[0], phi=finer[1]), tau2 / 2),
+        (replace(kernel, sigma2=broader[0], phi=broader[1], psi=slower), tau2),
+        (replace(kernel, sigma2=finer[0], phi=finer[1], psi=quicker), tau2 / 2),
     ]

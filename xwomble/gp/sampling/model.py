@@ -1,5 +1,6 @@
 """The posterior of a Gaussian model's parameters, and draws from it."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -36,8 +37,9 @@ _ELONGATION = stats.norm(0, 1)  # a median ratio of about 3, in any direction
 class Priors:
     """Each prior is a frozen scipy distribution, a number that fixes it, or None for the default.
 
-    `sigma2` and `phi` have an entry for each component. `elongation` is the kernel's, or None to
-    estimate it. A normal or flat `beta` is integrated out; otherwise it has a prior for each term.
+    `sigma2`, `phi` and, in time, `psi` have an entry for each component. `elongation` is the
+    kernel's, or None to estimate it. A normal or flat `beta` is integrated out; otherwise it has
+    a prior for each term.
     """
 
     sigma2: tuple[Any, ...]
@@ -46,13 +48,14 @@ class Priors:
     nu: Any
     elongation: tuple[float, float] | None
     beta: Coefficients | list[Any]
+    psi: tuple[Any, ...] = ()
 
     @property
     def are_fixed(self) -> bool:
         """Whether they leave nothing for a chain to sample."""
         betas = self.beta if isinstance(self.beta, list) else []
         every = (*self.sigma2, *self.phi, self.tau2, self.nu, *(self.elongation or [None]), *betas)
-        return all(isinstance(prior, float) for prior in every)
+        return all(isinstance(prior, float) for prior in (*every, *self.psi))
 
 
 @dataclass(frozen=True)
@@ -87,8 +90,8 @@ class Sample:
 class Model:
     """A log posterior over the unconstrained unknowns.
 
-    A full row of parameters is each sigma2, each phi, tau2, nu and the elongation, followed by
-    beta unless it is integrated out.
+    A full row of parameters is each sigma2, each phi, tau2, nu, the elongation and any psi,
+    followed by beta unless it is integrated out.
     """
 
     def __init__(self, likelihood: Likelihood, priors: Priors, mapper: Mapper = map) -> None:
@@ -106,6 +109,7 @@ class Model:
             positive("tau2", priors.tau2, scales.variance),
             (priors.nu, 1.0, MAX_NU, 1.0, 0.0),
             *((p, -math.inf, math.inf, 1.0, 0.0) for p in priors.elongation or [_ELONGATION] * 2),
+            *(positive("psi", prior, 1 / scales.step) for prior in priors.psi),
         ]
         self._beta = slice(len(specs), None)
         if isinstance(priors.beta, list):
@@ -190,8 +194,8 @@ class Model:
 
     def point(self, kernel: Kernel, tau2: float) -> Array:
         """The unconstrained point nearest to these parameters."""
-        beta = self.likelihood.scales.beta
-        row = [*kernel.sigma2, *kernel.phi, tau2, kernel.family.nu, *kernel.elongation, *beta]
+        row = [*kernel.sigma2, *kernel.phi, tau2, kernel.family.nu, *kernel.elongation]
+        row += [*kernel.psi, *self.likelihood.scales.beta]
         pairs = zip(self.unknowns, self.free, strict=True)
         return np.array([unknown.unconstrain(row[i]) for unknown, i in pairs])
 
@@ -202,12 +206,13 @@ class Model:
         guesses = [(long, 0.5), (math.sqrt(long * short), 0.1), (short, 0.3), (short, 0.003)]
         family = Family(nu if isinstance(nu, float) else float(np.clip(nu.median(), 1.1, 10)))
         ladder = 4.0 ** np.arange(1 - self.parts, 1)
+        slow, quick = 1 / math.sqrt(scales.step * scales.duration), 1 / scales.step
+        durations = [(psi,) * self.parts for psi in (slow, quick)] if self.priors.psi else [()]
         points = []
-        for phi, share in guesses:
+        for (phi, share), psi in itertools.product(guesses, durations):
             sigma2 = ((1 - share) * scales.variance / self.parts,) * self.parts
-            points.append(
-                self.point(Kernel(family, sigma2, tuple(phi * ladder)), share * scales.variance)
-            )
+            kernel = Kernel(family, sigma2, tuple(phi * ladder), psi=psi)
+            points.append(self.point(kernel, share * scales.variance))
         points.append(np.array([u.unconstrain(u.prior.median()) for u in self.unknowns]))
         return np.unique(points, axis=0)
 
@@ -225,8 +230,9 @@ class Model:
         return self._constrain(points)[0][:, self.free]
 
     def _kernel(self, row: Array) -> Kernel:
-        *theta, _, nu, a, b = row[: self._beta.start].tolist()
-        kernel = Kernel(Family(nu), tuple(theta[: self.parts]), tuple(theta[self.parts :]))
+        sigma2, phi = map(tuple, row[: 2 * self.parts].reshape(2, -1).tolist())
+        _, nu, a, b, *psi = row[2 * self.parts : self._beta.start].tolist()
+        kernel = Kernel(Family(nu), sigma2, phi, psi=tuple(psi))
         return kernel.elongated(a, b) if a or b else kernel
 
     def _likelihood(self, row: Array) -> tuple[Innovations, Coefficients | None]:

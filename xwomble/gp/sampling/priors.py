@@ -10,16 +10,22 @@ from scipy import special, stats
 from xwomble.gp.likelihood.gaussian import Data
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import diameter, nearest_distances
+from xwomble.gp.process.time_factor import typical_step
 
 
 @dataclass(frozen=True)
 class Scales:
-    """The data's residual variance, median spacing and diameter, and the least-squares beta."""
+    """The data's residual variance, median spacing and diameter, and the least-squares beta.
+
+    Data in time also have a typical `step` and a `duration`.
+    """
 
     variance: float
     spacing: float
     diameter: float
     beta: Array
+    step: float = 1.0
+    duration: float = 1.0
 
     @classmethod
     def of(cls, data: Data, thinned: bool = False) -> "Scales":
@@ -32,7 +38,10 @@ class Scales:
         # A trend that fits perfectly leaves only rounding error, which is no scale to go by.
         variance = max(residual.var(), 1e-12 * data.values.var()) or 1.0
         spacing = np.quantile(nearest_distances(data.sites), 0.2 if thinned else 0.5)
-        return cls(float(variance), float(spacing), diameter(data.sites), beta)
+        in_time = (
+            () if data.times is None else (typical_step(data.times), float(np.ptp(data.times)))
+        )
+        return cls(float(variance), float(spacing), diameter(data.sites), beta, *in_time)
 
 
 def default_priors(scales: Scales, components: int) -> dict[str, Any]:
@@ -41,11 +50,13 @@ def default_priors(scales: Scales, components: int) -> dict[str, Any]:
     ``sigma2`` is within a factor of 50 of the residual variance with probability 0.95, or of
     350 for one of several components. ``phi`` is exponential, with probability 0.05 that
     ``1 / phi`` is below the data's spacing: such a field cannot be told from noise. The noise sd
-    is exponential about the residual sd.
+    is exponential about the residual sd. ``psi`` is exponential about one per step, since fine detail
+    may well be gone by the next.
     """
     return {
         "sigma2": stats.lognorm(2.0 if components == 1 else 3.0, scale=scales.variance),
         "phi": stats.expon(scale=1 / (3 * scales.spacing)),
+        "psi": stats.expon(scale=1 / scales.step),
         "tau2": stats.weibull_min(0.5, scale=scales.variance),
     }
 

@@ -25,7 +25,7 @@ def representatives(
     one_family = len({kernel.family for kernel in kernels}) == 1
     floor, parts = min(kernel.family.order for kernel in kernels), len(first.kernel.phi)
     positive = [
-        [*k.sigma2, *k.phi, max(p.tau2, 1e-300), 1 if one_family else k.family.nu - floor]
+        [*k.sigma2, *k.phi, *k.psi, max(p.tau2, 1e-300), 1 if one_family else k.family.nu - floor]
         for p, k in zip(parameters, kernels, strict=True)
     ]
     rows = np.hstack([np.log(positive), [kernel.elongation for kernel in kernels]])
@@ -33,7 +33,8 @@ def representatives(
     for members, centre in _grouped(rows, count):
         *theta, tau2, excess = np.exp(centre[:-2]).tolist()
         family = first.kernel.family if one_family else Family(min(floor + excess, MAX_NU))
-        kernel = Kernel(family, tuple(theta[:parts]), tuple(theta[parts:]))
+        sigma2, phi, psi = (tuple(theta[i * parts : (i + 1) * parts]) for i in range(3))
+        kernel = Kernel(family, sigma2, phi, psi=psi)
         isotropic = not rows[:, -2:].any()
         out.append((members, kernel if isotropic else kernel.elongated(*centre[-2:]), tau2))
     return out

@@ -1,18 +1,21 @@
 """What each solver must be able to say of a posterior: its draws, and their moments."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from xwomble.gp.departures.amplitude import multiplied
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.derivative_axes import IN_SPACE
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Places
+from xwomble.gp.process.moving_waves import MovingWaves, set_moving
 from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.process.waves import Waves, draw_waves
 
@@ -36,11 +39,16 @@ class Field(ABC):
 
     Under local roughness the waves are multiplied by an `amplitude`.
     Methods give the first `count` of the six derivatives, for each of the draws at `indices`, after
-    the `smoothing`.
+    the `smoothing`. A field in time gives them at its `time`; see `when` and `with_rates`.
     """
 
     #: Whether float32 rounding of the waves would be lost in the solver's own error.
     hides_rounding = False
+    #: The time that it is seen at, and the data's typical step in time.
+    time = 0.0
+    step = 1.0
+    #: Whether it stands for the surface's rate of change, and not for the surface.
+    is_rate = False
 
     def __init__(
         self,
@@ -52,18 +60,52 @@ class Field(ABC):
         self.parameters, self.metric, self.spacing = parameters, smoothing.metric, spacing
         self.smoothing, self.trend_terms = smoothing, trend_terms
 
-    def waves(self, index: int) -> Waves:
+    def when(self, time: float, step: float) -> Self:
+        """The same draws at a `time`, given the data's typical `step`."""
+        out = copy.copy(self)
+        out.time, out.step = time, step
+        return out
+
+    def rate_parts(self) -> list["Field"]:
+        """Fields that add up to this one's rate of change."""
+        rate = copy.copy(self)
+        rate.is_rate = True
+        return [rate]
+
+    def with_rates(
+        self, count: int, work: Callable[["Field", int], Iterator[Array]]
+    ) -> Iterator[Array]:
+        """Each draw's first `count` derivatives, of which those beyond six are rates of change.
+
+        `work` gives so many of a field's derivatives, draw by draw.
+        """
+        if count <= IN_SPACE:
+            return work(self, count)
+        rates = self.rates(lambda part: work(part, count - IN_SPACE))
+        return map(np.concatenate, zip(work(self, IN_SPACE), rates, strict=True))
+
+    def rates(self, work: Callable[["Field"], Iterator[Array]]) -> Iterator[Array]:
+        """The rate of change of some `work` that is linear in a field, draw by draw."""
+        each = zip(*map(work, self.rate_parts()), strict=True)
+        return (sum(others, first) for first, *others in each)
+
+    def waves(self, index: int) -> Waves | MovingWaves:
         """A draw's waves as the observations meet them, which is without any smoothing."""
-        parameters = self.parameters[index]
-        return draw_waves(
-            parameters.kernel,
-            self.spacing,
-            streams.key(parameters.stream, "waves"),
-            self.metric.dimensions,
-        )
+        kernel, dimensions = self.parameters[index].kernel, self.metric.dimensions
+        stream = streams.key(self.parameters[index].stream, "waves")
+        if kernel.psi:
+            return set_moving(kernel, self.spacing, self.step, stream, dimensions)
+        return draw_waves(kernel, self.spacing, stream, dimensions)
+
+    def seen(self, waves: Waves | MovingWaves) -> Waves:
+        """Those waves as the targets meet them: at the field's time, and smoothed."""
+        if isinstance(waves, MovingWaves):
+            waves = waves.frozen(self.time, self.is_rate)
+        return self.smoothing.waves(waves)
 
     def trend(self, index: int) -> Array:
-        return self.smoothing.trend(self.parameters[index].beta[: self.trend_terms])
+        coefficients = self.smoothing.trend(self.parameters[index].beta[: self.trend_terms])
+        return 0 * coefficients if self.is_rate else coefficients
 
     def at(self, indices: range, places: Places, count: int) -> Iterator[Array]:
         """The draws at points, each (count, n)."""
@@ -145,9 +187,10 @@ SolverField = TypeVar("SolverField", bound=Field)
 class Moments(ABC, Generic[SolverField]):
     """The joint posterior mean and covariance of the derivatives at each place, without draws.
 
-    `used` holds the rising positions of the k wanted derivatives among the six. The covariance,
-    which costs far more than the mean, is worked out only with `errors`. The `field` is passed to
-    each call because it holds the part of a lazy raster that the calling task has read.
+    `used` holds the rising positions of the k wanted derivatives among the six, which in time
+    are followed by their rates. The covariance, which costs far more than the mean, is worked out
+    only with `errors`. The `field` is passed to each call because it holds its time, and the part
+    of a lazy raster that the calling task has read.
     """
 
     @property

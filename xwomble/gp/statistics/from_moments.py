@@ -15,8 +15,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from xwomble.gp.measures.quantities import (
-    DERIVATIVES,
     QUANTITIES,
+    STACKED,
     Arrow,
     Direction,
     derivatives_needed,
@@ -59,7 +59,7 @@ class NormalSummary:
         #: What stands for it in Dask's keys.
         self.token = repr((self.names, direction, link, summary, float(rise)))
         self._routes: list[_Linear | _LinearArrow | _Formulas] = []
-        basis = np.eye(len(DERIVATIVES))[:, self.used]
+        basis = np.eye(STACKED)[:, self.used]
         sharing: dict[tuple[tuple[int, ...], int], list[str]] = {}
         for name in names:
             quantity, own = QUANTITIES[name], derivatives_used([name], direction, link)

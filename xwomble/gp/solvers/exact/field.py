@@ -17,8 +17,10 @@ from xwomble.gp.numerics.linalg import solve_factored, solve_lower
 from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Places, Planar
+from xwomble.gp.process.moving_waves import MovingWaves, wave_values
 from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.process.trend import add_trend
+from xwomble.gp.process.visits import Visits
 from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.exact.farfield import grid_sum
 from xwomble.gp.solvers.interface import Field, Parameters
@@ -28,7 +30,7 @@ _KEPT = 4000
 
 @dataclass(frozen=True)
 class _Draw:
-    waves: Waves  # smoothed
+    waves: Waves | MovingWaves
     weights: Array
 
 
@@ -89,7 +91,7 @@ class ExactField(Field):
     ) -> Iterator[tuple[Waves, Array]]:
         for index in indices:
             draw = self._draw(index)
-            yield draw.waves, self._predicted(index, draw.weights, places, count)
+            yield self.seen(draw.waves), self._predicted(index, draw.weights, places, count)
 
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
@@ -104,31 +106,49 @@ class ExactField(Field):
             # Nearly noise-free data leave a posterior sd that float32 rounding could rival.
             least = float(np.min(self.nugget(kernel, tau2)))
             rough = single and least > 1e-8 * draw.weights.size * kernel.variance
-            out = draw.waves.on_grid(x, y, count, np.float32 if rough else np.float64)
-            out += self._kriged_on_grid(kernel, draw.weights, x, y, valid, not rough)[:count]
+            out = self.seen(draw.waves).on_grid(x, y, count, np.float32 if rough else np.float64)
+            for one in self._sums(kernel, draw.weights):
+                out += self._kriged_on_grid(*one, x, y, valid, not rough)[:count]
             add_trend(self.trend(index), x, y[:, None], out)
             yield out
 
+    def _sums(self, kernel: Kernel, weights: Array) -> list[tuple[Kernel, Array, Array]]:
+        """The kernels in space, with their sites and weights, that add up to a prediction."""
+        if (times := self.data.times) is None:
+            return [(kernel, self.data.sites, weights)]
+        visits = self._memo.get("visits", partial(Visits.of, self.data.sites, times))
+        each = visits.weights_at(kernel, weights, self.time, self.is_rate)
+        return [(part, visits.sites, own) for part, own in zip(kernel.parts(), each, strict=True)]
+
     def _kriged_on_grid(
-        self, kernel: Kernel, weights: Array, x: Array, y: Array, valid: Array, exact: bool
+        self,
+        kernel: Kernel,
+        sites: Array,
+        weights: Array,
+        x: Array,
+        y: Array,
+        valid: Array,
+        exact: bool,
     ) -> Array:
         """The six derivatives (6, y, x) of the weighted kernels, on axes of positions."""
         if (radial := self.smoothing.radial(kernel)) is not None:
-            return grid_sum(radial, self.data.sites, weights, x, y, valid, exact)
+            return grid_sum(radial, sites, weights, x, y, valid, exact)
         out, (row, column) = np.zeros((6, *valid.shape)), np.nonzero(valid)
         cells = np.stack([x[column], y[row]])
-        out[:, row, column] = self.smoothing.weighted_sum(kernel, self.data.sites, weights, cells)
+        out[:, row, column] = self.smoothing.weighted_sum(kernel, sites, weights, cells)
         return out
 
     def _predicted(self, index: int, weights: Array, places: Places, count: int) -> Array:
-        kernel = self.parameters[index].kernel
-        out = self.smoothing.weighted_sum(kernel, self.data.sites, weights, places.positions)
+        sums = self._sums(self.parameters[index].kernel, weights)
+        out, *others = (self.smoothing.weighted_sum(*one, places.positions) for one in sums)
+        out = sum(others, out)
         add_trend(self.trend(index), places.positions[0], places.positions[1], out)
         return places.project(out, count)
 
     def _factor(self, index: int) -> Array:
         kernel, tau2 = self.parameters[index].kernel, self.parameters[index].tau2
-        compute = partial(factorise, kernel, self.nugget(kernel, tau2), self.data.sites)
+        noise = self.nugget(kernel, tau2)
+        compute = partial(factorise, kernel, noise, self.data.sites, self.data.times)
         return self._memo.get("factor", compute) if self.has_one_kernel else compute()
 
     def _draw(self, index: int) -> _Draw:
@@ -149,5 +169,7 @@ class ExactField(Field):
             residual = data.values - parameters.beta @ data.design
         else:
             residual = self.latent[index]
-        whitened = solve_lower(factor, residual - waves.values(data.sites) - noise)
-        return _Draw(self.smoothing.waves(waves), solve_lower(factor, whitened, transpose=True))
+        whitened = solve_lower(
+            factor, residual - wave_values(waves, data.sites, data.times) - noise
+        )
+        return _Draw(waves, solve_lower(factor, whitened, transpose=True))

@@ -53,9 +53,11 @@ class ExactMoments(Moments[ExactField]):
         return self._field.latent is None and self._field.has_one_kernel
 
     def at(self, field: ExactField, places: Places, used: Array, errors: bool) -> Normal:
-        return (self._of_counts if field.noisy else self._mixed)(places, used, errors)
+        if field.noisy:
+            return self._of_counts(places, used, errors)
+        return self._mixed(places, used, errors, field.time)
 
-    def _mixed(self, places: Places, used: Array, errors: bool) -> Normal:
+    def _mixed(self, places: Places, used: Array, errors: bool, time: float = 0.0) -> Normal:
         groups = self._memo.get("groups", self._groups)
         weights = np.array([group.weight for group in groups])
         mean = np.empty((len(used), places.x.size))
@@ -63,7 +65,7 @@ class ExactMoments(Moments[ExactField]):
         step = max(64, _BATCH // self._field.data.values.size)
         for start in range(0, places.x.size, step):
             batch = slice(start, start + step)
-            parts = [self._krige(group, places[batch], used, errors) for group in groups]
+            parts = [self._krige(group, places[batch], used, errors, time) for group in groups]
             mean[:, batch] = np.tensordot(weights, [own_mean for own_mean, _ in parts], 1)
             if covariance is not None:
                 for weight, (own_mean, within) in zip(weights, parts, strict=True):
@@ -88,9 +90,15 @@ class ExactMoments(Moments[ExactField]):
         _, within = self._mixed(places, used, errors)
         return mean, products / len(field.parameters) + cast(Array, within)
 
-    def _krige(self, group: _Group, places: Places, used: Array, errors: bool) -> Normal:
-        smoothing, count = self._field.smoothing, _count(used)
-        cross = smoothing.cross(group.kernel, self._field.data.sites, places, count)[used]
+    def _krige(
+        self, group: _Group, places: Places, used: Array, errors: bool, time: float
+    ) -> Normal:
+        smoothing, data, count = self._field.smoothing, self._field.data, _count(used)
+        if data.times is None:
+            cross = smoothing.cross(group.kernel, data.sites, places, count)[used]
+        else:
+            lags = time - data.times
+            cross = smoothing.cross_in_time(group.kernel, data.sites, lags, places, count)[used]
         trends = trend_at(smoothing.trend(group.trends), places, count)[used]
         if not errors:
             weights = solve_lower(group.factor, group.residuals[0], transpose=True)
@@ -107,7 +115,7 @@ class ExactMoments(Moments[ExactField]):
         groups = []
         count = int(np.clip(6400 // data.values.size, 4, 16))
         for members, kernel, tau2 in representatives(field.parameters, count):
-            factor = factorise(kernel, field.nugget(kernel, tau2), data.sites)
+            factor = factorise(kernel, field.nugget(kernel, tau2), data.sites, data.times)
             if field.noisy:  # only the variance is wanted
                 beta, residuals = np.zeros((1, len(data.design))), np.zeros((1, data.values.size))
             elif field.latent is not None:
@@ -133,8 +141,8 @@ def mean_and_spread(draws: Array) -> Array:
 
 
 def _count(used: Array) -> int:
-    """How many derivatives to work out: the value and the gradient, or all six."""
-    return 3 if used.max() < 3 else 6
+    """How many derivatives to work out: the value and the gradient, all six, and so on in time."""
+    return 3 * (int(used.max()) // 3 + 1)
 
 
 def outer(vectors: Array) -> Array:

@@ -4,10 +4,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
 from xwomble.gp.numerics.jit import Array, as_bits, compiled, decay, logarithm
 from xwomble.gp.process.metric import Geodesic
+from xwomble.gp.process.time_factor import with_time_axis
 from xwomble.gp.solvers.local.kriging import CONTRAST_SHIFT, Kriging
 from xwomble.gp.solvers.local.stencil import Terms
 
@@ -43,6 +45,9 @@ class Averages:
         As for `Terms.of`, where some of the observations are averages already.
     apart : int
         As for `BoxTree.of`.
+    times : (n,), optional
+        With them, boxes and bounds have time as a last axis, which counts as `speed` times as long.
+        At a speed of zero, a box holds all the times of its sites.
     """
 
     def __init__(
@@ -53,15 +58,26 @@ class Averages:
         channels: Array,
         axes: Array | None = None,
         apart: int = 0,
+        times: Array | None = None,
+        speed: float = 0.0,
     ) -> None:
-        self.kriging, self._own_axes = kriging, axes
-        self.tree = tree = BoxTree.of(positions, kriging.scales, apart)
-        rows = np.vstack([1 / noise, positions, channels]).T.take(tree.order, axis=0)
+        self.kriging, self._own_axes, self._stretch = kriging, axes, kriging.stretch
+        scales, placed = kriging.scales, with_time_axis(positions, times, 1.0)
+        if times is not None:
+            scales, self._stretch = np.append(scales, speed), block_diag(kriging.stretch, speed)
+        self.tree = tree = BoxTree.of(placed, scales, apart)
+        rows = np.vstack([1 / noise, placed, channels]).T.take(tree.order, axis=0)
         means, self.sites = _means(tree.runs, tree.halves, rows)
         self.box_weights, split = means[:, 0], 1 + len(positions)
-        self.centres, self.means = means[:, 1:split], means[:, split:]
+        self.centres, self.means = means[:, 1:split], means[:, 1 + len(placed) :]
+        #: The observed time nearest to each box's mean time. Waves are quicker at shared times.
+        self.times = None if times is None else _nearest(np.unique(times), means[:, split])
         self._means = means
         self._around = np.outer([-_AROUND, _AROUND], 1 / kriging.scales)
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * (self._means.nbytes + self.tree.order.nbytes) + self.tree.bounds.nbytes
 
     @cached_property
     def axes(self) -> Array:
@@ -86,7 +102,7 @@ class Averages:
         choice starts from the boxes `roots`.
         """
         tree, kriging = self.tree, self.kriging
-        given = tree.halves, tree.bounds, self._means, kriging.stretch, kriging.contrasts
+        given = tree.halves, tree.bounds, self._means, self._stretch, kriging.contrasts
         return _refine(*given, roots, bounds, pitch, *budget)
 
     def singled(self, boxes: Array, bounds: Array) -> Array:
@@ -136,10 +152,18 @@ class Averages:
         """The longest side of some `bounds` (2, dimensions), once stretched."""
         return float(((bounds[1] - bounds[0]) * self.kriging.scales).max())
 
+    def holds_any(self, bounds: Array) -> bool:
+        """Whether an observation lies within some `bounds` in space, at any time."""
+        return bool(_holds_more(self.tree.halves, self.tree.bounds, self.sites, bounds, 0))
+
     def is_crowded(self, bounds: Array, most: int) -> bool:
         """Whether observations lie at more than `most` sites in and around the `bounds`."""
         bounds = bounds + self.side(bounds) * self._around
         return bool(_holds_more(self.tree.halves, self.tree.bounds, self.sites, bounds, most))
+
+
+def _nearest(known: Array, wanted: Array) -> Array:
+    return known[np.searchsorted((known[1:] + known[:-1]) / 2, wanted)]
 
 
 @compiled

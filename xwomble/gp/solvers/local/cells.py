@@ -9,8 +9,9 @@ import numpy as np
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Metric, Planar
+from xwomble.gp.process.moving_waves import wave_values
+from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.local.axes import Line, Span
-from xwomble.gp.solvers.local.irregular import wave_values
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.source import Reader, Regression, Simulation
 
@@ -96,9 +97,9 @@ class Cells:
         out = simulation.regression.at(np.nan_to_num(self.channels[1:]), lambda: self.positions)
         if (waves := simulation.waves) is None:
             return out
-        if isinstance(self.metric, Planar):
+        if isinstance(self.metric, Planar) and isinstance(waves, Waves):
             x, y = self.metric.axes(*self.coordinates)
             out += waves.on_grid(x[0], y[:, 0], 1, np.float32 if single else np.float64)[0]
         else:
-            out += wave_values(waves, self.positions, single).reshape(out.shape)
+            out += wave_values(waves, self.positions, None, single).reshape(out.shape)
         return out + np.sqrt(simulation.nugget) * streams.normal(simulation.stream, self.numbers)

@@ -8,7 +8,9 @@ import numpy as np
 from xwomble.gp.departures.amplitude import multiplied
 from xwomble.gp.likelihood.gaussian import noise_variance
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.derivative_axes import IN_SPACE
 from xwomble.gp.process.metric import Places, Planar
+from xwomble.gp.process.moving_waves import MovingWaves
 from xwomble.gp.process.trend import trend_at
 from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.interface import Field, Parameters
@@ -26,6 +28,9 @@ class LocalField(Field):
     Under local roughness, its whole departure from the mean is multiplied by the `amplitude`.
     """
 
+    #: Without it, a draw is its error alone.
+    has_mean = True
+
     def __init__(self, source: Source, parameters: Sequence[Parameters], spacing: float) -> None:
         self.source, kriging = source, source.kriging
         super().__init__(parameters, kriging.smoothing, spacing, source.regression.trend_terms)
@@ -37,6 +42,19 @@ class LocalField(Field):
         out = copy.copy(self)
         out.source = self.source.given(inputs)
         return out
+
+    def when(self, time: float, step: float) -> "LocalField":
+        out = super().when(time, step)
+        out.source = self.source.when(time)
+        return out
+
+    def rate_parts(self) -> list[Field]:
+        """By the product rule, an amplitude that changes adds its rate times the error."""
+        if (changing := self.source.changing()) is None:
+            return super().rate_parts()
+        error = copy.copy(self)
+        error.source, error.has_mean = changing, False
+        return [*super().rate_parts(), error]
 
     def clearance(self, x: Array, y: Array) -> Array:
         return self.source.clearance(x, y)
@@ -58,26 +76,26 @@ class LocalField(Field):
         single: bool = False,
         amplitude: Array | None = None,
     ) -> Iterator[tuple[Waves, Array]]:
-        used, waves = np.arange(count), [self.waves(index) for index in indices]
+        used, waves = self._used(count), [self.waves(index) for index in indices]
         simulations = list(map(self.simulation, indices, waves))
-        mean = self.source.mean(places, used)
+        mean = np.zeros((count, places.x.size))
+        if self.has_mean:
+            mean = self.source.mean(places, used)
+            self.add_trend(self.source.regression.beta, places, used, mean)
         kriged = self.krige(simulations, places, used, single, errors=False).kriged
-        self.add_trend(self.source.regression.beta, places, used, mean)
         for own, simulation, part in zip(waves, simulations, kriged, strict=True):
             missed = -part
             self.add_trend(simulation.regression.beta, places, used, missed)
-            yield self.smoothing.waves(own), mean + multiplied(amplitude, missed)
+            yield self.seen(own), mean + multiplied(amplitude, missed)
 
     def on_grid(
         self, indices: range, x: Array, y: Array, valid: Array, count: int, single: bool
     ) -> Iterator[Array]:
-        single, used = single and self.hides_rounding, np.arange(count)
+        single, used = single and self.hides_rounding, self._used(count)
         own = self.source.own_cells(x, y, valid, used)
         if own is not None:
             x, y = own.x, own.y
-        mean, rest = self.source.mean_on_grid(own, x, y, valid, used), valid
-        if own is not None:
-            rest = valid & ~own.clear
+        rest = valid if own is None else valid & ~own.clear
         row, column = np.nonzero(rest)
         waves = [self.waves(index) for index in indices]
         simulations = list(map(self.simulation, indices, waves))
@@ -85,9 +103,12 @@ class LocalField(Field):
         kriged = self.krige(simulations, others, used, single, errors=False).kriged
         is_plain = isinstance(self.metric, Planar) and self.trend_terms == 1
         places = others if is_plain else self.metric.places(x[None], y[:, None])
-        self.add_trend(self.source.regression.beta, places, used, mean)
+        mean = np.zeros((count, *valid.shape))
+        if self.has_mean:
+            mean = self.source.mean_on_grid(own, x, y, valid, used)
+            self.add_trend(self.source.regression.beta, places, used, mean)
         amplitude = self.source.amplitude_on_grid(x, y, valid)
-        priors = map(self.smoothing.waves, waves)
+        priors = map(self.seen, waves)
         for prior, simulation, part in zip(priors, simulations, kriged, strict=True):
             if isinstance(self.metric, Planar):
                 dtype = np.float32 if single else np.float64
@@ -104,11 +125,14 @@ class LocalField(Field):
             out += mean
             yield out
 
+    def _used(self, count: int) -> Array:
+        return np.arange(count) + IN_SPACE * self.is_rate
+
     def add_trend(self, beta: Array, places: Places, used: Array, out: Array) -> None:
         """Add beta's trend to the `used` derivatives. A constant one does not look at `places`."""
         if self.trend_terms > 1:
             trend = self.smoothing.trend(beta[None, : self.trend_terms])
-            out += trend_at(trend, places, 6)[used].reshape(out.shape)
+            out += trend_at(trend, places, max(used[-1] + 1, IN_SPACE))[used].reshape(out.shape)
         elif used[0] == 0:
             out[0] += beta[0]
 
@@ -128,7 +152,7 @@ class LocalField(Field):
                 result.add(neighbourhood.blocks(), neighbourhood.simulated(simulations, single))
         return result
 
-    def simulation(self, index: int, waves: Waves) -> Simulation:
+    def simulation(self, index: int, waves: Waves | MovingWaves) -> Simulation:
         """The made-up data of the draw that has these waves."""
         draw = self.parameters[index]
         change = Regression(draw.beta - self.source.regression.beta, self.trend_terms)

@@ -10,7 +10,7 @@ import numpy as np
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.box_tree import members
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.process.waves import Waves
+from xwomble.gp.process.moving_waves import wave_values
 from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.source import Block, Simulation
 from xwomble.gp.solvers.local.stencil import Stencil
@@ -28,19 +28,17 @@ class Sites:
 
     `numbers` (n,) key their simulated noise, and `noise` (n,) is its variance at the central
     parameters. A negative number marks a coarse average, whose noise is the same in every draw.
+    Trees that are used together have different `label`s, which keep their large boxes' noise apart.
     """
 
     averages: Averages
     numbers: Array
     noise: Array
+    label: str = ""
 
 
 class IrregularBlocks:
-    """A `Neighbourhood` of blocks with these `bounds` (2, dimensions), `targets` and `budgets`.
-
-    An average is simulated as the field at its centroid plus the mean of its observations' noise,
-    which is the very model that the stencils solve. The data themselves are never kriged so.
-    """
+    """A `Neighbourhood` of blocks with these `bounds` (2, dimensions), `targets` and `budgets`."""
 
     def __init__(
         self,
@@ -56,32 +54,45 @@ class IrregularBlocks:
             averages.singled(averages.about(box, _PITCH * (averages.side(box) or 1.0), budget), box)
             for box, budget in zip(bounds, budgets, strict=False)
         ]
-        self._boxes, places = np.unique(np.concatenate(self._chosen), return_inverse=True)
-        self._places = np.split(places, np.cumsum([len(own) for own in self._chosen])[:-1])
+        self._shared = SharedBoxes(sites, self._chosen)
 
     def blocks(self) -> Iterator[Block]:
         averages = self._sites.averages
-        for targets, boxes, places in zip(self._targets, self._chosen, self._places, strict=True):
+        each = zip(self._targets, self._chosen, self._shared.places, strict=True)
+        for targets, boxes, places in each:
             yield Block(targets, Stencil.of(averages.kriging, averages.at_centroids(boxes)), places)
 
     def simulated(self, simulations: Sequence[Simulation], single: bool) -> Array:
-        averages, boxes = self._sites.averages, self._boxes
+        return self._shared.simulated(simulations, single)
+
+
+class SharedBoxes:
+    """The `boxes` that some blocks have `chosen`, and the `places` of each block's among them.
+
+    An average is simulated as the field at its centroid plus the mean of its observations' noise,
+    which is the very model that the stencils solve. The data themselves are never kriged so.
+    """
+
+    def __init__(self, sites: Sites, chosen: Sequence[Array]) -> None:
+        self._sites = sites
+        self.boxes, places = np.unique(np.concatenate(chosen), return_inverse=True)
+        self.places = np.split(places, np.cumsum([len(own) for own in chosen])[:-1])
+
+    def simulated(self, simulations: Sequence[Simulation], single: bool) -> Array:
+        averages, boxes = self._sites.averages, self.boxes
+        times = None if averages.times is None else averages.times[boxes]
         centroids, covariates = averages.centres[boxes].T.copy(), averages.means[boxes, 1:].T
         out = np.empty((len(simulations), boxes.size))
         for row, simulation in zip(out, simulations, strict=True):
             row[:] = simulation.regression.at(covariates, lambda: centroids)
             if simulation.waves is not None:
-                row += wave_values(simulation.waves, centroids, single) + self._noise.of(simulation)
+                field = wave_values(simulation.waves, centroids, times, single)
+                row += field + self._noise.of(simulation)
         return out
 
     @cached_property
     def _noise(self) -> "_Noise":
-        return _Noise(self._sites, self._boxes)
-
-
-def wave_values(waves: Waves, positions: Array, single: bool) -> Array:
-    """The waves at (dimensions, n) positions; with `single`, to the precision of float32."""
-    return waves.roughly(positions, 1)[0] if single else waves.values(positions)
+        return _Noise(self._sites, self.boxes)
 
 
 class _Noise:
@@ -99,7 +110,7 @@ class _Noise:
         self._runs = np.searchsorted(places, runs[~self._large])
         rows = averages.tree.order[places]
         self._numbers, self._variances = sites.numbers[rows], sites.noise[rows]
-        self._nugget = averages.kriging.nugget
+        self._nugget, self._label = averages.kriging.nugget, sites.label
 
     def of(self, simulation: Simulation) -> Array:
         change = (simulation.nugget - self._nugget) * (self._numbers >= 0)
@@ -107,6 +118,7 @@ class _Noise:
         weighted = streams.normal(simulation.stream, self._numbers) * sd / self._variances
         totals, out = np.append(0, np.cumsum(weighted)), np.empty(self._weights.size)
         out[~self._large] = totals[self._runs[:, 1]] - totals[self._runs[:, 0]]
-        out[self._large] = streams.normal(simulation.stream, self._keys)
+        stream = streams.key(simulation.stream, self._label) if self._label else simulation.stream
+        out[self._large] = streams.normal(stream, self._keys)
         out[self._large] *= np.sqrt(self._weights[self._large])
         return out / self._weights

@@ -1,11 +1,13 @@
 """Posterior mean and covariance by the local solver, without sampling the field."""
 
 import math
+from typing import cast
 
 import numpy as np
 
-from xwomble.gp.departures.amplitude import multiply_covariance
+from xwomble.gp.departures.amplitude import covariance_with_rates, multiply_covariance
 from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.derivative_axes import IN_SPACE, split_at_rates
 from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.exact.moments import mean_and_spread, outer
 from xwomble.gp.solvers.interface import Moments, Normal
@@ -40,7 +42,14 @@ class LocalMoments(Moments[LocalField]):
         mean = field.source.mean(places, needed)
         field.add_trend(field.source.regression.beta, places, needed, mean)
         change, covariance = self._by_blocks(field, places, needed, errors)
-        return _amplified((mean + change, covariance), amplitude, used)
+        if amplitude is None or covariance is None or used[-1] < IN_SPACE:
+            return _amplified((mean + change, covariance), amplitude, used)
+        changing = field.source.changing()
+        rate = 0 * amplitude if changing is None else cast(Array, changing.amplitude(places))
+        whole = np.zeros((2 * IN_SPACE, 2 * IN_SPACE, places.x.size))
+        whole[needed[:, None], needed] = covariance
+        whole = covariance_with_rates(np.vstack([amplitude, rate]), whole)
+        return (mean + change)[np.searchsorted(needed, used)], whole[used[:, None], used]
 
     def on_grid(
         self, field: LocalField, x: Array, y: Array, valid: Array, used: Array, errors: bool
@@ -105,6 +114,9 @@ class LocalMoments(Moments[LocalField]):
 
 def _with_lower(used: Array) -> Array:
     """The derivatives that the product rule needs for these: all of their order, and below."""
+    plain, rates = split_at_rates(used)
+    if rates.size:
+        return np.append(_with_lower(np.union1d(plain, rates)), IN_SPACE + _with_lower(rates))
     return np.arange(1 if used[-1] == 0 else 3 if used[-1] < 3 else 6)
 
 

@@ -13,7 +13,7 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.numerics.z_order import morton_order
 from xwomble.gp.process.metric import Places
-from xwomble.gp.solvers.local.averages import Averages, Budget
+from xwomble.gp.solvers.local.averages import Averages
 from xwomble.gp.solvers.local.budgets import USUAL
 from xwomble.gp.solvers.local.irregular import TOGETHER, IrregularBlocks, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
@@ -101,44 +101,60 @@ class Cloud(Source):
         return self._memo.get("amplitude", build).at(places)
 
     def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
-        sites, blocks = Sites(self._averages, self._numbers, self._noise), self._blocks(places)
-        margin = np.full(self.metric.dimensions, _MARGIN * self.kriging.smoothing_length)
-        while some := list(islice(blocks, TOGETHER)):
-            bounds, targets = zip(*some, strict=True)
-            widened = [box + np.outer([-1, 1], margin) for box in bounds]
-            yield IrregularBlocks(sites, widened, targets, map(self._budget, widened))
-
-    def _budget(self, bounds: Array) -> Budget:
-        """A smoothed surface depends on more observations, the more of them lie near."""
-        if not self.kriging.smoothing_length:
-            return USUAL
-        crowds = sum(self._averages.is_crowded(bounds, most) for most in _CROWDS)
-        return USUAL._replace(terms=USUAL.terms + crowds * _MORE_TERMS)
+        sites = Sites(self._averages, self._numbers, self._noise)
+        for bounds, targets in blocks_together(self._averages, places):
+            more = (crowding(self._averages, box) * _MORE_TERMS for box in bounds)
+            budgets = (USUAL._replace(terms=USUAL.terms + terms) for terms in more)
+            yield IrregularBlocks(sites, bounds, targets, budgets)
 
     def groups(self, x: Array, y: Array) -> list[Array]:
-        return np.array_split(morton_order(x, y), math.ceil(x.size / _GROUP))
+        return nearby_groups(x, y)
 
     def clearance(self, x: Array, y: Array) -> Array:
         finder = self._memo.get("finder", lambda: KDTree(self._positions.T))
         return finder.query(self.metric.positions(x, y).T)[0]
 
-    def _blocks(self, places: Places) -> Iterator[tuple[Array, Array]]:
-        """The bounds of each block that holds targets. Those outside all go to the nearest."""
-        averages, scales = self._averages, self.kriging.scales
-        pending = [(averages.extent(), np.arange(places.x.size))]
-        while pending:
-            bounds, targets = pending.pop()
-            sides = (bounds[1] - bounds[0]) * scales
-            axis = sides.argmax()
-            middle = (bounds[0, axis] + bounds[1, axis]) / 2
-            can_halve = bounds[0, axis] < middle < bounds[1, axis]
-            can_halve &= sides[axis] > _LEAST_SIDE * self.kriging.smoothing_length
-            if not (can_halve and averages.is_crowded(bounds, _CROWD)):
-                yield bounds, targets
-                continue
-            upper = places.positions[axis, targets] >= middle
-            for edge, some in enumerate((targets[upper], targets[~upper])):
-                if some.size:
-                    half = bounds.copy()
-                    half[edge, axis] = middle
-                    pending.append((half, some))
+
+def nearby_groups(x: Array, y: Array) -> list[Array]:
+    """Targets in compact groups, each of which is work enough for one task."""
+    return np.array_split(morton_order(x, y), math.ceil(x.size / _GROUP))
+
+
+def blocks_together(
+    averages: Averages, places: Places
+) -> Iterator[tuple[list[Array], tuple[Array, ...]]]:
+    """For each neighbourhood, its blocks' bounds with a smoothing's margin, and their targets."""
+    blocks = _blocks(averages, places)
+    margin = np.full(len(places.positions), _MARGIN * averages.kriging.smoothing_length)
+    while some := list(islice(blocks, TOGETHER)):
+        bounds, targets = zip(*some, strict=True)
+        yield [box + np.outer([-1, 1], margin) for box in bounds], targets
+
+
+def crowding(averages: Averages, bounds: Array) -> int:
+    """From 0 to 3. A smoothed surface depends on more observations, the more of them lie near."""
+    if not averages.kriging.smoothing_length:
+        return 0
+    return sum(averages.is_crowded(bounds, most) for most in _CROWDS)
+
+
+def _blocks(averages: Averages, places: Places) -> Iterator[tuple[Array, Array]]:
+    """The bounds of each block that holds targets. Those outside all go to the nearest."""
+    scales = averages.kriging.scales
+    pending = [(averages.extent(), np.arange(places.x.size))]
+    while pending:
+        bounds, targets = pending.pop()
+        sides = (bounds[1] - bounds[0]) * scales
+        axis = sides.argmax()
+        middle = (bounds[0, axis] + bounds[1, axis]) / 2
+        can_halve = bounds[0, axis] < middle < bounds[1, axis]
+        can_halve &= sides[axis] > _LEAST_SIDE * averages.kriging.smoothing_length
+        if not (can_halve and averages.is_crowded(bounds, _CROWD)):
+            yield bounds, targets
+            continue
+        upper = places.positions[axis, targets] >= middle
+        for edge, some in enumerate((targets[upper], targets[~upper])):
+            if some.size:
+                half = bounds.copy()
+                half[edge, axis] = middle
+                pending.append((half, some))

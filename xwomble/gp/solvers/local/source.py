@@ -12,6 +12,7 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.process.metric import Places
+from xwomble.gp.process.moving_waves import MovingWaves
 from xwomble.gp.process.trend import add_trend
 from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.local.axes import Span
@@ -34,13 +35,18 @@ def fingerprint(*arrays: Array) -> bytes:
 
 @dataclass(frozen=True)
 class Inputs:
-    """What one task has been given: a raster's cells, and the mean's `solved` windows by key."""
+    """What one task has been given: a raster's cells, and the mean's `solved` windows by key.
+
+    A window of a stack has a reader for each of its steps instead.
+    """
 
     read: Reader | None = None
     solved: Mapping[Hashable, Any] = field(default_factory=dict)
+    read_steps: Sequence[Reader] = ()
 
     def __sizeof__(self) -> int:  # tells a cluster what moving it would cost
-        return sys.getsizeof(self.read) + sum(window.nbytes for window in self.solved.values())
+        cells = sum(map(sys.getsizeof, (self.read, *self.read_steps)))
+        return cells + sum(window.nbytes for window in self.solved.values())
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,7 @@ class Simulation:
     """
 
     regression: Regression
-    waves: Waves | None = None
+    waves: Waves | MovingWaves | None = None
     stream: int = 0
     nugget: float = 0.0
 
@@ -108,6 +114,14 @@ class Source(ABC):
         out = object.__new__(type(self))
         vars(out).update(vars(self), inputs=inputs)
         return out
+
+    def when(self, time: float) -> Self:
+        """This source for targets at a `time`, if its observations have times."""
+        return self
+
+    def changing(self) -> Self | None:
+        """This source with its amplitude's rate of change in the place of that, if it has one."""
+        return None
 
     @abstractmethod
     def windows(self, x: Array, y: Array) -> list[Hashable]:

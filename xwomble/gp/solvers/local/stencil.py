@@ -10,9 +10,12 @@ import numpy as np
 
 from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.numerics.linalg import cholesky_in_place, solve_lower
-from xwomble.gp.process.covariance import squared_distances
+from xwomble.gp.process.covariance import covariance_matrix, squared_distances
+from xwomble.gp.process.derivative_axes import IN_SPACE, split_at_rates
 from xwomble.gp.process.kernel_table import KernelTable, read_table, tabulated
+from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Places
+from xwomble.gp.process.time_factor import time_factors
 from xwomble.gp.solvers.local.kriging import Kriging
 
 _PASS = 8  # loops over nodes run to a multiple of this, and so never end in slow scalar steps
@@ -32,11 +35,14 @@ class Terms:
         How many terms have one, two and four nodes.
     noise : (terms,)
         The variance of each one's noise.
+    lags : (terms,), optional
+        In time, how long before the targets each one is. All then have one node.
     """
 
     nodes: Array
     counts: tuple[int, int, int]
     noise: Array
+    lags: Array | None = None
 
     @classmethod
     def of_averages(
@@ -80,7 +86,11 @@ class Stencil:
         sites[:, :count] = kriging.stretch @ terms.nodes
         least = 1e-14 * max(terms.noise.size, 100) * kernel.variance
         while least < kernel.variance:
-            factor = _among_terms(kriging.table, sites, terms.counts, terms.noise + least).T
+            if terms.lags is None:
+                factor = _among_terms(kriging.table, sites, terms.counts, terms.noise + least).T
+            else:
+                factor = covariance_matrix(kernel, terms.nodes, terms.lags)
+                factor[np.diag_indices(count)] += terms.noise + least
             if cholesky_in_place(factor):
                 return cls(kriging, terms, sites, factor)
             least *= 100
@@ -92,7 +102,22 @@ class Stencil:
 
     def cross(self, bearings: Array, used: Array) -> Array:
         """The covariance (used, places, terms) of derivatives at places with these `bearings`."""
-        kernel, smoothing, counts = self.kriging.kernel, self.kriging.smoothing, self.terms.counts
+        kernel, lags = self.kriging.kernel, self.terms.lags
+        if lags is None:
+            return self._in_space(kernel, bearings, used)
+        plain, rates = split_at_rates(used)
+        needed = np.union1d(plain, rates)
+        parts = np.array([self._in_space(part, bearings, needed) for part in kernel.parts()])
+        out = np.empty((used.size, *parts.shape[2:]))
+        factors = [time_factors(kernel, lags, of_rate) for of_rate in (False, True)]
+        for row, derivative in zip(out, used, strict=True):
+            of_rate, in_space = divmod(derivative, IN_SPACE)
+            own = parts[:, np.searchsorted(needed, in_space)]
+            np.einsum("cpt,ct->pt", own, factors[of_rate], out=row)
+        return out
+
+    def _in_space(self, kernel: Kernel, bearings: Array, used: Array) -> Array:
+        smoothing, counts = self.kriging.smoothing, self.terms.counts
         if (radial := smoothing.radial(kernel)) is not None:
             return _with_terms(tabulated(radial), self.sites, counts, bearings, used)
         at_nodes = smoothing.elliptical(kernel, self.sites[:, :-_PASS], bearings, used)

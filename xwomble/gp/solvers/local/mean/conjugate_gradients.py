@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from xwomble.gp.numerics.jit import Array
-from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.solvers.local.mean.preconditioner import Preconditioner
 
 #: The rms misfit at which a solve stops, as a share of each observation's predictive sd.
@@ -18,8 +17,7 @@ _WARNING = 10  # times the tolerance
 
 
 def kriging_weights(
-    kernel: Kernel,
-    sites: Array,
+    precondition: Preconditioner,
     noise: Array,
     values: Array,
     product: Callable[[Array], Array],
@@ -27,10 +25,9 @@ def kriging_weights(
 ) -> Array:
     """Solve ``(K + diag(noise)) weights = values``, where `product` multiplies by K.
 
-    `sites` are flat, (2, n), and the other arrays (n,). If the mean is wanted `at_sites` too, it
-    must come within a share of their noise, which may be far less than their predictive sd.
+    The arrays are (n,). If the mean is wanted `at_sites` too, it must come within a share of their
+    noise, which may be far less than their predictive sd.
     """
-    precondition = Preconditioner(kernel, sites, noise)
     weights, residual, direction = np.zeros(values.size), values.copy(), np.zeros(values.size)
     variance = precondition.innovation**2
     # Under heavy noise the mean averages many observations, and is far surer than any one of them.

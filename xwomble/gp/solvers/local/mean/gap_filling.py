@@ -66,7 +66,7 @@ class Filling:
 
 
 @dataclass(frozen=True)
-class _Side:
+class Side:
     """The windows along one axis, between their cores' `edges`."""
 
     line: Line
@@ -74,9 +74,9 @@ class _Side:
     overlap: int
 
     @classmethod
-    def of(cls, line: Line, overlap: int) -> "_Side":
+    def of(cls, line: Line, overlap: int, core: int) -> "Side":
         count = (
-            1 if line.size <= max(1.5 * CORE, CORE + 2 * overlap) else math.ceil(line.size / CORE)
+            1 if line.size <= max(1.5 * core, core + 2 * overlap) else math.ceil(line.size / core)
         )
         count = max(min(count, line.size // overlap), 1)
         return cls(line, [line.size * i // count for i in range(count + 1)], overlap)
@@ -95,6 +95,12 @@ class _Side:
         if wraps or stop < self.line.size:
             out *= smooth_step((stop - places - 0.5) / self.overlap + 0.5)
         return out
+
+    def weights_at(self, window: int, cells: Array) -> Array:
+        """The same at any cells."""
+        weights = self.weights(window)
+        within = (cells - self.range(window, 0.5)[0]) % self.line.size
+        return np.append(weights, 0)[np.minimum(within, weights.size)]
 
     def touching(self, start: int, stop: int) -> list[tuple[int, slice]]:
         """The windows that have a say in a range, each with the cells where it has."""
@@ -132,7 +138,7 @@ class GapFilling:
         self.everywhere = everywhere
         self._kriging, self._regression, self._overview = kriging, regression, overview
         self._halo, self._overlap = halo, max(OVERLAP, 2 * halo)
-        self._across, self._down = _Side.of(x, self._overlap), _Side.of(y, self._overlap)
+        self._across, self._down = (Side.of(line, self._overlap, CORE) for line in (x, y))
 
     @property
     def name(self) -> Hashable:

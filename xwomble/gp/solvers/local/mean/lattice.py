@@ -11,6 +11,7 @@ from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.covariance import covariance_at
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.solvers.local.mean.conjugate_gradients import kriging_weights
+from xwomble.gp.solvers.local.mean.preconditioner import Preconditioner
 
 
 @dataclass
@@ -38,9 +39,16 @@ class Convolution:
         return cls(shape, padded, fft.hfft(fft.rfft(half), padded[0], axis=0))
 
     def __call__(self, nodes: Array) -> Array:
-        # Rows of padding are never transformed: they are zero going in, and unwanted coming out.
-        waves = fft.fft(fft.rfft(nodes, self.padded[1]), self.padded[0], axis=0, overwrite_x=True)
+        waves = self.to_waves(nodes)
         waves *= self.spectrum
+        return self.to_nodes(waves)
+
+    def to_waves(self, nodes: Array) -> Array:
+        # Rows of padding are never transformed: they are zero going in, and unwanted coming out.
+        return fft.fft(fft.rfft(nodes, self.padded[1]), self.padded[0], axis=0, overwrite_x=True)
+
+    def to_nodes(self, waves: Array) -> Array:
+        """The inverse, which overwrites the `waves`."""
         waves = fft.ifft(waves, axis=0, overwrite_x=True)[: self.shape[0]]
         return fft.irfft(waves, self.padded[1], overwrite_x=True)[:, : self.shape[1]]
 
@@ -71,5 +79,6 @@ def lattice_mean(
         return convolve(nodes)
 
     sites = steps @ np.array(np.nonzero(known), float)
-    weights = kriging_weights(kernel, sites, noise, values, lambda w: field(w)[known], at_known)
+    precondition = Preconditioner(kernel, sites, noise)
+    weights = kriging_weights(precondition, noise, values, lambda w: field(w)[known], at_known)
     return field(weights)

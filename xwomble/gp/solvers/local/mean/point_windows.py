@@ -7,6 +7,7 @@ memory, even enough for one lattice, and on the globe nearly flat.
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
@@ -20,7 +21,7 @@ from xwomble.gp.process.metric import Geodesic
 from xwomble.gp.process.smoothing import Smoothing
 from xwomble.gp.solvers.local.averages import Averages
 from xwomble.gp.solvers.local.kriging import Kriging
-from xwomble.gp.solvers.local.mean.scattered import ScatteredMean, lattice_step
+from xwomble.gp.solvers.local.mean.scattered import NODE_COST, ScatteredMean, lattice_step
 from xwomble.gp.solvers.local.mean.smoothed_scatter import SmoothedScatter
 from xwomble.gp.solvers.local.mean.spline_lattice import ORDERS
 from xwomble.gp.solvers.local.mean.surroundings import KernelSum, coarse_mean, knots
@@ -62,6 +63,10 @@ class Chart:
     def flat(self, positions: Array) -> Array:
         return self.matrix @ (positions - self.centre[:, None])
 
+    def blur(self, smoothing: Smoothing) -> Array:
+        """The covariance (2, 2) of a smoothing's Gaussian on the map."""
+        return smoothing.length**2 * self.shape @ self.shape.T
+
     def lifted(self, flat: Array) -> Array:
         """The positions on the surface that flat ones (2, n) stand for."""
         level = np.linalg.solve(self.shape, flat)
@@ -99,6 +104,12 @@ def smooth_step(t: Array) -> Array:
     return t**3 * (10 - 15 * t + 6 * t * t)
 
 
+def lie_within(positions: Array, bounds: Array) -> Array:
+    """Which of (dimensions, n) positions lie within `bounds` (2, dimensions)."""
+    low, high = bounds[:, :, None]
+    return np.asarray(((low <= positions) & (positions <= high)).all(axis=0))
+
+
 class LatticeWindow:
     """A window's mean by conjugate gradients, and beyond its lattice from the coarse averages."""
 
@@ -106,7 +117,7 @@ class LatticeWindow:
         self, averages: Averages, window: Window, leaves: Array, near: KernelSum, far: KernelSum
     ) -> None:
         self._coarse, self._served = near + far, window.widened(window.bounds, 0.5)
-        self._chart, sites, extent = _charted(averages, window, leaves)
+        self._chart, sites, extent = charted(averages, window, leaves)
         self._beyond, self._extent = far, extent
         values, self._far = averages.means[leaves, 0], self._interpolated(far)
         if self._far is not None:
@@ -117,10 +128,10 @@ class LatticeWindow:
 
     def smoothed(self, smoothing: Smoothing) -> "LatticeWindow":
         """The window of the smoothed mean, which needs no further solve."""
-        out, shape = copy.copy(self), self._chart.shape
+        out = copy.copy(self)
         out._coarse = self._coarse.smoothed(smoothing)
         out._far = self._interpolated(self._beyond.smoothed(smoothing))
-        out._own = SmoothedScatter(self._solved, smoothing.length**2 * shape @ shape.T)
+        out._own = SmoothedScatter(self._solved.weighted, self._chart.blur(smoothing))
         return out
 
     def _interpolated(self, far: KernelSum) -> RectBivariateSpline | None:
@@ -136,8 +147,7 @@ class LatticeWindow:
 
     def at(self, positions: Array) -> Array:
         """The partials at (dimensions, n) positions."""
-        low, high = self._served[:, :, None]
-        served = ((low <= positions) & (positions <= high)).all(axis=0)
+        served = lie_within(positions, self._served)
         flat = self._chart.flat(positions[:, served])
         derivatives = self._own.at(flat)
         if self._far is not None:
@@ -150,6 +160,11 @@ class LatticeWindow:
 
 
 SolvedWindow = KernelSum | LatticeWindow
+
+
+class Surface(Protocol):
+    def at(self, positions: Array) -> Array:
+        """The partials at (dimensions, n) positions."""
 
 
 class PointWindows:
@@ -196,7 +211,7 @@ class PointWindows:
         weights = solve_factored(factor, values - far.at(sites)[0])
         return far + KernelSum(kriging.kernel, sites, weights)
 
-    def at(self, positions: Array, solved: Callable[[int], SolvedWindow]) -> Array:
+    def at(self, positions: Array, solved: Callable[[int], Surface]) -> Array:
         """The mean's partials at (dimensions, n) positions, given each window's solve."""
         shares = np.zeros(positions.shape[1])
         total = np.zeros((len(partials(len(positions))), shares.size))
@@ -219,21 +234,28 @@ class PointWindows:
     def _solvable(self, window: Window) -> Window | None:
         """The window with its lattice's step, or None if it must be halved."""
         averages, within = self._averages, self._divided(window)[0]
-        count, metric = averages.sites[within].sum(), averages.kriging.metric
-        if count <= _DENSE:
+        if averages.sites[within].sum() <= _DENSE:
             return window
+        return self._on_lattice(window, within, MOST_SITES, NODE_COST)
+
+    def _on_lattice(
+        self, window: Window, within: Array, most: int, node_cost: float
+    ) -> Window | None:
+        """The same for a window of too many sites to be dense, which may have up to `most`."""
+        averages = self._averages
+        count, metric = averages.sites[within].sum(), averages.kriging.metric
         low, high = window.widened(window.bounds, 0.5)
         curved = isinstance(metric, Geodesic) and (
             np.linalg.norm((high - low)[np.argsort(high - low)[1:]]) / 2 > FLAT * metric.radius
         )
-        if count > MOST_SITES or curved:
+        if count > most or curved:
             return None
-        _, sites, extent = _charted(averages, window, self._sites_of(within))
-        step = lattice_step(averages.kriging.kernel, sites, extent)
+        _, sites, extent = charted(averages, window, self._sites_of(within))
+        step = lattice_step(averages.kriging.kernel, sites, extent, node_cost)
         return None if step is None else Window(window.core, window.bounds, window.overlap, step)
 
 
-def _charted(averages: Averages, window: Window, leaves: Array) -> tuple[Chart, Array, Array]:
+def charted(averages: Averages, window: Window, leaves: Array) -> tuple[Chart, Array, Array]:
     """A window's chart, its sites (2, n) on that, and the extent (2, 2) that its lattice covers."""
     positions = averages.centres[leaves].T
     chart = Chart.about(averages.kriging, (positions.min(axis=1) + positions.max(axis=1)) / 2)

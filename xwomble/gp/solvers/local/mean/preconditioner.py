@@ -2,17 +2,24 @@
 
 Observations are taken from the most widely spaced to the closest, in small groups. Each group is
 predicted from the nearest of the earlier ones, which by then surround it.
+
+In time, that is done step by step, and each group is also given the last visits to its own sites
+and to their nearest neighbours.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from xwomble.gp.likelihood.vecchia import fill_row_in_time
 from xwomble.gp.numerics import simd_cholesky
 from xwomble.gp.numerics.box_tree import DEEPEST, BoxTree
 from xwomble.gp.numerics.jit import LANES, Array, compiled
 from xwomble.gp.numerics.simd import load, store, total, widened
 from xwomble.gp.numerics.simd_cholesky import WIDTH
+from xwomble.gp.process.covariance import InTime, unpacked_in_time
 from xwomble.gp.process.kernel_table import read_table, value_table
 from xwomble.gp.process.kernels import Kernel
 
@@ -20,6 +27,9 @@ _OWN = 8  # the most observations in a group
 _GIVEN = 40  # the earlier ones that it is predicted from
 _MEMBERS = _OWN + _GIVEN
 _ABSENT = -1
+#: In time, a group is given fewer of its own step, and for so many of its first members also the
+#: last visit to their sites, and the one before. The three add up to `_GIVEN`.
+_AT_ONCE, _LAST, _BEFORE_LAST = 18, 14, 8
 _CANDIDATES = 128  # neighbours that are listed before the nearest are picked out
 _FAR = 16.0  # squared, and beyond any two of the scaled sites
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
@@ -28,23 +38,28 @@ _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 class Preconditioner:
     """For flat `sites` (2, n) whose `noise` variances (n,) are positive.
 
-    `innovation` (n,) is the sd of each observation, given those before it.
+    `innovation` (n,) is the sd of each observation, given those before it. In time, the `sites` may
+    have three axes and then their times as one more, and the `members` come from `groups_in_time`.
     """
 
-    def __init__(self, kernel: Kernel, sites: Array, noise: Array) -> None:
-        scaled = sites / (np.ptp(sites) or 1)  # within float32, whatever the units
-        self._members = members = _groups(scaled)
-        # On a raster most groups have one of a few shapes, and those share a factor.
-        _, firsts, self._shapes = np.unique(
-            _shape_keys(scaled, noise / noise.max(), members),
-            return_index=True,
-            return_inverse=True,
-        )
+    def __init__(
+        self, kernel: Kernel, sites: Array, noise: Array, members: Array | None = None
+    ) -> None:
+        if members is None:
+            scaled = sites / (np.ptp(sites) or 1)  # within float32, whatever the units
+            members = _groups(scaled)
+            # On a raster most groups have one of a few shapes, and those share a factor.
+            keys = _shape_keys(scaled, noise / noise.max(), members)
+        else:
+            keys = np.arange(len(members))
+        self._members = members
+        _, firsts, self._shapes = np.unique(keys, return_index=True, return_inverse=True)
         firsts = np.pad(firsts, (0, -firsts.size % WIDTH))
         self._rows = np.empty((firsts.size, _OWN, _MEMBERS), np.float32)
         # The rows are stored for a kernel of unit variance, which keeps them within float32.
         self._variance, (start, table) = kernel.variance, value_table(kernel)
-        form = start, table / self._variance
+        shares = tuple(sigma2 / self._variance for sigma2 in kernel.sigma2)
+        form = start, table / self._variance, unpacked_in_time(replace(kernel, sigma2=shares))
         _factorise(*form, sites, noise / self._variance, members[firsts], self._rows)
         own, diagonal = members[:, _GIVEN:], self._rows[..., _GIVEN:].diagonal(axis1=1, axis2=2)
         self.innovation, held = np.empty(noise.size), own != _ABSENT
@@ -52,6 +67,36 @@ class Preconditioner:
 
     def __call__(self, vector: Array) -> Array:
         return _apply(self._members, self._shapes, self._rows, vector) / self._variance
+
+
+def groups_in_time(flat: Array, site: Array, step: Array) -> Array:
+    """The members of the groups of observations, each with its `site` and its `step` (n,).
+
+    The steps are in order, and the distinct sites have `flat` positions (2, m).
+    """
+    flat, groups = flat / (np.ptp(flat) or 1), []
+    last, before_last = np.full((2, flat.shape[1]), _ABSENT, np.int32)
+    previous = np.empty(0, np.int32)
+    for own in np.split(np.arange(site.size, dtype=np.int32), np.flatnonzero(np.diff(step)) + 1):
+        here = site[own]
+        earlier = np.array([last[here], before_last[here]])
+        if previous.size and (is_new := earlier[0] == _ABSENT).any():
+            finder = KDTree(flat[:, site[previous]].T, balanced_tree=False)
+            nearest = finder.query(flat[:, here[is_new]].T, 2)[1].T
+            earlier[:, is_new] = np.append(previous, _ABSENT)[nearest]
+        members = _groups(flat[:, here])
+        numbers = np.pad([own, *earlier], [(0, 0), (0, 1)], constant_values=_ABSENT)
+        if previous.size:
+            first = np.hstack([members[:, _GIVEN:], members[:, :_GIVEN]])  # its own, then nearest
+            visits = np.hstack([numbers[1, first[:, :_LAST]], numbers[2, first[:, :_BEFORE_LAST]]])
+            visits.sort(axis=1)
+            visits[:, 1:][np.diff(visits) == 0] = _ABSENT
+        members = numbers[0, members]
+        if previous.size:
+            members[:, _AT_ONCE:_GIVEN] = visits
+        groups.append(members)
+        before_last[here], last[here], previous = last[here], own, own
+    return np.vstack(groups).astype(np.int32)
 
 
 def _groups(sites: Array) -> Array:
@@ -198,21 +243,32 @@ def _shape_keys(sites: Array, noise: Array, members: Array) -> Array:
 
 @compiled
 def _factorise(
-    start: int, table: Array, sites: Array, noise: Array, members: Array, rows: Array
+    start: int,
+    table: Array,
+    in_time: InTime,
+    sites: Array,
+    noise: Array,
+    members: Array,
+    rows: Array,
 ) -> None:
     """Fill in each group's `rows` of its inverse Cholesky factor, `WIDTH` groups at a time."""
     matrix, pivots = np.zeros((_MEMBERS + 3, _MEMBERS, WIDTH)), np.empty((_MEMBERS, WIDTH))
-    near, squared = np.empty((2, _MEMBERS, WIDTH)), np.empty(_MEMBERS * WIDTH)
+    near, squared = np.empty((len(sites), _MEMBERS, WIDTH)), np.empty(_MEMBERS * WIDTH)
+    work = np.empty((3, _MEMBERS * WIDTH + 8))
     flat, solved = matrix.reshape(len(matrix), -1), np.empty((_MEMBERS, _OWN))
     for first in range(0, len(members), WIDTH):
         for i in range(_MEMBERS):
             for lane in range(WIDTH):
                 site = max(members[first + lane, i], 0)
-                near[0, i, lane], near[1, i, lane] = sites[0, site], sites[1, site]
+                for axis in range(len(sites)):
+                    near[axis, i, lane] = sites[axis, site]
         for i in range(_MEMBERS):
             size = (i + 1) * WIDTH
-            simd_cholesky.squared_distances(near, i, squared[:size])
-            read_table(start, table, squared[:size], flat[i, :size])
+            if in_time[-1].size:
+                fill_row_in_time(in_time, near, i, squared, work, flat[i])
+            else:
+                simd_cholesky.squared_distances(near, i, squared[:size])
+                read_table(start, table, squared[:size], flat[i, :size])
             flat[i, size : size + 3 * WIDTH] = 0.0  # the factorisation runs past the diagonal
             for lane in range(WIDTH):
                 site = members[first + lane, i]

@@ -5,6 +5,7 @@ short-range part is summed over the pairs of sites that are near each other.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,17 +15,20 @@ from xwomble.gp.numerics.jit import Array, compiled
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.solvers.local.mean.conjugate_gradients import kriging_weights
 from xwomble.gp.solvers.local.mean.lattice import Convolution
+from xwomble.gp.solvers.local.mean.preconditioner import Preconditioner
 from xwomble.gp.solvers.local.mean.spline_lattice import RINGING, TAPS, SplineLattice
 from xwomble.gp.solvers.local.mean.split_kernel import REACH, SplitKernel
 
 _MOST_NODES = 1000**2
 _MOST_PAIRS = 16_000_000
-_NODE_COST = 15  # the time of a lattice node, in that of a pair
+NODE_COST = 15  # the time of a lattice node, in that of a pair
 _SAMPLED = 3000  # sites whose pairs are counted
 _BATCH = 2**13  # targets whose pairs are listed at once
 
 
-def lattice_step(kernel: Kernel, sites: Array, extent: Array) -> float | None:
+def lattice_step(
+    kernel: Kernel, sites: Array, extent: Array, node_cost: float = NODE_COST
+) -> float | None:
     """The quickest step for `sites` (2, n) within an `extent` (2, 2) of least and greatest x, y.
 
     None if they are so clustered that every lattice, or its list of pairs, would be too large.
@@ -38,8 +42,19 @@ def lattice_step(kernel: Kernel, sites: Array, extent: Array) -> float | None:
         return float(fine[0]) if fine.size else None
     some = KDTree(sites[:, np.argsort(streams.uniform(0, np.arange(n)))[:_SAMPLED]].T)
     pairs = (some.count_neighbors(some, REACH * steps) - some.n) / 2 * (n / some.n) ** 2
-    cost = np.where(pairs <= _MOST_PAIRS, pairs + _NODE_COST * nodes, np.inf)
+    cost = np.where(pairs <= _MOST_PAIRS, pairs + node_cost * nodes, np.inf)
     return float(steps[cost.argmin()]) if np.isfinite(cost).any() else None
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """`weights` (n,) on a kernel about flat `sites` (2, n), and the lattice that they suit."""
+
+    kernel: Kernel
+    sites: Array
+    weights: Array
+    extent: Array
+    step: float
 
 
 class ScatteredMean:
@@ -48,7 +63,6 @@ class ScatteredMean:
     def __init__(
         self, kernel: Kernel, sites: Array, noise: Array, values: Array, extent: Array, step: float
     ) -> None:
-        self.kernel, self.sites, self.extent, self.step = kernel, sites, extent, step
         self._split, self._finder = (
             SplitKernel.of(kernel, step),
             KDTree(sites.T, balanced_tree=False),
@@ -67,7 +81,9 @@ class ScatteredMean:
             _add_pairs(pairs, links, weights, out)
             return out
 
-        self.weights = kriging_weights(kernel, sites, noise, values, product, at_sites=True)
+        precondition = Preconditioner(kernel, sites, noise)
+        self.weights = kriging_weights(precondition, noise, values, product, at_sites=True)
+        self.weighted = Weighted(kernel, sites, self.weights, extent, step)
         self._coefficients = on_lattice(self.weights)
 
     @property
@@ -83,8 +99,14 @@ class ScatteredMean:
 
     def _pairs(self) -> tuple[Array, Array]:
         """The pairs of sites (pairs, 2) within reach, and their short-range covariances."""
-        pairs = self._finder.query_pairs(self._split.reach, output_type="ndarray").astype(np.int32)
-        return pairs, self._split.short(_squared_distances(self._finder.data, pairs))
+        pairs, squared = close_pairs(self._finder, self._split.reach)
+        return pairs, self._split.short(squared)
+
+
+def close_pairs(finder: KDTree, reach: float) -> tuple[Array, Array]:
+    """The pairs (pairs, 2) of its sites that lie within the `reach`, and their squared distances."""
+    pairs = finder.query_pairs(reach, output_type="ndarray").astype(np.int32)
+    return pairs, _squared_distances(finder.data, pairs)
 
 
 def pairs_within(finder: KDTree, targets: Array, reach: float) -> Iterator[tuple[Array, ...]]:

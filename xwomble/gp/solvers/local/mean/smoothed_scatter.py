@@ -12,7 +12,7 @@ from xwomble.gp.numerics.jit import LANES, Array, compiled, decay
 from xwomble.gp.process.derivative_axes import chain_rule
 from xwomble.gp.process.gaussian_mixture import bells_of
 from xwomble.gp.solvers.local.mean.lattice import Convolution, padded_lags
-from xwomble.gp.solvers.local.mean.scattered import ScatteredMean, pairs_within
+from xwomble.gp.solvers.local.mean.scattered import Weighted, pairs_within
 from xwomble.gp.solvers.local.mean.spline_lattice import RINGING, SplineLattice
 
 _NARROWEST = 1.25  # lattice steps; the sd of the narrowest bell that a lattice can carry
@@ -24,7 +24,7 @@ _REACH = 6.0  # sds of a narrow bell
 class SmoothedScatter:
     """A `mean` convolved with a Gaussian of that `covariance` (2, 2) among the flat positions."""
 
-    def __init__(self, mean: ScatteredMean, covariance: Array) -> None:
+    def __init__(self, mean: Weighted, covariance: Array) -> None:
         # Along the Gaussian's own axes every bell is a product of two factors.
         spreads, axes = np.linalg.eigh(covariance)
         self._turn, least = axes.T, float(np.sqrt(spreads[0]))

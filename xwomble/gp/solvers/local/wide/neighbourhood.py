@@ -10,10 +10,10 @@ import numpy as np
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import Geodesic
+from xwomble.gp.process.moving_waves import wave_values
 from xwomble.gp.process.waves import Waves
 from xwomble.gp.solvers.local.axes import Span
 from xwomble.gp.solvers.local.boxes import areas, box_sums, grouped, summed
-from xwomble.gp.solvers.local.irregular import wave_values
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.source import Simulation
 from xwomble.gp.solvers.local.wide.block import Block
@@ -132,7 +132,7 @@ class Neighbourhood:
             squared = np.square(waves.cycles).sum(axis=0) - (up @ waves.cycles) ** 2
             for own, side, at in zip(classes, sides, parts, strict=True):
                 felt = waves.amplitude / np.sqrt(1 + (4 * side**2 * squared) ** (_CUT_OFF // 2))
-                truth[i, own] += wave_values(replace(waves, amplitude=felt), at, single)
+                truth[i, own] += wave_values(replace(waves, amplitude=felt), at, None, single)
             noise[i] = box_sums(
                 summed(roots * streams.normal(simulation.stream, self._numbers)), boxes
             )

@@ -1,0 +1,106 @@
+"""The ``time`` argument, and the times of the observations that a posterior stores."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xwomble.geo.layout import Layout
+from xwomble.geo.times import Clock, Labels, time_labels
+from xwomble.gp.numerics.jit import Array
+
+#: The attribute that names the coordinate of time.
+TIME_KEY = "time_axis"
+#: What a stack stores beside its observations, so that one time's result need not read the others:
+#: the number of observations at each time, and on a grid the cells that have any.
+COUNTS, EVER_OBSERVED = "observations_at_time", "ever_observed"
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The stored `coordinate` of time: a dimension, or one with a time for each point."""
+
+    coordinate: xr.DataArray
+
+    @classmethod
+    def of(cls, stored: xr.Dataset) -> "Timing | None":
+        """None unless the field is correlated in time."""
+        return cls(stored[stored.attrs[TIME_KEY]]) if TIME_KEY in stored.attrs else None
+
+    @property
+    def name(self) -> Hashable:
+        return self.coordinate.name
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimension that time adds to those of space, if it does."""
+        return (self.name,) if self.coordinate.dims == (self.name,) else ()
+
+    @property
+    def labels(self) -> Labels:
+        return self.coordinate.to_numpy()
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock.of(self.labels, self.coordinate.attrs.get("units"))
+
+    @cached_property
+    def numbers(self) -> Array:
+        return self.clock.numbers(self.labels)
+
+
+def time_dims(stored: xr.Dataset) -> tuple[Hashable, ...]:
+    """The dimension along which a stored field is correlated, if there is one."""
+    return () if (timing := Timing.of(stored)) is None else timing.dims
+
+
+def with_time(
+    ds: xr.Dataset, variable: Hashable, layout: Layout, time: Hashable, taken: Collection[str]
+) -> xr.Dataset:
+    """The Dataset with `time` checked: as a dimension in rising order, or a coordinate of points.
+
+    It may not have a name that is `taken`.
+    """
+    dims = ds[variable].dims
+    if time == variable or not (time in ds.variables or time in dims):
+        others = [str(dim) for dim in dims if dim not in layout.dims]
+        if not layout.is_grid:
+            used = variable, layout.x.name, layout.y.name
+            others += [
+                str(n) for n, v in ds.variables.items() if v.dims == layout.dims and n not in used
+            ]
+        raise ValueError(
+            f"time={time!r} must name the dimension, or for points the column, that holds the times"
+            + (f"; choose from: {', '.join(others)}" if others else f", and {variable!r} has none")
+        )
+    if time in taken or time in (layout.x.name, layout.y.name, *layout.dims):
+        raise ValueError(
+            f"{time!r} has another use here; give the times another name, with ds.rename"
+        )
+    given = ds[time]
+    is_of_points = not layout.is_grid and given.dims == layout.dims
+    if not (is_of_points or (given.ndim == 1 and given.dims[0] in set(dims) - set(layout.dims))):
+        raise ValueError(
+            f"{time!r} is a single time, and a fit in time needs several; leave time= out"
+            if not given.ndim
+            else f"{time!r} lies on {given.dims}, but must lie on one dimension of {variable!r} "
+            "that is not of space; where cells have their own times, give them as a table of points"
+        )
+    labels = time_labels(given, f"the time {time!r}")
+    attrs = {key: value for key, value in given.attrs.items() if key != "bounds"}
+    if labels.dtype.kind not in "fiu":  # a file's writer states these itself
+        attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
+    ds = ds.drop_vars(time, errors="ignore").assign_coords({time: (given.dims, labels, attrs)})
+    if is_of_points:
+        return ds
+    order = np.argsort(labels, kind="stable")
+    if (repeats := np.flatnonzero(labels[order][1:] == labels[order][:-1])).size:
+        raise ValueError(
+            f"the time {time!r} has {repeats.size:,} repeated value(s), first "
+            f"{labels[order][repeats[0]]}; correct them, keep one of each with "
+            f"ds.drop_duplicates({given.dims[0]!r}), or average them"
+        )
+    ds = ds if (np.diff(order) == 1).all() else ds.isel({given.dims[0]: order})
+    return ds if given.dims == (time,) else ds.swap_dims({given.dims[0]: time})

@@ -1,0 +1,137 @@
+"""Labels of time as numbers: dates, cftime calendars, durations and plain numbers."""
+
+import datetime
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xwomble.geo.units import standard
+
+Labels = NDArray[Any]
+
+_SECOND = np.timedelta64(1, "s")
+#: What rates are per, where times are numbers that state no unit.
+UNNAMED_UNIT = "time_unit"
+_PLURALS = ("seconds", "minutes", "hours", "days", "weeks", "months", "years")
+_KINDS = {"M": "dates", "m": "durations", "O": "dates of another calendar"}
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+
+
+def time_labels(given: Any, name: Hashable) -> Labels:
+    """Flat labels as datetime64, cftime dates, timedelta64 or numbers; none may be missing."""
+    if isinstance(given, xr.DataArray | xr.Variable):
+        given = given.to_numpy()
+    if np.ndim(given) > 1:
+        raise ValueError(
+            f"{name} must be one time or a list of them, not of shape {np.shape(given)}"
+        )
+    series = pd.Series(
+        given if np.ndim(given) else [given[()] if isinstance(given, np.ndarray) else given]
+    )
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    is_missing = series.isna() | (
+        series.isin([np.inf, -np.inf, ""]) if series.dtype.kind in "fO" else False
+    )
+    if is_missing.any():
+        raise ValueError(
+            f"{name} is missing at {is_missing.sum():,} of its {series.size:,} entries, first at "
+            f"position {is_missing.argmax()}; fill those in, or leave them out"
+        )
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if series.dtype.kind == "O" and series.size and not _is_cftime(series.iloc[0]):
+        series = _from_objects(series.astype(object), name)
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    if series.dtype.kind not in "fiumMO":
+        raise ValueError(f"{name} must hold dates or numbers, not {series.dtype} values")
+    labels = series.to_numpy()
+    return labels.astype(float) if labels.dtype.kind == "O" and series.dtype.kind != "O" else labels
+
+
+def _is_cftime(label: Any) -> bool:
+    return hasattr(label, "calendar")
+
+
+def _from_objects(series: pd.Series, name: Hashable) -> pd.Series:
+    """Text is taken as numbers, or else as dates with the year first. Others could mean two days."""
+    if isinstance(series.iloc[0], datetime.timedelta | np.timedelta64):
+        return pd.to_timedelta(series)
+    if not isinstance(series.iloc[0], datetime.date | np.datetime64):
+        numbers = pd.to_numeric(series, errors="coerce")
+        if numbers.notna().all():
+            return numbers
+    dates = pd.to_datetime(series, format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().any():
+        raise ValueError(
+            f"{name} has {series[dates.isna()].iloc[0]!r}, which is neither a number nor a date "
+            "with the year first, such as 2024-03-01T12:00; convert them with pandas.to_datetime"
+        )
+    return dates
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Counts time from an `origin`, in a `unit` that for dates and durations is the second."""
+
+    origin: Any
+    unit: str
+
+    @classmethod
+    def of(cls, labels: Labels, stated_unit: Any) -> "Clock":
+        """From the earliest of the `labels`."""
+        if labels.dtype.kind not in "fiu":
+            return cls(labels.min(), "s")
+        unit = str(stated_unit or "").partition(" since ")[0].strip()
+        unit = unit.lower()[:-1] if unit.lower() in _PLURALS else standard(unit)
+        return cls(labels.min(), UNNAMED_UNIT if unit in ("", "1") else unit)
+
+    def numbers(self, labels: Labels) -> NDArray[np.float64]:
+        if labels.dtype.kind in "mM":
+            return np.asarray((labels - self.origin) / _SECOND, float)
+        if labels.dtype.kind == "O":
+            return np.array([(label - self.origin).total_seconds() for label in labels])
+        if labels.dtype.kind == "i" and np.asarray(self.origin).dtype.kind == "i":
+            return (labels.astype(np.int64) - self.origin).astype(float)  # a float drops digits
+        return labels.astype(float) - float(self.origin)
+
+    def labels(self, given: Any, name: str) -> Labels:
+        """Times that a user has `given`, as the kind of label that the origin is."""
+        if not np.size(given):
+            raise ValueError(f"{name} is empty; give some, or leave it out to get the data's own")
+        kind = np.asarray(self.origin).dtype.kind
+        if kind == "O":
+            return np.array([self._in_calendar(one, name) for one in np.ravel(np.asarray(given))])
+        if kind == "m" and np.asarray(given).dtype.kind == "U":
+            given = pd.to_timedelta(np.ravel(given))
+        labels = time_labels(given, name)
+        if kind == "M" and labels.dtype.kind == "O" and labels[0].calendar in _REAL_CALENDARS:
+            labels = time_labels([label.isoformat() for label in labels], name)
+        if _KINDS.get(labels.dtype.kind, "numbers") != (wanted := _KINDS.get(kind, "numbers")):
+            raise ValueError(
+                f"{name} must be {wanted} like the data's, such as {self.origin}, not {labels[0]}"
+            )
+        return labels
+
+    def _in_calendar(self, label: Any, name: str) -> Any:
+        """A date with the same name in the origin's calendar."""
+        origin = self.origin
+        if _is_cftime(label) and label.calendar == origin.calendar:
+            return label
+        try:
+            if isinstance(label, np.datetime64 | datetime.date):
+                label = pd.Timestamp(label).isoformat()
+            if not isinstance(label, str):
+                raise ValueError
+            return xr.date_range(label, periods=1, calendar=origin.calendar, use_cftime=True)[0]
+        except ValueError:
+            raise ValueError(
+                f"{name} must be dates in the data's calendar, {origin.calendar}, such as "
+                f"'{origin.isoformat()}', not {label!r}"
+            ) from None

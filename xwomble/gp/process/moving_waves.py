@@ -1,0 +1,124 @@
+"""A prior draw in space and time: plane waves, each of which moves at several frequencies.
+
+At any one time it is ordinary `Waves`, and so is its rate of change. Saved posteriors rely on
+`set_moving`: a change to it changes their draws.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from xwomble.gp.numerics import streams
+from xwomble.gp.numerics.jit import Array, compiled, compiled_sum, sincos
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.waves import WAVES, Waves, draw_spectrum
+
+#: Each wave's frequencies in time. With one, too few waves would carry a rate's variance.
+FREQUENCIES = 8
+_TAU = 2 * math.pi
+_HIGHEST = 50.0  # times the fastest of the kernel and of the steps; the last stratum ends there
+_SPREAD = math.sqrt(2) - 1  # a step that spreads successive waves evenly over each stratum
+_CROWD = 24  # sites at one time, from which it pays to freeze the waves for them
+
+
+@dataclass(frozen=True)
+class MovingWaves:
+    """``sum(amplitude * cos(2 pi (position @ cycles + time * frequency + phase)))``.
+
+    `cycles` is (dimensions, waves), and the other arrays are (`FREQUENCIES`, waves).
+    """
+
+    cycles: Array
+    frequency: Array
+    phase: Array
+    amplitude: Array
+
+    def frozen(self, time: float, of_rate: bool = False) -> Waves:
+        """The surface at one time, or its rate of change."""
+        amplitude, phase = self.amplitude, self.phase
+        if of_rate:
+            amplitude, phase = _TAU * self.frequency * amplitude, phase + 0.25
+        real, imaginary = _summed(self.frequency, phase, amplitude, float(time))
+        return Waves(self.cycles, np.arctan2(imaginary, real) / _TAU, np.hypot(real, imaginary))
+
+    def values(self, sites: Array, times: Array, single: bool = False) -> Array:
+        """The function at (dimensions, n) positions; with `single`, to float32's precision."""
+        distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+        out, alone = np.empty(times.size), counts[which] < _CROWD
+        for number in np.flatnonzero(counts >= _CROWD):
+            own = which == number
+            out[own] = wave_values(self.frozen(distinct[number]), sites[:, own], None, single)
+        order = np.flatnonzero(alone)[np.argsort(which[alone], kind="stable")]
+        given = self.cycles, self.frequency, self.phase, self.amplitude
+        out[order] = _values(*given, np.ascontiguousarray(sites[:, order]), times[order])
+        return out
+
+
+def wave_values(
+    waves: Waves | MovingWaves, positions: Array, times: Array | None, single: bool = False
+) -> Array:
+    """Either kind at (dimensions, n) positions; with `single`, to the precision of float32."""
+    if isinstance(waves, MovingWaves):
+        return waves.values(positions, cast(Array, times), single)
+    return waves.roughly(positions, 1)[0] if single else waves.values(positions)
+
+
+def set_moving(
+    kernel: Kernel, spacing: float, step: float, stream: int, dimensions: int
+) -> MovingWaves:
+    """One prior draw, resolved well below the data's `spacing` and their `step` in time."""
+    omega, mass, cycles = draw_spectrum(kernel, spacing, stream, dimensions)
+    densities = np.array([part.density(omega, dimensions) for part in kernel.parts()])
+    shares = densities / np.maximum(densities.sum(axis=0), 1e-300)
+
+    count = FREQUENCIES * WAVES
+    random = streams.uniform(streams.key(stream, "time"), np.arange(3 * count + FREQUENCIES))
+    side, size, phase = random[FREQUENCIES:].reshape(3, FREQUENCIES, WAVES)
+    within = (random[:FREQUENCIES, None] + _SPREAD * np.arange(WAVES)) % 1
+
+    # As in space, the strata are even in the inverse hyperbolic sine of the angular frequency.
+    unit, top = min(kernel.paces), _HIGHEST * max(*kernel.paces, math.pi / step)
+    width = math.asinh(top / unit) / FREQUENCIES
+    level = (np.arange(FREQUENCIES)[:, None] + within) * width
+    turning = unit * np.sinh(level)
+    paces = np.array(kernel.paces)[:, None, None]
+    spectra = 4 / math.pi * paces**3 / (paces**2 + turning**2) ** 2
+    in_time = spectra * unit * np.cosh(level) * width
+    # The last stratum also takes what is left of the rate's variance beyond it.
+    in_time[:, -1] += 4 / math.pi * paces[:, 0] ** 3 / top / turning[-1] ** 2
+
+    variance = mass * np.einsum("cw,cfw->fw", shares, in_time)
+    amplitude = np.sqrt(-2 * variance * np.log(size))  # Rayleigh, so that the wave is Gaussian
+    return MovingWaves(cycles, np.copysign(turning / _TAU, side - 0.5), phase, amplitude)
+
+
+@compiled
+def _summed(frequency: Array, phase: Array, amplitude: Array, time: float) -> Array:
+    """Each wave's complex amplitude at one time, as its two parts (2, waves)."""
+    out = np.zeros((2, frequency.shape[1]))
+    real, imaginary = out[0], out[1]
+    for f in range(len(frequency)):
+        for k in range(real.size):
+            sin, cos = sincos(frequency[f, k] * time + phase[f, k])
+            real[k] += amplitude[f, k] * cos
+            imaginary[k] += amplitude[f, k] * sin
+    return out
+
+
+@compiled_sum
+def _values(
+    cycles: Array, frequency: Array, phase: Array, amplitude: Array, sites: Array, times: Array
+) -> Array:
+    out, parts = np.empty(times.size), np.empty((2, 0))
+    fx, fy, fz = cycles[0], cycles[1], cycles[-1]
+    for i in range(times.size):
+        if not i or times[i] != times[i - 1]:
+            parts = _summed(frequency, phase, amplitude, times[i])
+        x, y, z, total = sites[0, i], sites[1, i], sites[2, i] if len(sites) == 3 else 0.0, 0.0
+        for k in range(fx.size):
+            sin, cos = sincos(fx[k] * x + fy[k] * y + fz[k] * z)
+            total += parts[0, k] * cos - parts[1, k] * sin
+        out[i] = total
+    return out

@@ -1,0 +1,43 @@
+"""Observations in time as visits to sites.
+
+At any one time, a weighted sum of the kernel about them all is a sum in space for each component,
+with one term for each site however often it was visited.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.time_factor import time_factors
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Observations at distinct `sites` (dimensions, m): each one's `site` and its time (n,)."""
+
+    sites: Array
+    site: Array
+    times: Array
+
+    @classmethod
+    def of(cls, positions: Array, times: Array) -> "Visits":
+        order = np.lexsort(positions)
+        is_new = np.append(True, np.diff(positions[:, order]).any(axis=0))[: order.size]
+        site = np.empty(order.size, np.int32)
+        site[order] = np.cumsum(is_new) - 1
+        return cls(np.ascontiguousarray(positions[:, order[is_new]]), site, times)
+
+    @cached_property
+    def dated(self) -> tuple[Array, Array]:
+        """The distinct times, and which of them each observation has."""
+        distinct, which = np.unique(self.times, return_inverse=True)
+        return distinct, which.astype(np.int32)
+
+    def weights_at(self, kernel: Kernel, weights: Array, time: float, of_rate: bool) -> Array:
+        """Each component's weights (components, m) on the sites, for the sum at that `time`."""
+        distinct, which = self.dated
+        factors, count = time_factors(kernel, time - distinct, of_rate), self.sites.shape[1]
+        return np.array([np.bincount(self.site, weights * row[which], count) for row in factors])

@@ -1,0 +1,283 @@
+"""Observations in time as a source: rasters that are read a window at a time, or points."""
+
+import copy
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xwomble.gp.departures.amplitude import Carrying
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.memo import Memo
+from xwomble.gp.process.derivative_axes import split_at_rates
+from xwomble.gp.process.metric import Places, nearest_distances
+from xwomble.gp.process.visits import Visits
+from xwomble.gp.solvers.local.axes import Line, Span, blur_in_cells
+from xwomble.gp.solvers.local.cells import Cells, Layers
+from xwomble.gp.solvers.local.episode import Episode
+from xwomble.gp.solvers.local.kriging import Kriging
+from xwomble.gp.solvers.local.mean.gap_filling import Side
+from xwomble.gp.solvers.local.points import nearby_groups
+from xwomble.gp.solvers.local.source import Neighbourhood, Regression, Source
+from xwomble.gp.solvers.local.steps import Steps
+
+#: A raster's tile reads up to about so many cells over all its steps, and an `OVERLAP` of cells
+#: beyond those that it answers for.
+CELLS, OVERLAP = 1_800_000, 32
+_BLUR_OVERLAP = 6  # further cells for each cell of a smoothing's length
+_USELESS = 1e12  # times the field's variance; an observation with such noise tells nothing
+
+Tile = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Key:
+    """An `Episode` by its `steps` and its `tile`, and whether it comes `solved`."""
+
+    steps: range
+    tile: Tile
+    solved: bool
+
+
+class Stack(Source):
+    """The observations of some `steps`, for targets at one `time`.
+
+    With local roughness, `spread` is as for `Carrying`. Each window of steps is cut into tiles,
+    whose means and amplitudes are blended.
+    """
+
+    def __init__(
+        self, kriging: Kriging, regression: Regression, steps: Steps, spread: float | None
+    ) -> None:
+        super().__init__(kriging, regression, spread is not None)
+        self.steps, self.time, self._spread = steps, 0.0, spread or 0.0
+        self.with_mean, self._of_change = True, False
+
+    def when(self, time: float) -> Self:
+        out = copy.copy(self)
+        out.time = time
+        return out
+
+    def changing(self) -> Self | None:
+        if not self.has_amplitude or len(self.steps.knots(self.kriging.kernel, self.time)) == 1:
+            return None
+        out = copy.copy(self)
+        out._of_change = True
+        return out
+
+    def windows(self, x: Array, y: Array) -> list[Hashable]:
+        steps = self.steps.window(self.time)
+        return [Key(steps, tile, self.with_mean) for tile in self._tiles(x, y)]
+
+    def solve(self, key: Key) -> Episode:
+        episode = self._gathered(key)
+        if key.solved:
+            episode.solve()
+        return episode
+
+    def mean(self, places: Places, used: Array) -> Array:
+        def in_tile(episode: Episode, some: Places) -> Array:
+            return np.vstack(
+                [
+                    some.project(episode.mean(some.positions, self.time, of_rate), own[-1] + 1)[own]
+                    for of_rate, own in zip((False, True), split_at_rates(used), strict=True)
+                    if own.size
+                ]
+            )
+
+        return self._blended(places, len(used), in_tile)
+
+    def amplitude(self, places: Places) -> Array | None:
+        if not self.has_amplitude:
+            return None
+        rules = Carrying.of(self.kriging.kernel, self.kriging.tau2, self._spread)
+        knots = self.steps.knots(self.kriging.kernel, self.time)
+
+        def in_tile(episode: Episode, some: Places) -> Array:
+            each = (
+                (rate if self._of_change else share) * episode.amplitude(some, steps, rules)
+                for steps, share, rate in knots
+            )
+            return np.asarray(sum(each))
+
+        return self._blended(places, 6, in_tile)
+
+    def neighbourhoods(self, places: Places, for_draws: bool) -> Iterator[Neighbourhood]:
+        tiles = self._tiles(places.x, places.y)
+        homes = np.argmax([self._say(tile, places) for tile in tiles], axis=0)
+        for home in np.unique(homes):
+            rows = np.flatnonzero(homes == home)
+            yield from self._episode(tiles[home]).neighbourhoods(places, rows, self.time)
+
+    def groups(self, x: Array, y: Array) -> list[Array]:
+        return nearby_groups(x, y)
+
+    def _blended(
+        self, places: Places, count: int, work: Callable[[Episode, Places], Array]
+    ) -> Array:
+        out = np.zeros((count, places.x.size))
+        for tile in self._tiles(places.x, places.y) if places.x.size else []:
+            say = self._say(tile, places)
+            if (some := say > 0).any():
+                out[:, some] += say[some] * work(self._episode(tile), places[some])
+        return out
+
+    def _episode(self, tile: Tile) -> Episode:
+        return self.inputs.solved[Key(self.steps.window(self.time), tile, self.with_mean)]
+
+    def _tiles(self, x: Array, y: Array) -> list[Tile]:
+        """Those that have a say within the range of these coordinates."""
+        return [(0, 0)]
+
+    def _say(self, tile: Tile, places: Places) -> Array:
+        return np.ones(places.x.size)
+
+    @abstractmethod
+    def _gathered(self, key: Key) -> Episode: ...
+
+
+class PointStack(Stack):
+    """As `Cloud`, with each point's time. All are in memory, and make one tile."""
+
+    def __init__(
+        self,
+        kriging: Kriging,
+        regression: Regression,
+        x: Array,
+        y: Array,
+        times: Array,
+        channels: Array,
+        numbers: Array,
+        noise: Array | None = None,
+        roughness: Array | None = None,
+        spread: float = 0.0,
+    ) -> None:
+        order, positions = np.argsort(times, kind="stable"), kriging.metric.positions(x, y)
+        self._visits = visits = Visits.of(positions[:, order], times[order])
+        spacing = float(np.median(nearest_distances(visits.sites)))
+        steps = Steps.of_times(
+            kriging.kernel, kriging.nugget, times, visits.sites.shape[1], spacing
+        )
+        super().__init__(kriging, regression, steps, None if roughness is None else spread)
+        residuals = channels[0] - regression.at(channels[1:], lambda: positions)
+        self._channels, self._numbers = (
+            np.vstack([residuals, channels[1:]])[:, order],
+            numbers[order],
+        )
+        self._noise = kriging.with_least(
+            np.full(x.size, kriging.tau2) if noise is None else noise[order]
+        )
+        self._roughness, self._memo = None if roughness is None else roughness[order], Memo()
+
+    def clearance(self, x: Array, y: Array) -> Array:
+        finder = self._memo.get("finder", lambda: KDTree(self._visits.sites.T))
+        return finder.query(self.metric.positions(x, y).T)[0]
+
+    def _gathered(self, key: Key) -> Episode:
+        own = self.steps.rows(key.steps, self._visits.times)
+        sites, site = np.unique(self._visits.site[own], return_inverse=True)
+        visits = Visits(
+            self._visits.sites[:, sites], site.astype(np.int32), self._visits.times[own]
+        )
+        roughness = None if self._roughness is None else self._roughness[own]
+        given = self._channels[:, own], self._numbers[own], self._noise[own], roughness
+        return Episode(self.kriging, self.steps, visits, *given)
+
+
+class CellStack(Stack):
+    """Rasters with columns `x` and rows `y`, and any further `layers`.
+
+    `slices` (steps,) numbers the raster of each step among all of the stack's, empty ones included.
+    """
+
+    def __init__(
+        self,
+        kriging: Kriging,
+        regression: Regression,
+        steps: Steps,
+        slices: Array,
+        x: Line,
+        y: Line,
+        layers: Layers,
+        spread: float,
+    ) -> None:
+        super().__init__(kriging, regression, steps, spread if layers.roughness else None)
+        self.slices, self._layers = slices, layers
+        overlap = OVERLAP + math.ceil(_BLUR_OVERLAP * blur_in_cells(kriging, x, y))
+        core = max(math.isqrt(CELLS // steps.window_length) - 2 * overlap, 2 * overlap)
+        self._across, self._down = (Side.of(line, overlap, core) for line in (x, y))
+
+    def clearance(self, x: Array, y: Array) -> Array:
+        return np.zeros(x.size)
+
+    def cells_of_window(self, key: Key) -> Span:
+        return Span(*self._down.range(key.tile[0], 1), *self._across.range(key.tile[1], 1))
+
+    def _tiles(self, x: Array, y: Array) -> list[Tile]:
+        def touching(side: Side, coordinates: Array) -> list[int]:
+            cells = side.line.nearest(np.ravel(coordinates))
+            return sorted({tile for tile, _ in side.touching(cells.min(), cells.max() + 1)})
+
+        return list(itertools.product(touching(self._down, y), touching(self._across, x)))
+
+    def _say(self, tile: Tile, places: Places) -> Array:
+        down = self._down.weights_at(tile[0], self._down.line.nearest(places.y))
+        return down * self._across.weights_at(tile[1], self._across.line.nearest(places.x))
+
+    def _gathered(self, key: Key) -> Episode:
+        """The task's reader gives the rasters of the key's steps, one after another."""
+        span, kriging, found = self.cells_of_window(key), self.kriging, []
+        read = partial(
+            Cells.read,
+            span=span,
+            x=self._across.line,
+            y=self._down.line,
+            metric=self.metric,
+            layers=self._layers,
+        )
+        for step, reader in zip(key.steps, self.inputs.read_steps, strict=True):
+            cells = read(reader)
+            present = cells.present
+            channels = np.vstack(
+                [cells.residuals(self.regression)[present], cells.channels[1:, present]]
+            )
+            numbers = (
+                self.slices[step] * cells.y.size * cells.x.values.size + cells.numbers[present]
+            )
+            times = np.full(numbers.size, self.steps.first[step])
+            roughness = (
+                np.ones(numbers.size) if cells.roughness is None else cells.roughness[present]
+            )
+            noise = cells.noise(kriging, present)
+            found.append((np.flatnonzero(present), times, channels, numbers, noise, roughness))
+        if not any(own[0].size for own in found):  # land, say; the results there are the prior's
+            useless = [_USELESS * kriging.kernel.variance]
+            nothing = (
+                [0],
+                self.steps.first[[step]],
+                np.zeros((len(channels), 1)),
+                [0],
+                useless,
+                [1.0],
+            )
+            found = [tuple(map(np.asarray, nothing))]
+        cell, times, *given, roughness = (
+            np.concatenate(part, axis=-1) for part in zip(*found, strict=True)
+        )
+        # The cells of a row at a pole are all one site.
+        seen, which = np.unique(cell, return_inverse=True)
+        sites = Visits.of(cells.positions[:, seen], seen)
+        visits = Visits(sites.sites, sites.site[which], times)
+        return Episode(
+            kriging,
+            self.steps,
+            visits,
+            *given,
+            roughness.astype(np.float32) if self.has_amplitude else None,
+        )

@@ -1,0 +1,166 @@
+"""Observations in steps of time: which steps matter to a moment, and how closely.
+
+A *step* is one observed time. Where observations each have their own, it is a short run of those.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xwomble.gp.numerics.jit import Array
+from xwomble.gp.process.kernels import Kernel
+from xwomble.gp.process.time_factor import time_factors
+
+#: Up to this share of the way to the next step, a moment is at a step, and then between two. The
+#: share is no round number, so that finite differences about round times meet no change of terms.
+_AT_STEP = 0.2137
+_LEAST_MARGIN, _MOST_MARGIN = 2, 32
+_ALLOWED_GAP = 0.03  # of the mean, in posterior sds, from leaving out the steps beyond the margin
+_UNDER_CLOUD = 4  # further steps, since the nearest may be hidden too
+_FORGOTTEN = 0.01  # a correlation below which a step tells nothing, whatever else is hidden
+_FREQUENCIES = 24
+_REPEATED, _FULL = 10, 500  # see `Steps.of_times`
+_LEAST_RUN, _MOST_VISITS = 50, 20  # observations in a run: in all, and for each site
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The `first` and the `last` time (n,) of each step that has observations.
+
+    A moment depends on those within a `margin` of steps. They are read in windows, each of which
+    serves twice that many.
+    """
+
+    first: Array
+    last: Array
+    margin: int
+
+    @classmethod
+    def of(cls, kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool) -> "Steps":
+        """For distinct `times`, at each of which the observations lie a `spacing` apart."""
+        return cls(times, times, _margin(kernel, noise, spacing, times, gaps))
+
+    @classmethod
+    def of_times(
+        cls, kernel: Kernel, noise: float, times: Array, sites: int, spacing: float
+    ) -> "Steps":
+        """For observations at any `times` (n,), at so many distinct `sites` a `spacing` apart.
+
+        Each distinct time is a step if the sites are visited again, or if many share it.
+        """
+        distinct, count = np.unique(times), times.size
+        if sites * distinct.size <= _REPEATED * count or count >= _FULL * distinct.size:
+            share = count / (sites * distinct.size)
+            return cls.of(kernel, noise, spacing / math.sqrt(share), distinct, share < 1)
+        # A run lasts until its own observations lie as close in space as it is long.
+        area, duration = sites * (2 * spacing) ** 2, np.ptp(times)
+        length = (area * duration / count / kernel.speed**2) ** (1 / 3)
+        size = int(max(min(count * length / duration, _MOST_VISITS * sites), _LEAST_RUN))
+        first = np.unique(np.sort(times)[::size])
+        last = distinct[np.append(np.searchsorted(distinct, first[1:]), 0) - 1]
+        apart = math.sqrt(area / size)
+        return cls(first, last, _margin(kernel, noise, apart, first, gaps=False) + 1)
+
+    @property
+    def are_single_times(self) -> bool:
+        return bool(np.array_equal(self.first, self.last))
+
+    def rows(self, steps: range, times: Array) -> slice:
+        """Where some steps lie among `times` that are in order."""
+        start = times.searchsorted(self.first[steps.start])
+        return slice(int(start), int(times.searchsorted(self.last[steps.stop - 1], "right")))
+
+    def around(self, time: float) -> tuple[int, int]:
+        """The step that a time is at, twice; or the two that it lies between."""
+        gaps = self.first[1:] - self.last[:-1]
+        left = np.searchsorted(self.last[:-1] + _AT_STEP * gaps, time)
+        reached = np.searchsorted(self.first[1:] - _AT_STEP * gaps, time)
+        return int(reached), int(left)
+
+    @property
+    def window_length(self) -> int:
+        return min(4 * self.margin, self.first.size)
+
+    def window(self, time: float) -> range:
+        """The steps that are read for a time."""
+        count, core = self.first.size, 2 * self.margin
+        if count <= self.window_length:
+            return range(count)
+        start = self.around(time)[0] // core * core
+        return range(max(start - self.margin, 0), min(start + core + self.margin, count))
+
+    def slabs(self, time: float) -> list[tuple[int, range]]:
+        """The steps about a time, with how many steps away each slab of them begins.
+
+        The nearest are taken one by one, and further ones in runs that double in length.
+        """
+        (before, after), window = self.around(time), self.window(time)
+        between = int(after > before)
+        found = [(between, range(step, step + 1)) for step in range(before, after + 1)]
+        near = 1
+        while near <= self.margin:
+            far = min(max(2 * (near - 1), near), self.margin)
+            found.append(
+                (near + between, range(max(before - far, window.start), before - near + 1))
+            )
+            found.append((near + between, range(after + near, min(after + far + 1, window.stop))))
+            near = far + 1
+        return [(distance, steps) for distance, steps in found if steps]
+
+    def knots(self, kernel: Kernel, time: float) -> list[tuple[range, float, float]]:
+        """The runs of steps whose roughness holds at a time, each with its share and that's rate.
+
+        A run lasts as long as the quickest component, so that the roughness changes no faster than
+        the surface does.
+        """
+        count = self.first.size
+        step = (self.last[-1] - self.first[0]) / max(count - 1, 1)
+        length = int(np.clip(0.5 / (max(kernel.psi) * step or 1), 1, max(self.margin // 2, 1)))
+        starts = np.arange(0, count, length)
+        stops = np.minimum(starts + length, count)
+        middles = (self.first[starts] + self.last[stops - 1]) / 2
+        later = int(np.searchsorted(middles, time))
+        runs = [
+            range(starts[i], stops[i]) for i in (max(later - 1, 0), min(later, starts.size - 1))
+        ]
+        if runs[0] == runs[1] or time == middles[later]:
+            return [(runs[1], 1.0, 0.0)]
+        gap = middles[later] - middles[later - 1]
+        t = (time - middles[later - 1]) / gap
+        share, rate = t * t * (3 - 2 * t), 6 * t * (1 - t) / gap
+        return [(runs[0], 1 - share, -rate), (runs[1], share, rate)]
+
+
+def _margin(kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool) -> int:
+    """How many steps each way matter, if they are even and the observations lie on a lattice.
+
+    Each frequency in space is then a series of its own. What the steps beyond the margin would take
+    off its variance is the square of the error from leaving them out.
+    """
+    if times.size <= _LEAST_MARGIN:
+        return _LEAST_MARGIN
+    step = float(np.median(np.diff(times)))
+    # The target's own step comes first, and then the others from the nearest on.
+    offsets = step * np.append(0, np.outer(np.arange(1, 2 * _MOST_MARGIN + 1), [-1, 1]))
+    among = time_factors(kernel, offsets[:, None] - offsets)
+    cross = np.array([time_factors(kernel, -offsets, of_rate) for of_rate in (False, True)])
+    priors = np.array([np.ones(len(kernel.psi)), np.square(kernel.paces)])
+
+    nyquist = math.pi / spacing
+    edges = np.geomspace(min(*kernel.rates, nyquist) / 10, nyquist, _FREQUENCIES + 1)
+    variances = np.zeros((2, offsets.size))
+    for frequency, width in zip(np.sqrt(edges[1:] * edges[:-1]), np.diff(edges), strict=True):
+        signal = np.array([part.density(frequency, 2) for part in kernel.parts()]) * width
+        white = (
+            noise * spacing**2 * frequency * width / (2 * math.pi) + 1e-9 * signal.sum() + 1e-300
+        )
+        factor = np.linalg.cholesky(np.tensordot(signal, among, 1) + white * np.eye(offsets.size))
+        told = np.linalg.solve(factor, (signal @ cross).T).T ** 2
+        variances += (priors @ signal)[:, None] - told.cumsum(axis=1)
+    is_enough = (variances[:, ::2] <= (1 + _ALLOWED_GAP**2) * variances[:, -1:]).all(axis=0)
+    margin = int(np.argmax(np.append(is_enough[:_MOST_MARGIN], True)))
+    if gaps:
+        remembered = (among[:, 0, 2::2].max(axis=0) > _FORGOTTEN).sum()
+        margin = max(margin, min(margin + _UNDER_CLOUD, remembered))
+    return int(np.clip(margin, _LEAST_MARGIN, _MOST_MARGIN))
