@@ -1,4 +1,4 @@
-"""Surfaces in space and time, and their kriging by dense algebra that shares no code with xwomble."""
+"""Surfaces in space and time, kriged by dense algebra that shares no code with xwomble."""
 
 from dataclasses import dataclass, replace
 
@@ -63,7 +63,7 @@ class Conditioned:
 
     def moments(self, x, y, time):
         """The mean and the sd (quantities, m) at m places."""
-        model, arm, tick = self.model, 0.005 / max(self.model.phi), _TICK / max(self.model.psi)
+        model, arm, tick = self.model, 0.002 / max(self.model.phi), _TICK / max(self.model.psi)
         crosses = model._crosses(x, y, arm)
         in_space = np.array([[1, 0, 0, 0, 0], [0, 0.5, -0.5, 0, 0], [-4, 1, 1, 1, 1]])
         in_space = in_space / arm ** np.c_[:3]
@@ -75,8 +75,14 @@ class Conditioned:
         rates = (cross(time + 10 * tick) - cross(time - 10 * tick))[:2] / (20 * tick)
         white = self._whitened(np.vstack([*cross(time), *rates])).reshape(-1, 5, x.size)
         own = cdist(crosses[:, 0], crosses[:, 0])
+
+        def prior(one):
+            """The curvature's differences err by the arm's first power, which this takes off."""
+            fine, coarse = (np.diag(in_space @ one.at(k * own) @ in_space.T) for k in (1, 2))
+            return [*fine[:2], 2 * fine[2] - coarse[2] / 16]
+
         of_rate = replace(model, sigma2=3 * np.square(model.psi) * model.sigma2)
-        priors = [np.diag(in_space @ one.at(own) @ in_space.T) for one in (model, of_rate)]
+        priors = [prior(model), prior(of_rate)]
         mean = np.tensordot(self.white, white, 1) + np.c_[[model.level, 0, 0, 0, 0]]
         return mean, np.sqrt(np.concatenate(priors)[:5, None] - (white**2).sum(axis=0))
 
@@ -113,7 +119,9 @@ def stack(model, x, y, times, cover=0.0, size=12):
     times = np.asarray(times, float)
     z = model.simulate(x, y[:, None], times[:, None, None])
     z[clouds(z.shape, cover, size)] = np.nan
-    return kriged.grid(x, y, model.globe).assign(z=(("time", "y", "x"), z)).assign_coords(time=times)
+    return (
+        kriged.grid(x, y, model.globe).assign(z=(("time", "y", "x"), z)).assign_coords(time=times)
+    )
 
 
 def stations(model, x, y, times, missing=0.1):

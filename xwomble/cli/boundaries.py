@@ -11,12 +11,14 @@ from xwomble.analysis.curves.boundaries import checked_request
 from xwomble.analysis.curves.line_kinds import LINE_KINDS
 from xwomble.analysis.curves.line_table import claim
 from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.surfaces.target_grid import observed_cells
 from xwomble.cli.options import (
     data_options,
     hillshade_option,
     level_option,
     plot_option,
     smoothing_option,
+    times_option,
 )
 from xwomble.cli.places import (
     FILE,
@@ -24,7 +26,14 @@ from xwomble.cli.places import (
     Place,
     check_output,
 )
-from xwomble.cli.steps import check_smoothing, planned_grid, posterior_of, read_input, say
+from xwomble.cli.steps import (
+    check_smoothing,
+    check_times,
+    planned_grid,
+    posterior_of,
+    read_input,
+    say,
+)
 from xwomble.geo.grids import checked_resolution
 from xwomble.geo.length_text import length_text
 from xwomble.io.table_files import write_geopackage
@@ -53,6 +62,7 @@ _PER = "(per unit of the coordinates if there is no CRS, or with --metric planar
 )
 @click.option("--min-length", type=float, help="Leave out shorter lines; metres, with a CRS.")
 @smoothing_option
+@times_option
 @click.option("--probability", default=0.95, help="How sure each stretch of a line must be.")
 @click.option("-o", "--output", type=FILE, required=True, help="The lines, as .gpkg.")
 @plot_option
@@ -70,6 +80,7 @@ def boundaries(
     quantile: float | None,
     min_length: float | None,
     smoothing: float | None,
+    times: list[str] | None,
     probability: float,
     output: Place,
     plot: Place | None,
@@ -98,15 +109,17 @@ def boundaries(
     if resolution is not None:
         planned_grid(ds, options["variable"], resolution)  # refuses too many cells before the fit
     check_smoothing(smoothing, ds, options)
+    check_times(times, (), ds, options)
     post = posterior_of(ds, options, quiet)
-    posterior = Posterior.of(post)
-    mask = post["observed"].notnull() if stop_at_gaps and posterior.layout.is_grid else "auto"
+    posterior = Posterior.of(post, times=times)
+    mask = observed_cells(posterior) if stop_at_gaps and posterior.layout.is_grid else "auto"
     lines = post.womble.boundaries(
         threshold,
         measure=measure,
         quantile=quantile,
         min_length=min_length,
         smoothing=smoothing,
+        times=times,
         probability=probability,
         resolution=resolution,
         mask=mask,
@@ -124,12 +137,12 @@ def boundaries(
     write_geopackage({"boundaries": _storable(lines, len(posterior.slices))}, output)
     say(quiet, f"wrote {output}")
     if plot is not None:
-        for column, dim in zip(lines.columns, posterior.slices, strict=False):
+        for column, dim in zip(lines.columns, posterior.fits, strict=False):
             lines = lines[lines[column] == post[dim].to_numpy()[0]]
-        post.isel(dict.fromkeys(posterior.slices, 0)).womble.plot(
+        post.isel(dict.fromkeys(posterior.fits, 0)).womble.plot(
             plot, lines=lines, hillshade=hillshade
         )
-        several = any(size > 1 for size in posterior.slices.values())
+        several = any(size > 1 for size in posterior.fits.values())
         say(quiet, f"wrote {plot}" + ", of the first slice" * several)
 
 

@@ -19,6 +19,7 @@ from xwomble.cli.options import (
     plot_option,
     quantities_option,
     smoothing_option,
+    times_option,
 )
 from xwomble.cli.places import (
     FILE,
@@ -36,7 +37,9 @@ from xwomble.cli.steps import (
     check_curves,
     check_heights,
     check_smoothing,
+    check_times,
     computed,
+    count_times,
     fitted,
     has_own_noise,
     planned_grid,
@@ -96,6 +99,7 @@ def fit(source: Place, output: Place, reference: bool, quiet: bool, **options: A
 @click.option("--mask", type=FILE, help="Polygons, outside which the result is blank.")
 @quantities_option
 @smoothing_option
+@times_option
 @click.option(
     "--direction", type=(float, float), metavar="UX UY", help="For directional quantities."
 )
@@ -131,6 +135,7 @@ def surfaces(
     mask: Place | None,
     quantities: list[str],
     smoothing: float | None,
+    times: list[str] | None,
     direction: tuple[float, float] | None,
     scale: str,
     level: float,
@@ -172,6 +177,7 @@ def surfaces(
     names = quantity_names(
         family, bool(smoothing), quantities or None, unit_vector(direction), moments
     )
+    check_times(times, names, ds, options)
     if terrain := [name for name in names if QUANTITIES[name].terrain]:
         check_heights(terrain[0], ds, options)
     layout = planned_grid(ds, options["variable"], resolution)
@@ -198,6 +204,7 @@ def surfaces(
         is_sampled=sampled,
         is_fitted=is_posterior(ds),
         has_own_noise=has_own_noise(ds, options),
+        times=count_times(times, ds, options),
     )
     announce(ds, options["variable"], layout, job, quiet)
     post = posterior_of(ds, options, quiet)
@@ -208,6 +215,7 @@ def surfaces(
         "quantities": quantities or None,
         "direction": direction,
         "smoothing": smoothing,
+        "times": times,
         "mask": region if region is not None else None if fill else "auto",
     }
     asked = {"level": level, "interval": interval, "threshold": threshold}
@@ -224,7 +232,7 @@ def surfaces(
         first = first_slice_of(output, result)
         heights = None
         if hillshade and "value" not in names:
-            heights = post.isel(dict.fromkeys(Posterior.of(post).slices, 0))
+            heights = post.isel(dict.fromkeys(Posterior.of(post).fits, 0))
         shading = {"hillshade": hillshade, "surface": heights, "interval_width": interval_width}
         first.womble.plot(plot, quantities=quantities or panels, **shading)
         say(quiet, f"wrote {plot}" + ", of the first slice" * (first.size < result.size))
@@ -236,6 +244,7 @@ def surfaces(
 @click.option("-o", "--output", type=FILE, required=True, help="The result, as .gpkg or .csv.")
 @quantities_option
 @smoothing_option
+@times_option
 @level_option
 def at(
     source: Place,
@@ -243,6 +252,7 @@ def at(
     output: Place,
     quantities: list[str],
     smoothing: float | None,
+    times: list[str] | None,
     level: float,
     quiet: bool,
     **options: Any,
@@ -255,8 +265,9 @@ def at(
     check_output(output, (".gpkg", ".csv"), source, points)
     ds, sites = read_input(source, options), xw.read(points)
     check_smoothing(smoothing, ds, options)
+    check_times(times, quantities, ds, options)
     post = posterior_of(ds, options, quiet)
-    draws = post.womble.at(sites, quantities=quantities or None, smoothing=smoothing)
+    draws = post.womble.at(sites, quantities=quantities or None, smoothing=smoothing, times=times)
     table = draws.womble.summary(level).womble.to_geopandas()
     if output.suffix.lower() == ".csv":
         write_csv(table.get_coordinates().join(table), output)
@@ -287,6 +298,8 @@ def at(
     help="What a row is. [default: a curve in CSV; a layer of each in GeoPackage]",
 )
 @smoothing_option
+@times_option
+@click.option("--rates", is_flag=True, help="With --time: add how fast each measure changes.")
 @level_option
 def along(
     source: Place,
@@ -298,6 +311,8 @@ def along(
     max_segment: float | None,
     per: str | None,
     smoothing: float | None,
+    times: list[str] | None,
+    rates: bool,
     level: float,
     quiet: bool,
     **options: Any,
@@ -317,8 +332,12 @@ def along(
     )
     check_curves(frame, max_segment, ds, options)
     check_smoothing(smoothing, ds, options)
+    check_times(times, (), ds, options)
+    if rates and count_times(times, ds, options) is None and options["time"] is None:
+        raise click.UsageError("--rates needs a fit in time; give --time too")
     post = posterior_of(ds, options, quiet)
-    draws = computed(post.womble.along(frame, max_segment=max_segment, smoothing=smoothing))
+    asked = {"max_segment": max_segment, "smoothing": smoothing, "times": times, "rates": rates}
+    draws = computed(post.womble.along(frame, **asked))
     result = draws.womble.summary(level)
     tables = {kind: result.womble.to_geopandas(kind) for kind in ("curve", "segment")}
     tables["run"] = draws.womble.runs(level).womble.summary(level).womble.to_geopandas()
@@ -329,6 +348,7 @@ def along(
     report_curves(result, quiet)
     say(quiet, f"wrote {output}")
     if plot is not None:
-        first = dict.fromkeys(Posterior.of(post).slices, 0)
-        result.isel(first).womble.plot(plot, surface=post.isel(first))
+        posterior = Posterior.of(post, times=times)
+        first = result.isel(dict.fromkeys(posterior.slices, 0))
+        first.womble.plot(plot, surface=post.isel(dict.fromkeys(posterior.fits, 0)))
         say(quiet, f"wrote {plot}" + ", of the first slice" * (len(tables["curve"]) > len(frame)))

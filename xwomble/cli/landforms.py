@@ -6,7 +6,13 @@ import click
 
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.landforms import check_tolerances
-from xwomble.cli.options import data_options, hillshade_option, plot_option, smoothing_option
+from xwomble.cli.options import (
+    data_options,
+    hillshade_option,
+    plot_option,
+    smoothing_option,
+    times_option,
+)
 from xwomble.cli.places import (
     FILE,
     GEOTIFF,
@@ -21,7 +27,9 @@ from xwomble.cli.places import (
 from xwomble.cli.steps import (
     check_heights,
     check_smoothing,
+    check_times,
     count_slices,
+    count_times,
     planned_grid,
     posterior_of,
     read_input,
@@ -43,6 +51,7 @@ from xwomble.io.geotiff import check_transform
 @plot_option
 @hillshade_option
 @smoothing_option
+@times_option
 @click.option("--slope-tolerance", default=1.0, help="Degrees up to which ground is level.")
 @click.option("--curvature-tolerance", default=1e-4, help="Up to which it is straight, per metre.")
 @click.option("--resolution", type=float, help="Cell size, in the coordinates' units.")
@@ -55,6 +64,7 @@ def landforms(
     plot: Place | None,
     hillshade: bool,
     smoothing: float | None,
+    times: list[str] | None,
     slope_tolerance: float,
     curvature_tolerance: float,
     resolution: float | None,
@@ -77,16 +87,18 @@ def landforms(
     layout = planned_grid(ds, options["variable"], resolution)
     if output.suffix.lower() in GEOTIFF:
         check_transform(layout)
-        if (slices := count_slices(ds, options)) > 1:
+        if (slices := count_times(times, ds, options) or count_slices(ds, options)) > 1:
             raise click.UsageError(
                 f"the data have {slices} slices, and a GeoTIFF of landforms holds one; choose it "
-                "with --isel, or write .nc"
+                "with --isel or --times, or write .nc"
             )
     check_smoothing(smoothing, ds, options)
+    check_times(times, (), ds, options)
     check_heights("landforms", ds, options)
     post = posterior_of(ds, options, quiet)
     result = post.womble.landforms(
         smoothing=smoothing,
+        times=times,
         slope_tolerance=slope_tolerance,
         curvature_tolerance=curvature_tolerance,
         resolution=resolution,
@@ -95,8 +107,12 @@ def landforms(
     save(result, output, quiet, of_store)
     say(quiet, f"wrote {output}")
     if plot is not None:
-        first = dict.fromkeys(Posterior.of(post).slices, 0)
-        result.isel(first).womble.plot(plot, surface=post.isel(first), hillshade=hillshade)
+        posterior = Posterior.of(post, times=times)
+        first, heights = (
+            result.isel(dict.fromkeys(posterior.slices, 0)),
+            post.isel(dict.fromkeys(posterior.fits, 0)),
+        )
+        first.womble.plot(plot, surface=heights, hillshade=hillshade)
         say(
             quiet,
             f"wrote {plot}" + ", of the first slice" * (result["category"][..., 0, 0].size > 1),

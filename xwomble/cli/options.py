@@ -57,7 +57,14 @@ quantities_option = click.option(
     metavar="A,B",
     multiple=True,
     callback=split_names,
-    help="[default: all but front_parameter, slope and the terrain curvatures]",
+    help="[default: all but front_parameter, the rates, slope and the terrain curvatures]",
+)
+times_option = click.option(
+    "--times",
+    metavar="A,B",
+    multiple=True,
+    callback=lambda *given: split_names(*given) or None,
+    help="With --time: dates with the year first, or numbers. [default: the data's own]",
 )
 level_option = click.option(
     "--level",
@@ -90,9 +97,9 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "For --kernel matern: a smoothness, or a range to estimate it in.",
     },
     "components": {
-        "type": click.Choice(["auto", 1, 2, 3]),
+        "type": click.Choice(["auto", 1, 2, 3, 4]),
         "default": "auto",
-        "help": "Nested scales; auto chooses, beyond 2,000 observations.",
+        "help": "Nested scales; auto chooses, beyond 2,000 observations. 4 needs --time.",
     },
     "anisotropy": {
         "metavar": "auto|yes|no|ANGLE,RATIO",
@@ -124,6 +131,10 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
         "type": click.Choice(ROUGHNESSES),
         "default": "auto",
         "help": "Whether it changes over the scene; auto asks the data, beyond 2,000 observations.",
+    },
+    "time": {
+        "metavar": "NAME",
+        "help": "The dimension or column along which the field is correlated.",
     },
     "solver": {
         "type": click.Choice(SOLVERS),

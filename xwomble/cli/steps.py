@@ -2,23 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import click
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import xwomble as xw
 from xwomble.analysis.common import progress
 from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.observations.families import SIZES
+from xwomble.analysis.observations.timing import TIME_KEY, Timing
 from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
 from xwomble.analysis.posterior.response_scale import rise_of
 from xwomble.analysis.posterior.settings import Settings
 from xwomble.analysis.posterior.smoothing import checked_smoothing
+from xwomble.analysis.posterior.times import Times
+from xwomble.analysis.surfaces.request import check_rates
 from xwomble.analysis.surfaces.work_ahead import Job, work_ahead
 from xwomble.cli.options import FIT_OPTIONS, READ_OPTIONS, given
 from xwomble.cli.places import (
@@ -32,8 +36,10 @@ from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
 from xwomble.geo.settle import settled
+from xwomble.geo.times import time_labels
 from xwomble.geo.values import description
 from xwomble.gp.departures.outliers import REJECTED
+from xwomble.gp.measures.quantities import QUANTITIES
 from xwomble.gp.process.metric import Metric, unwrapped
 
 #: Seconds of work that are worth stating; with few observations, that is a finer grid than usual.
@@ -85,6 +91,20 @@ def check_smoothing(smoothing: float | None, ds: xr.Dataset, options: dict[str, 
         checked_smoothing(smoothing, *_planned_metric(ds, options))
 
 
+def check_times(
+    times: list[str] | None, quantities: Sequence[str], ds: xr.Dataset, options: dict[str, Any]
+) -> None:
+    """Refuse times or rates that the fit will not have, before it."""
+    name = ds.attrs.get(TIME_KEY) if is_posterior(ds) else options["time"]
+    check_rates([one for one in quantities if one in QUANTITIES], name is not None)
+    if times is None or (name is not None and name not in ds.variables):  # the fit will say more
+        return
+    timing = None
+    if name is not None:
+        timing = Timing(xr.DataArray(time_labels(ds[name], f"the time {name!r}"), name=name))
+    Times.asked(timing, times)
+
+
 def check_heights(wanted_for: str, ds: xr.Dataset, options: dict[str, Any]) -> None:
     """Refuse data that are not heights, before the fit."""
     if (observed := _planned_variable(ds, options)) is not None and not is_posterior(ds):
@@ -134,6 +154,7 @@ def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, qui
         return
     rows, columns = grid_of(target).shape
     slices = observed.size // math.prod(observed.sizes[dim] for dim in layout.dims)
+    slices = slices if job.times is None else job.times
     advice = "; --moments gives the mean and sd far sooner" * (draws > 0)
     advice += "; --workers or --scheduler shares the work out" * (seconds > _VERY_LONG)
     say(
@@ -142,6 +163,14 @@ def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, qui
         f"{f' in {slices} slices' * (slices > 1)}, very roughly {_duration(seconds)} of one core"
         f"{advice}",
     )
+
+
+def count_times(times: list[str] | None, ds: xr.Dataset, options: dict[str, Any]) -> int | None:
+    """Those that a result will have; None unless the fit is in time."""
+    name = ds.attrs.get(TIME_KEY) if is_posterior(ds) else options["time"]
+    if name is None or not (name in ds.variables or name in ds.dims):
+        return None
+    return len(times) if times else pd.unique(ds[name].to_numpy().ravel()).size
 
 
 def has_own_noise(ds: xr.Dataset, options: dict[str, Any]) -> bool:
@@ -174,7 +203,7 @@ def posterior_of(ds: xr.Dataset, options: dict[str, Any], quiet: bool) -> xr.Dat
     if not is_posterior(ds):
         return fitted(ds, options, quiet)
     for name in given(FIT_OPTIONS):
-        if name != "draws" and options[name] != ds.attrs.get(name):
+        if name != "draws" and options[name] != ds.attrs.get(TIME_KEY if name == "time" else name):
             raise click.UsageError(f"--{name} cannot change a saved posterior; fit the data again")
     if given(["draws"]):
         wanted, saved = options["draws"], ds.sizes["draw"]

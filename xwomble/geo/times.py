@@ -60,7 +60,7 @@ def _is_cftime(label: Any) -> bool:
 
 
 def _from_objects(series: pd.Series, name: Hashable) -> pd.Series:
-    """Text is taken as numbers, or else as dates with the year first. Others could mean two days."""
+    """Text is numbers, or else dates with the year first. Other dates could mean two days."""
     if isinstance(series.iloc[0], datetime.timedelta | np.timedelta64):
         return pd.to_timedelta(series)
     if not isinstance(series.iloc[0], datetime.date | np.datetime64):

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.functional.result import is_functional
-from xwomble.analysis.posterior.dataset import is_posterior
+from xwomble.analysis.posterior.dataset import Posterior, is_posterior
 from xwomble.analysis.surfaces.landforms import is_landforms
 from xwomble.io.labels import stack_quantities
 from xwomble.io.remote.location import located
@@ -42,6 +42,9 @@ def plot(
     one map each, and a posterior that has them shows both beside its chains. That of
     `landforms` gives the likeliest ones, beside their probability.
 
+    A result in time gives small maps on one colour scale: of up to 12 evenly spaced times for one
+    quantity, or a row of up to 6 for each of several. Select the times first to choose them.
+
     Parameters
     ----------
     path : str or path, optional
@@ -58,7 +61,8 @@ def plot(
         sketch of the observations. It also gives the heights of a hillshade.
     lines : geopandas.GeoDataFrame, optional
         With a posterior of one slice: draw these over its data, in place of its chains. Those of
-        `boundaries` are thicker where they are stronger.
+        `boundaries` are thicker where they are stronger. In time each of their times has a panel,
+        and each long track a colour.
     hillshade : bool
         Whether to shade the relief, lit from the north-west. The heights are the `surface`, or
         else the result's own ``value``; under `lines`, the data.
@@ -79,6 +83,7 @@ def plot(
     from xwomble.plot.landforms import draw_landforms
     from xwomble.plot.lines import draw_lines
     from xwomble.plot.maps import draw_maps
+    from xwomble.plot.tracks import draw_tracks
 
     shown = path is None
     if isinstance(result, xr.Dataset):  # plain xarray may have opened it
@@ -87,13 +92,19 @@ def plot(
     if lines is not None and not has_chains:
         raise ValueError("lines are drawn over the data; call post.womble.plot(lines=lines)")
 
+    if not isinstance(lines, gpd.GeoDataFrame | gpd.GeoSeries | None):
+        raise ValueError("lines must be a GeoDataFrame, as boundaries() and contours() give")
+
     def heights() -> xr.DataArray | None:
         return (
-            background_of(_own_value(result) if surface is None else surface) if hillshade else None
+            background_of(_own_value(result) if surface is None else surface, result)
+            if hillshade
+            else None
         )
 
     if isinstance(result, xr.Dataset) and lines is not None:
-        figure = draw_lines(result, lines, hillshade, shown)
+        draw = draw_lines if Posterior.of(result).timing is None else draw_tracks
+        figure = draw(result, lines, hillshade, shown)
     elif isinstance(result, xr.Dataset) and has_chains:
         figure = draw_chains(result, shown)
     elif isinstance(result, xr.Dataset) and is_landforms(result):
@@ -124,6 +135,8 @@ def _own_value(result: xr.Dataset | xr.DataArray) -> xr.DataArray:
     if "statistic" in array.dims:
         have = array["statistic"].to_numpy()
         array = array.sel(statistic=next((s for s in ("median", "mean") if s in have), have[0]))
+    if (time := array.attrs.get("time_axis")) in array.dims:
+        array = array.isel({time: 0})
     return array.mean("draw") if "draw" in array.dims else array
 
 

@@ -22,7 +22,7 @@ def draw_chains(post: xr.Dataset, shown: bool) -> Figure:
     figure, axes = panels(len(maps) + len(series), (4.0, 3.2 if maps else 2.4), shown)
     for ax, array in zip(axes, maps, strict=False):
         PANELS[str(array.name)](ax, array)
-        if posterior.slices:
+        if posterior.fits or posterior.timing:
             ax.set_title(f"{ax.get_title()}, first slice", fontsize=10)
     for ax, (name, chains) in zip(axes[len(maps) :], series.items(), strict=True):
         row = table.sel(parameter=name)
@@ -40,10 +40,12 @@ def _maps(posterior: Posterior) -> list[xr.DataArray]:
     """Those of the first slice that was fitted."""
     settings, maps = posterior.settings, []
     if settings.roughness == "local":
-        maps.append(roughness(posterior.ds))
+        first = None if posterior.timing is None else [posterior.timing.labels.min()]
+        maps.append(roughness(posterior.ds, times=first))
     if settings.noise == "robust":
         maps.append(outliers(posterior.ds))
-    if not (maps and posterior.slices):
+    if not maps:
         return maps
-    first = np.unravel_index(next(posterior.fitted_slices())[0], tuple(posterior.slices.values()))
-    return [array.isel(dict(zip(posterior.slices, first, strict=True))) for array in maps]
+    index = np.unravel_index(next(posterior.fitted_slices())[0], tuple(posterior.fits.values()))
+    at = {**dict(zip(posterior.fits, index, strict=True)), settings.time_axis: 0}
+    return [array.isel(at, missing_dims="ignore") for array in maps]

@@ -39,7 +39,7 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
         raise ValueError("a map of curves shows significance; plot the draws or their summary()")
     signs = array.sel(statistic="significance").transpose("measure", "segment").compute()
     ends = segment_ends(signs)
-    background = None if surface is None else background_of(surface)
+    background = None if surface is None else background_of(surface, result)
     crs = crs_of(result)
     in_degrees = crs is not None and crs.is_geographic
     if in_degrees:  # the curves may count longitude from another meridian than the data
@@ -75,16 +75,28 @@ def draw_curves(result: xr.Dataset | xr.DataArray, surface: Any, shown: bool) ->
     return figure
 
 
-def background_of(surface: Any) -> xr.DataArray:
-    """A raster to draw: a posterior's mean, or the one given."""
+def coarse_mean(posterior: Posterior) -> xr.DataArray:
+    """The lazy posterior mean, on about as many cells as a panel can show."""
+    layout = posterior.layout
+    cells = grid_of(layout) if layout.is_grid else Grid.default(layout, None)
+    step = math.ceil(max(cells.shape) / 400)
+    coarse = cells.template().isel({dim: slice(None, None, step) for dim in cells.dims})
+    mean = mean_surface(posterior, None if step == 1 else coarse, None, "auto")
+    return mean.assign_attrs(units=mean["units"].item(), long_name="posterior mean")
+
+
+def background_of(surface: Any, result: xr.Dataset | xr.DataArray | None = None) -> xr.DataArray:
+    """A raster to draw: the one given, or a posterior's mean; in time, at the `result`'s first."""
     if isinstance(surface, xr.Dataset) and is_posterior(surface):
-        layout = Posterior.of(surface).layout
-        cells = grid_of(layout) if layout.is_grid else Grid.default(layout, None)
-        step = math.ceil(max(cells.shape) / 400)
-        coarse = cells.template().isel({dim: slice(None, None, step) for dim in cells.dims})
-        mean = mean_surface(Posterior.of(surface), None if step == 1 else coarse, None, "auto")
-        mean = one_slice(mean, cells.dims, "a map", "post")
-        return mean.compute().assign_attrs(units=mean["units"].item(), long_name="posterior mean")
+        posterior = Posterior.of(surface)
+        if (timing := posterior.timing) is not None:
+            is_dated = result is not None and timing.name in result.coords
+            labels = (
+                result[timing.name].to_numpy() if result is not None and is_dated else timing.labels
+            )
+            posterior = Posterior.of(surface, times=np.ravel(labels)[:1])
+        mean = coarse_mean(posterior)
+        return one_slice(mean, mean.dims[-2:], "a map", "post").compute()
     if not isinstance(surface, xr.DataArray) or surface.squeeze().ndim != 2:
         raise ValueError("surface must be the posterior, or a DataArray on y and x alone")
     return thinned(surface.squeeze()).compute()

@@ -14,7 +14,7 @@ from xwomble.analysis.curves.line_kinds import LINE_KINDS
 from xwomble.analysis.curves.line_table import claim
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.geo.grids import grid_of
-from xwomble.geo.layout import layout_of
+from xwomble.geo.layout import Layout, layout_of
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.metric import unwrapped
 from xwomble.plot.axes import MAX_SIDE, add_colour_bar, corners_of, dress_map, map_aspect, thinned
@@ -34,21 +34,13 @@ _PADDING = 0.02  # of the map
 def draw_lines(post: xr.Dataset, lines: gpd.GeoDataFrame, hillshade: bool, shown: bool) -> Figure:
     """One slice's data in colour, cropped to where there are any, under lines with any CRS."""
     posterior = Posterior.of(post)
-    if not isinstance(lines, gpd.GeoDataFrame | gpd.GeoSeries):
-        raise ValueError("lines must be a GeoDataFrame, as boundaries() and contours() give")
     one_slice(post["observed"], posterior.layout.dims, "a map", "post")
     post = post.isel(dict.fromkeys(posterior.slices, 0))
-    lines, data = _of_slice(gpd.GeoDataFrame(lines), post), _data(post)
-    if lines.crs and posterior.layout.crs:
-        lines = lines.to_crs(posterior.layout.crs)
+    lines, data = of_slice(gpd.GeoDataFrame(lines), post), _data(post)
     grid = grid_of(layout := layout_of(data))
     cells = data.transpose(*grid.dims).to_numpy()
-    paths = [shapely.get_coordinates(line) for line in lines.geometry.explode()]
+    paths = paths_over(lines, layout)
     centres = [np.broadcast_to(c, cells.shape) for c in grid.cells(slice(None), slice(None))]
-    if layout.period:  # a line that leaves a global map at one side comes back at the other
-        middle = float(np.nanmean(centres[0]))
-        for path in paths:
-            path[:, 0] += unwrapped(path[:1, 0], middle, layout.period) - path[0, 0]
     (west, east), (south, north) = (_limits(c, cells, paths, i) for i, c in enumerate(centres))
 
     aspect = map_aspect([south, north], layout.in_degrees)
@@ -69,7 +61,19 @@ def draw_lines(post: xr.Dataset, lines: gpd.GeoDataFrame, hillshade: bool, shown
     return figure
 
 
-def _of_slice(lines: gpd.GeoDataFrame, post: xr.Dataset) -> gpd.GeoDataFrame:
+def paths_over(lines: gpd.GeoDataFrame, layout: Layout) -> list[Array]:
+    """The vertices (n, 2) of each part of the lines, in the coordinates of a map."""
+    if lines.crs and layout.crs:
+        lines = lines.to_crs(layout.crs)
+    paths = [shapely.get_coordinates(line) for line in lines.geometry.explode()]
+    if layout.period:  # a line that leaves a global map at one side comes back at the other
+        middle = float(np.nanmean(layout.coordinates()[0]))
+        for path in paths:
+            path[:, 0] += unwrapped(path[:1, 0], middle, layout.period) - path[0, 0]
+    return paths
+
+
+def of_slice(lines: gpd.GeoDataFrame, post: xr.Dataset) -> gpd.GeoDataFrame:
     """Lines that were found in several slices are labelled by them, before their own columns."""
     labels = lines.columns[: lines.columns.get_loc("length")] if "length" in lines else []
     for column in labels:

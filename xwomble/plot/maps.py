@@ -24,6 +24,14 @@ from xwomble.io.labels import UNITLESS
 from xwomble.plot.axes import add_colour_bar, corners_of, dress_map, filled, map_aspect, thinned
 from xwomble.plot.figures import panels, plain
 from xwomble.plot.hillshade import draw_hillshade
+from xwomble.plot.multiples import (
+    MOST_IN_ROW,
+    MOST_PANELS,
+    evenly,
+    finish_row,
+    rows_of_panels,
+    time_dim,
+)
 
 _INK = "#202020"
 _VEIL = "#c8c8c8b0"
@@ -31,6 +39,7 @@ _MOST_OUTLINE = 4000  # edges of cells; more would bury the colours, so the rest
 _LEAST_WIDTH = 0.015  # of the map; narrower regions would be all outline, so likewise
 _HATCHES = {1: "////", -1: "\\\\\\\\"}
 _WIDTH, _WIDTHS_SHOWN = "interval width", (0.01, 0.95)
+_SHOWN_IN_TIME = 0.002, 0.998  # one time's extremes must not wash out all the others
 _SPREADS = (_WIDTH, "sd", "prob_positive", "prob_exceeds")
 
 
@@ -43,7 +52,10 @@ def draw_maps(
     interval_width: bool,
     shown: bool,
 ) -> Figure:
-    """With a hillshade of any `heights`, and with `interval_width` a second panel for each."""
+    """With a hillshade of any `heights`, and with `interval_width` a second panel for each.
+
+    A result in time has a row of panels in the place of each.
+    """
     array, statistic = _prepared(array, quantities, statistic, interval_width)
     layout = layout_of(array)
     sites = _sites(array, observations) if layout.is_grid else None
@@ -51,11 +63,16 @@ def draw_maps(
     shape = np.clip(height * map_aspect(layout.y, layout.in_degrees) / width, 0.4, 1.5)
     shows = [statistic, _WIDTH] if interval_width else [statistic]
     each = list(itertools.product(array, shows))
-    columns = 2 * min(math.ceil(len(array) / 3), 2) if interval_width else None
-    figure, axes = panels(len(each), (4.3, 2.8 * shape + 0.5), shown, columns)
     legend: dict[str, Any] = {}
-    for ax, (layer, show) in zip(axes, each, strict=True):
-        legend.update(_panel(ax, layer, show, layout))
+    if (time := time_dim(array)) is None:
+        columns = 2 * min(math.ceil(len(array) / 3), 2) if interval_width else None
+        figure, axes = panels(len(each), (4.3, 2.8 * shape + 0.5), shown, columns)
+        rows = [[ax] for ax in axes]
+    else:
+        figure, rows = rows_of_panels(len(each), array.sizes[time], shape, shown)
+    for row, (layer, show) in zip(rows, each, strict=True):
+        legend.update(_quantity(row, layer, show, layout))
+    for ax, show in [(ax, show) for row, (_, show) in zip(rows, each, strict=True) for ax in row]:
         if heights is not None and show != _WIDTH:
             if layout.is_grid:
                 ax.set_autoscale_on(False)
@@ -81,9 +98,9 @@ def _prepared(
     statistic: str | None,
     interval_width: bool,
 ) -> tuple[xr.DataArray, str | None]:
-    """Computed values on (quantity, [statistic,] space), and the statistic to colour by."""
-    layout = layout_of(array)
-    array = one_slice(array, ("draw", "statistic", "quantity", *layout.dims), "a map")
+    """Computed values on (quantity, [statistic,] [time,] space), and the statistic to colour by."""
+    layout, time = layout_of(array), time_dim(array)
+    array = one_slice(array, ("draw", "statistic", "quantity", time, *layout.dims), "a map")
     if "quantity" not in array.coords:
         array = array.assign_coords(quantity=str(array.name or ""))
     for dim in ("quantity", "statistic"):
@@ -92,6 +109,11 @@ def _prepared(
     if quantities is not None:
         wanted = [quantities] if isinstance(quantities, str) else list(quantities)
         array = array.sel(quantity=[_label(array, "quantity", name) for name in wanted])
+    if time is not None:
+        is_alone = array.sizes["quantity"] == 1 and not interval_width
+        array = array.isel(
+            {time: evenly(array.sizes[time], MOST_PANELS if is_alone else MOST_IN_ROW)}
+        )
     if layout.is_grid:
         array = thinned(array)
     if "draw" in array.dims:
@@ -128,8 +150,10 @@ def _sites(array: xr.DataArray, observations: Any) -> tuple[Array, Array] | None
     return None
 
 
-def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout) -> dict[str, Any]:
-    """Draw one quantity, and return the legend's entries for it."""
+def _quantity(
+    axes: list[Axes], layer: xr.DataArray, statistic: str | None, layout: Layout
+) -> dict[str, Any]:
+    """Draw one quantity, at each of any times on one scale; and return the legend's entries."""
     name = str(layer["quantity"].item())
     interval, signs = f"{100 * layer.attrs.get('level', 0.95):g}% interval", None
     if statistic == _WIDTH:
@@ -144,13 +168,43 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
         if _is_signed(name) and statistic and "significance" in layer["statistic"]:
             signs = layer.sel(statistic="significance").to_numpy()
     colours, extend = colour_scale(name, statistic, values)
+    units = layer["units"].item() if "units" in layer.coords else layer.attrs.get("units", "")
+    units = "" if statistic in UNITLESS else str(units)
+    if (time := time_dim(layer)) is None:
+        drawn, legend = _panel(axes[0], values, signs, colours, layout, interval)
+        add_colour_bar(axes[0], drawn, units, extend)
+        axes[0].set_title(plain(title), fontsize=10)
+        return legend
+    if "vmin" not in colours and "norm" not in colours and np.isfinite(values).any():
+        low, high = np.nanquantile(values, _SHOWN_IN_TIME)
+        colours, extend = {**colours, "vmin": low, "vmax": high}, "both"
+    legend = {}
+    for i, ax in enumerate(axes):
+        own = None if signs is None else signs[i]
+        drawn, entries = _panel(ax, values[i], own, colours, layout, interval, may_hatch=False)
+        legend |= entries
+    label = f"{title}, {units}" if units not in ("", "1") else title
+    finish_row(axes, drawn, layer[time].to_numpy(), label, extend)
+    return legend
+
+
+def _panel(
+    ax: Axes,
+    values: Array,
+    signs: Array | None,
+    colours: dict[str, Any],
+    layout: Layout,
+    interval: str,
+    may_hatch: bool = True,
+) -> tuple[Any, dict[str, Any]]:
+    """Draw some `values` and their significance; give what was drawn, and the legend's entries."""
     legend: dict[str, Any] = {}
     if layout.is_grid:
         grid = grid_of(layout)
         corners = corners_of(grid)
         drawn: Any = ax.pcolormesh(*corners, values, rasterized=True, **colours)
         ax.set(xlim=(corners[0].min(), corners[0].max()), ylim=(corners[1].min(), corners[1].max()))
-        if signs is not None and _is_too_busy_to_hatch(signs):
+        if signs is not None and (not may_hatch or _is_too_busy_to_hatch(signs)):
             veil = np.ma.masked_where(signs != 0, signs)
             ax.pcolormesh(*corners, veil, cmap=ListedColormap([_VEIL]), rasterized=True)
             legend[f"{interval} holds zero"], signs = Patch(facecolor=_VEIL), None
@@ -167,11 +221,8 @@ def _panel(ax: Axes, layer: xr.DataArray, statistic: str | None, layout: Layout)
         if rings.any():
             ring = Line2D([], [], color=_INK, marker="o", markerfacecolor="none", linestyle="")
             legend[f"{interval} excludes zero"] = ring
-    units = layer["units"].item() if "units" in layer.coords else layer.attrs.get("units", "")
-    add_colour_bar(ax, drawn, "" if statistic in UNITLESS else str(units), extend)
-    ax.set_title(plain(title), fontsize=10)
     dress_map(ax, map_aspect(layout.y, layout.in_degrees))
-    return legend
+    return drawn, legend
 
 
 def _is_too_busy_to_hatch(signs: Array) -> bool:

@@ -14,14 +14,14 @@ import xarray as xr
 from scipy import stats
 
 from xwomble.analysis.common.arguments import check_choice, check_probability
-from xwomble.analysis.curves.along import along, segment_ends
+from xwomble.analysis.curves.along import along_of, segment_ends
 from xwomble.analysis.curves.line_kinds import LINE_KINDS, LineKind
 from xwomble.analysis.curves.line_table import Row, described, line_table
 from xwomble.analysis.curves.ridge_lines import Ridge, Scene
-from xwomble.analysis.curves.sections import Measured, steps_and_widths
+from xwomble.analysis.curves.sections import Measured, cross_sections
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.request import check_curvature
-from xwomble.analysis.surfaces.target_grid import target_grid
+from xwomble.analysis.surfaces.target_grid import at_times, target_grid
 from xwomble.geo.grids import Grid, Mesh
 from xwomble.gp.measures.ridge_tracing import stretches
 from xwomble.gp.process.metric import unwrapped
@@ -42,6 +42,7 @@ def boundaries(
     quantile: float | None = None,
     min_length: float | None = None,
     smoothing: float | None = None,
+    times: Any = None,
     probability: float = 0.95,
     grid: xr.Dataset | xr.DataArray | None = None,
     resolution: Any = None,
@@ -71,6 +72,8 @@ def boundaries(
         Shorter lines are left out. It is in metres wherever there is a CRS.
     smoothing : float, optional
         As for `surfaces`. Without it, a rough surface has many scraps of line.
+    times : sequence of dates or numbers, optional
+        As for `surfaces`.
     probability : float
         The least posterior probability of that, for each segment of a line.
     grid, resolution, chunks
@@ -93,12 +96,15 @@ def boundaries(
         of ``gradient_per_km``; the ``threshold`` and the ``smoothing``; and their units. The
         table's ``attrs`` record the request. Longitudes run on over the antimeridian.
 
+        A fit in time adds the ``median``, ``lower`` and ``upper`` of each line's ``speed`` towards
+        its right, and a ``track_id`` that it shares with the same line at other times.
+
     Examples
     --------
     >>> fronts = post.womble.boundaries(smoothing=6000, min_length=20_000)
     >>> post.womble.plot("fronts.png", lines=fronts)
     """
-    posterior = Posterior.of(post, smoothing)
+    posterior = Posterior.of(post, smoothing, times)
     check_choice("measure", measure, LINE_KINDS)
     kind = LINE_KINDS[measure]
     quantile = checked_request(threshold, quantile, min_length, kind, posterior.units(kind.order))
@@ -115,19 +121,20 @@ def boundaries(
     cells = target_grid(posterior, grid, resolution, mask)[0].grid
 
     rows: list[Row] = []
-    thresholds = []
+    thresholds, mask = [], at_times(posterior, mask)
+    steps = 1 if posterior.times is None else posterior.times.numbers.size
     for number, index in enumerate(np.ndindex(*posterior.slices.values())):
-        if posterior.parameters(number) is None:
+        if posterior.parameters(number // steps) is None:
             thresholds.append(math.nan if threshold is None else float(threshold))
             continue
         at = dict(zip(posterior.slices, index, strict=True))
-        one = Posterior.of(posterior.ds.isel(at), smoothing)
+        one = posterior.only(at)
         scene = Scene(one, kind, grid, resolution, _mask_of_slice(mask, posterior, at), chunks)
         thresholds.append(float(threshold or 0) if quantile is None else scene.quantile(quantile))
         test = _Test(one, cells, kind, thresholds[-1], probability, min_length or 0)
         rows += sorted(test.rows(scene, number, level), key=lambda row: -row.values["length"])
+    rows = [row for row in rows if row.values["probability"] >= probability]
     frame = line_table(posterior, kind, rows, cells.crs)
-    frame = frame[frame["probability"] >= probability].reset_index(drop=True)
     frame.attrs = {
         "measure": measure,
         "threshold": thresholds[0] if len(set(thresholds)) == 1 else thresholds,
@@ -204,14 +211,14 @@ class _Test:
     def rows(self, scene: Scene, number: int, level: float) -> Iterator[Row]:
         # What holds in most draws holds nearly so in their mean, which is far cheaper.
         floor = _FLOOR * self.threshold if self.probability >= 0.5 else 0.0
-        lines, post = self._hopeful(scene.ridges(floor)), self.posterior.ds
-        for batch in _batches(lines, self.cells, post.sizes["draw"]):
-            if not (passed := list(self._probable(post, batch, self.probability))):
+        lines = self._hopeful(scene.ridges(floor))
+        for batch in _batches(lines, self.cells, self.posterior.ds.sizes["draw"]):
+            if not (passed := list(self._probable(self.posterior, batch, self.probability))):
                 continue
-            sections = steps_and_widths(self.posterior, self.kind, [one for _, one in passed])
+            sections = cross_sections(self.posterior, self.kind, [one for _, one in passed])
             for (line, measured), section in zip(passed, sections, strict=True):
                 values = described(measured, section, self.kind, self.threshold, level)
-                yield Row(number, _geometry(line, self.cells), values)
+                yield Row(number, _geometry(line, self.cells), values, measured.ends)
 
     def _hopeful(self, lines: list[Ridge]) -> list[Ridge]:
         """The stretches that are not plainly improbable on a trial with a few of the draws."""
@@ -219,7 +226,7 @@ class _Test:
         failures = stats.binom.isf(_UNLUCKY, _TRIAL_DRAWS, 1 - self.probability)
         if draws < 4 * _TRIAL_DRAWS or failures > _TRIAL_DRAWS / 2:  # it would save little
             return lines
-        trial = self.posterior.ds.isel(draw=np.arange(_TRIAL_DRAWS) * draws // _TRIAL_DRAWS)
+        trial = self.posterior.with_draws(np.arange(_TRIAL_DRAWS) * draws // _TRIAL_DRAWS)
         return [
             line
             for batch in _batches(lines, self.cells, _TRIAL_DRAWS)
@@ -227,14 +234,14 @@ class _Test:
         ]
 
     def _probable(
-        self, post: xr.Dataset, lines: list[Ridge], probability: float
+        self, posterior: Posterior, lines: list[Ridge], probability: float
     ) -> Iterator[tuple[Ridge, Measured]]:
-        """Each stretch that passes in the draws of `post`, and is long enough."""
+        """Each stretch that passes in the draws of a `posterior`, and is long enough."""
         geometries = [shapely.LineString(line.vertices) for line in lines]
         curves = gpd.GeoSeries(geometries, crs=self.cells.crs)
         with warnings.catch_warnings():  # far from the data, a line fails for want of probability
             warnings.filterwarnings("ignore", ".*curves run outside the data")
-            result = along(post, curves, smoothing=self.posterior.smoothing)
+            result = along_of(posterior, curves)
         averages, lengths = (
             result["segment_average"].to_numpy(),
             result["segment_length"].to_numpy(),

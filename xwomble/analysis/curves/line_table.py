@@ -8,8 +8,10 @@ import pyproj
 import shapely
 
 from xwomble.analysis.curves.line_kinds import LINE_KINDS, LineKind
+from xwomble.analysis.curves.line_tracks import sighting, track_ids
 from xwomble.analysis.curves.sections import Measured
 from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.analysis.posterior.response_scale import Scale
 from xwomble.geo import units
 from xwomble.geo.length_text import length_text
 from xwomble.gp.measures.line_integrals import MEASURES
@@ -23,22 +25,24 @@ _METRES_PER_KM = 1000
 
 @dataclass(frozen=True)
 class Row:
-    """A line of the slice with that flat `number`, and its `values` by column."""
+    """A line of the slice with that flat `number`, its `values` by column, and its `ends`."""
 
     number: int
     geometry: shapely.LineString
     values: dict[str, float]
+    ends: Array
 
 
 def described(
     line: Measured, section: Array, kind: LineKind, threshold: float, level: float
 ) -> dict[str, float]:
-    """One line's numbers, given the draws (2, draws) of its step and its width."""
+    """One line's numbers, given the draws of its `cross_sections`."""
     whole = line.averages @ line.lengths / line.lengths.sum()
     found = np.hstack(
         [summarise(draws, level, "equal", None, None) for draws in (whole, section.T)]
     )
     names = [*(f"{measure}_average" for measure in MEASURES[: whole.shape[1]]), "step", "width"]
+    names += ["speed"] * (len(section) > 2)
     return {
         "length": line.lengths.sum(),
         "probability": np.mean(kind.across(whole) > threshold),
@@ -78,6 +82,15 @@ def line_table(
             per_unit = columns[f"gradient_average_{statistic}"]
             columns[f"gradient_per_km_{statistic}"] = per_unit * _METRES_PER_KM / metres
         columns |= text(gradient_per_km_units=units.product((posterior.units(0), 1), ("km", -1)))
+    if (times := posterior.times) is not None:
+        columns |= numbers(*(f"speed_{statistic}" for statistic in _LIMITS))
+        columns |= text(speed_units=Scale.of(posterior).speed_units)
+        fits, steps = np.divmod(np.array([row.number for row in rows], int), times.numbers.size)
+        seen = [
+            sighting(posterior, times.numbers[step], row.ends, row.values)
+            for row, step in zip(rows, steps, strict=True)
+        ]
+        columns["track_id"] = track_ids(seen, fits, times.numbers, kind)
     columns |= numbers("threshold") | text(threshold_units=posterior.units(kind.order))
     columns["smoothing"] = np.full(len(rows), posterior.smoothing)
 
@@ -85,7 +98,8 @@ def line_table(
     flat = np.array([row.number for row in rows], int)
     for dim, size in reversed(posterior.slices.items()):
         name = str(dim) + "_" * (dim in (*columns, "geometry"))
-        labels = {name: posterior.ds[dim].to_numpy()[flat % size], **labels}
+        own = posterior.slice_coords().get(dim)
+        labels = {name: (np.arange(size) if own is None else own.to_numpy())[flat % size], **labels}
         flat //= size
     geometry = gpd.GeoSeries([row.geometry for row in rows], crs=crs)
     return gpd.GeoDataFrame({**labels, **columns}, geometry=geometry)

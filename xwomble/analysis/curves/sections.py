@@ -1,7 +1,7 @@
-"""The step across found lines, and their width."""
+"""The step across found lines, their width, and in time their speed."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.surfaces.evaluate import at_points
 from xwomble.analysis.surfaces.request import Request
 from xwomble.gp.measures.cross_sections import BELL_WIDTH, OFFSETS, foot
+from xwomble.gp.measures.tracking import speeds
 from xwomble.gp.numerics.jit import Array
 
 _MOST_STATIONS, _SEGMENTS_PER_STATION = 24, 4
 _MOST_DRAWS = 100  # with all of them, the feet would cost as much as the lines themselves
 _DETAIL = 1 / 3  # of the smoothing's length, below which a profile shows nothing new
-_VALUE = Request(("value",), None)
+_VALUE, _CHANGE = Request(("value",), None), Request(("dt", "dx", "dy"), None)
+_ON_FLANK = np.c_[[0.5, 1]]  # of the way to a foot, where a line's speed is also read
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,14 @@ class Measured:
     averages: Array
 
 
-def steps_and_widths(posterior: Posterior, kind: LineKind, lines: list[Measured]) -> Array:
-    """Some of their draws, shape (lines, 2, draws), in one slice.
+def cross_sections(posterior: Posterior, kind: LineKind, lines: list[Measured]) -> Array:
+    """Some draws (lines, 2 or 3, draws) of the step, the width and any speed, in one slice.
 
     Profiles of the posterior mean are taken across each line at some stations, and averaged. Where
     that profile's flanks end are the line's feet, between which every draw is then measured.
     """
     some = slice(None, None, math.ceil(posterior.ds.sizes["draw"] / _MOST_DRAWS))
-    posterior = replace(posterior, ds=posterior.ds.isel(draw=some))
+    posterior = posterior.with_draws(some)
     stations = [_stations(line.lengths.size) for line in lines]
     counts = np.array([own.size for own in stations])
     firsts, line_of = np.cumsum(counts) - counts, np.repeat(np.arange(len(lines)), counts)
@@ -44,16 +46,20 @@ def steps_and_widths(posterior: Posterior, kind: LineKind, lines: list[Measured]
         [line.ends[..., own] for line, own in zip(lines, stations, strict=True)], -1
     )
     details = np.maximum([line.lengths.mean() for line in lines], _DETAIL * posterior.smoothing)
-    middles, rightward = ends.mean(axis=0), _rightward(posterior, ends) * details[line_of]
+    middles, across = ends.mean(axis=0), rightward(posterior, ends) * details[line_of]
 
-    def values(offsets: Array, request: Request | None) -> Array:
-        """Averages (layers, offsets, lines), at offsets that broadcast to the stations."""
-        x, y = middles[:, None] + rightward[:, None] * offsets
+    def at_stations(offsets: Array, request: Request | None) -> Array:
+        """(layers, quantities, offsets, stations), at offsets that broadcast to the stations."""
+        x, y = middles[:, None] + across[:, None] * offsets
         if posterior.layout.in_degrees:
             y = y.clip(-90, 90)
-        out = np.empty((1 if request is None else posterior.ds.sizes["draw"], 1, x.size))
-        at_points(posterior, request, x.ravel(), y.ravel(), out)
-        return np.add.reduceat(out.reshape(-1, *x.shape), firsts, axis=-1) / counts
+        shape = (1, 1) if request is None else (posterior.ds.sizes["draw"], len(request.names))
+        out = at_points(posterior, request, x.ravel(), y.ravel(), np.empty((*shape, x.size)))
+        return out.reshape(*shape, *x.shape)
+
+    def values(offsets: Array, request: Request | None) -> Array:
+        """The averages (layers, offsets, lines) of one quantity."""
+        return np.add.reduceat(at_stations(offsets, request)[:, 0], firsts, axis=-1) / counts
 
     profile = values(np.r_[0, OFFSETS, -OFFSETS][:, None], None)[0]
     right, left = np.split((profile[1:] - profile[0]).T, 2, axis=1)
@@ -62,10 +68,11 @@ def steps_and_widths(posterior: Posterior, kind: LineKind, lines: list[Measured]
         on_right, on_left, crest = values(np.array([reach, -reach, 0 * reach]), _VALUE).swapaxes(
             0, 1
         )
+        feet = np.array([reach, -reach])
         steps = kind.sign * (crest - (on_right + on_left) / 2)
     else:
-        feet = np.array([OFFSETS[foot(right)], -OFFSETS[foot(-left)]])
-        steps = -np.diff(values(feet[:, line_of], _VALUE), axis=1)[:, 0]
+        feet = np.array([OFFSETS[foot(right)], -OFFSETS[foot(-left)]])[:, line_of]
+        steps = -np.diff(values(feet, _VALUE), axis=1)[:, 0]
     strengths = np.transpose(
         [kind.across(line.averages[some]) @ line.lengths / line.lengths.sum() for line in lines]
     )
@@ -73,7 +80,13 @@ def steps_and_widths(posterior: Posterior, kind: LineKind, lines: list[Measured]
     ratios = np.divide(steps, strengths, out=np.full(steps.shape, np.inf), where=strengths > 0)
     ratios = np.clip(ratios, 0, np.finfo(np.float32).max)
     widths = BELL_WIDTH * np.sqrt(ratios) if kind.is_crest else ratios
-    return np.transpose([steps, widths], (2, 0, 1))
+    if posterior.timing is None:
+        return np.transpose([steps, widths], (2, 0, 1))
+    offsets = np.vstack([0 * feet[0], *(_ON_FLANK * one for one in feet)])
+    rates, dx, dy = at_stations(offsets, _CHANGE).swapaxes(0, 1)
+    east, north = posterior.metric.extents(ends)
+    slopes = (north * dx - east * dy) / np.hypot(east, north)
+    return np.transpose([steps, widths, speeds(rates, slopes, firsts)], (2, 0, 1))
 
 
 def _stations(segments: int) -> Array:
@@ -81,7 +94,7 @@ def _stations(segments: int) -> Array:
     return ((np.arange(count) + 0.5) * segments / count).astype(int)
 
 
-def _rightward(posterior: Posterior, ends: Array) -> Array:
+def rightward(posterior: Posterior, ends: Array) -> Array:
     """The change in x and y (2, n) over a unit of length to the right of segments."""
     scales = np.array(posterior.metric.steps(*ends.mean(axis=0)))
     east, north = (ends[1] - ends[0]) * scales

@@ -216,7 +216,7 @@ class CellSurroundings(Surroundings):
         blank = da.full((count, *raster.shape), np.nan, dtype=np.float32, chunks=chunks)
         each = [
             self._lazy(work, reach, number, betas[index], chunks) if index in betas else blank
-            for number, index in enumerate(np.arange(raster.slice_count) // raster.steps)
+            for number, index in enumerate((np.arange(raster.slice_count) // raster.steps).tolist())
         ]
         rows = da.stack(each, axis=1)
         if not raster.is_lazy or rows[0].size <= _AT_ONCE:

@@ -92,7 +92,7 @@ def with_time(
     attrs = {key: value for key, value in given.attrs.items() if key != "bounds"}
     if labels.dtype.kind not in "fiu":  # a file's writer states these itself
         attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
-    ds = ds.drop_vars(time, errors="ignore").assign_coords({time: (given.dims, labels, attrs)})
+    ds = ds.drop_vars([time], errors="ignore").assign_coords({time: (given.dims, labels, attrs)})
     if is_of_points:
         return ds
     order = np.argsort(labels, kind="stable")

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.observations.stored_points import StoredPoints, term_names
-from xwomble.analysis.observations.timing import COUNTS, Timing, time_dims
+from xwomble.analysis.observations.timing import COUNTS, EVER_OBSERVED, Timing, time_dims
 from xwomble.analysis.posterior.settings import FORMAT_KEY, Settings
 from xwomble.analysis.posterior.smoothing import checked_smoothing
 from xwomble.analysis.posterior.times import Times, check_whole
@@ -116,11 +116,13 @@ class Posterior:
         settings = Settings.from_attrs(ds.attrs)
         pseudo = ("pseudo_observed", "pseudo_variance") if settings.approximation else ()
         check_whole(ds, settings)
-        counts = (COUNTS,) if settings.time_axis_size else ()
+        of_stack = [COUNTS] if settings.time_axis_size else []
+        if of_stack and "point" not in ds.dims:
+            of_stack.append(EVER_OBSERVED)
         for name in (
             *settings.parameters,
             *pseudo,
-            *counts,
+            *of_stack,
             *settings.departures,
             "observed",
             "draw",
@@ -273,7 +275,7 @@ class Posterior:
         return coords
 
     def parameters(self, index: int = 0) -> list[Parameters] | None:
-        """The draws for one of the `fits`, counted flat; None if it had too few observations to fit."""
+        """The draws for one of the `fits`, counted flat; None if it had too few observations."""
         ds, (kernels, tau2, beta, numbers) = self.ds, self._draws
         if np.isnan(beta[..., index]).all():
             return None

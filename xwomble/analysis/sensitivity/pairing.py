@@ -20,6 +20,11 @@ def paired(response: Posterior, given: Any, term: str | None) -> tuple[Posterior
             "and pass the result"
         )
     other = Posterior.of(given)
+    if response.timing or other.timing:
+        raise ValueError(
+            "sensitivity() is not supported with a fit in time; fit both without time=, and their "
+            "times are compared one by one"
+        )
     term = str(other.settings.variable if term is None else term)
     _check_term(response, other, term)
     _check_axes(response, other)

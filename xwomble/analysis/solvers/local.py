@@ -118,7 +118,7 @@ class LocalSolver(Solver):
 
     def is_complete(self, posterior: Posterior) -> bool:
         tiled = _is_tiled(posterior.layout, posterior.settings.is_counted)
-        return tiled and "overview" not in posterior.ds
+        return tiled and "overview" not in posterior.ds and posterior.timing is None
 
     def slices(self, posterior: Posterior) -> list[Slice]:
         kernel, noise = posterior.central[0], typical_noise(posterior)

@@ -33,6 +33,7 @@ def landforms(
     slope_tolerance: float = 1.0,
     curvature_tolerance: float = 1e-4,
     resolution: float | tuple[float, float] | None = None,
+    times: Any = None,
     mask: Any = "auto",
     chunks: Any = "auto",
 ) -> xr.Dataset:
@@ -43,7 +44,7 @@ def landforms(
 
     Parameters
     ----------
-    grid, smoothing, resolution, mask, chunks
+    grid, smoothing, resolution, times, mask, chunks
         As for `surfaces`. Give a `smoothing`: without one, landforms are of the finest bumps.
     slope_tolerance : float
         The slope in degrees up to which ground is level. Only level ground can be a peak, a
@@ -65,7 +66,7 @@ def landforms(
     >>> forms.womble.to_geotiff("landforms.tif")
     >>> forms["probability"].sel(landform="valley").plot()
     """
-    posterior = Posterior.of(post, smoothing)
+    posterior = Posterior.of(post, smoothing, times)
     check_tolerances(slope_tolerance, curvature_tolerance)
     check_curvature("landforms", posterior.family, bool(posterior.smoothing))
     rise = Scale.of(posterior).rise("landforms")

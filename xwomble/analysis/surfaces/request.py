@@ -16,7 +16,7 @@ from xwomble.gp.measures.quantities import QUANTITIES, Direction, Quantity
 from xwomble.gp.process.kernels import Family
 
 _MAX_SITES_SHOWN = 4000  # their coordinates ride along in attrs, for plots
-_RECORDED = ("variable", "kernel", "seed", "approximation")
+_RECORDED = ("variable", "kernel", "seed", "approximation", "time_axis")
 
 
 @dataclass(frozen=True)

@@ -89,14 +89,19 @@ def target_grid(posterior: Posterior, grid: Any, resolution: Any, mask: Any) -> 
         return _given(posterior, grid), None if automatic else mask
     if layout.is_grid and (resolution is None or not layout.is_mesh):
         cells = grid_of(layout) if resolution is None else Grid.default(layout, resolution)
-        if automatic and posterior.timing is not None:
-            mask = posterior.ds[EVER_OBSERVED] > 0
-        elif automatic:
+        if automatic:
             complete = solver_of(posterior).is_complete(posterior)
-            mask = None if complete else posterior.ds["observed"].notnull()
+            mask = None if complete else observed_cells(posterior)
         return Target(cells), mask
     default = Grid.default(layout, resolution)
     return Target(default), convex_hull(layout, default) if automatic else mask
+
+
+def observed_cells(posterior: Posterior) -> xr.DataArray:
+    """Those of a grid that have a value; in time, at any time."""
+    if posterior.timing is None:
+        return posterior.ds["observed"].notnull()
+    return posterior.ds[EVER_OBSERVED] > 0
 
 
 def masks(posterior: Posterior, mask: Any, target: Target, chunks: tiles.Chunks) -> list[da.Array]:

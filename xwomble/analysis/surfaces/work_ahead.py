@@ -28,6 +28,7 @@ _DRAW = 1e-6  # at one cell, with its share of the summary
 _OWN_CELL, _CELL_BESIDE_GAP, _OTHER_CELL = 8e-7, 1.6e-5, 3e-5  # for the mean and the covariance
 _CELL_IN_SOLVE, _POINT_IN_SOLVE = 7e-6, 4.5e-5
 _BLOCK_OF_POINTS, _POINTS_IN_BLOCK = 7e-4, 27
+_FIT_IN_TIME, _SITE_IN_TIME = 30.0, 1.2e-4  # the second for its part in the solve and in a block
 _NEAR, _SOLVED = 3, 5  # cells from a gap that change a block's errors; blocks that enter its solve
 _GLANCES, _GLANCE_SIDE, _SLICES_SEEN = 4, 512, 3  # windows a side; their cells a side
 
@@ -87,6 +88,8 @@ class Job:
     is_fitted: bool
     #: Whether there are known errors or outliers, under which blocks do not share their weights.
     has_own_noise: bool
+    #: The number of the result's times, if the fit is in time.
+    times: int | None = None
 
 
 def probe() -> float:
@@ -109,12 +112,18 @@ def work_ahead(observed: xr.DataArray, layout: Layout, job: Job) -> tuple[float,
     coverage = Coverage.of(observed, layout) if layout.is_grid else Coverage(1, 0, 0, 0)
     count = size * coverage.present
     valid = job.cells * (coverage.present if job.on_own_grid and not job.fills_gaps else 1)
+    if job.times is not None:  # all the slices are one, and the gaps of each are filled
+        count, slices = count * slices, job.times
+        valid = job.cells * (1 if job.fills_gaps or not layout.is_grid else coverage.present**0.5)
     draws = job.draws if job.is_sampled or count <= SMALL else 0
 
     each = job.cells * job.quantities * job.statistics * _LAYER
     each += valid * (draws * _DRAW if draws else job.quantities * _QUANTITY)
     if count <= SMALL:
         fit = _FIT_OF_500 * (count / 500) ** 2.5
+    elif job.times is not None:
+        fit = _FIT_IN_TIME + count * (_ROUGHNESS_OF_CELL if is_raster else _ROUGHNESS_OF_POINT)
+        each += min(valid, count / slices) * _SITE_IN_TIME + valid * _OTHER_CELL
     else:
         fit = _LARGE_FIT + slices * count * (
             _ROUGHNESS_OF_CELL if is_raster else _ROUGHNESS_OF_POINT

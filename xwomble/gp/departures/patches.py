@@ -126,7 +126,7 @@ def covariance_within(geometry: Geometry, members: Array, out: Array) -> None:
     for i in range(MEMBERS):
         for axis in range(len(sites)):
             near[axis, i] = sites[axis, max(members[i], 0)]
-    is_timed, work = in_time[-1].size > 0, np.empty((3, MEMBERS))
+    is_timed, lags = in_time[-1].size > 0, np.empty(MEMBERS)
     dimensions = len(sites) - is_timed
     x, y, z = near[0], near[1], near[dimensions - 1]
     for i in range(MEMBERS):
@@ -134,8 +134,8 @@ def covariance_within(geometry: Geometry, members: Array, out: Array) -> None:
         squared_distances(dimensions == 3, x[i], y[i], z[i], x, y, z, squared)
         if is_timed:
             for j in range(i + 1):
-                work[2, j] = near[-1, i] - near[-1, j]
-            covariances_in_time(in_time, squared[: i + 1], work[2], work, row[: i + 1])
+                lags[j] = near[-1, i] - near[-1, j]
+            covariances_in_time(in_time, squared, lags, row[: i + 1])
         else:
             read_table(start, table, squared[: i + 1], row)
         for j in range(i + 1):

@@ -134,7 +134,7 @@ class CellSheet(Sheet):
 
 
 class PointSheet(Sheet):
-    """Scattered `sites`, at any `times`. Its windows hold as many points as a raster's hold cells."""
+    """Scattered `sites`, at any `times`. A window holds as many as a raster's holds cells."""
 
     def __init__(self, sites: Array, times: Array | None = None) -> None:
         self.sites, self.times, self._placed = sites, times, with_time_axis(sites, times)

@@ -117,17 +117,17 @@ def compact(sites: Array, index: Array, size: int) -> list[Array]:
 
 @compiled
 def fill_row_in_time(
-    kernel: InTime, near: Array, i: int, squared: Array, work: Array, row: Array
+    kernel: InTime, near: Array, i: int, squared: Array, lags: Array, row: Array
 ) -> None:
     """The covariances of member `i` with those up to it, in each of `WIDTH` groups.
 
-    `near` is (axes, members, WIDTH), and its last axis is time. `squared` and the three rows of
-    `work` are scratch space.
+    `near` is (axes, members, WIDTH), and its last axis is time. `squared` and `lags` are scratch
+    space.
     """
     size = (i + 1) * WIDTH
     simd_cholesky.squared_distances(near[:-1], i, squared[:size])
-    simd_cholesky.differences(near[-1], i, work[2, :size])
-    covariances_in_time(kernel, squared[:size], work[2], work, row[:size])
+    simd_cholesky.differences(near[-1], i, lags[:size])
+    covariances_in_time(kernel, squared[:size], lags, row[:size])
 
 
 @compiled
@@ -147,7 +147,7 @@ def _whiten(
 ) -> None:
     matrix, diagonal = np.zeros((_MOST + len(rows) + 3, _MOST, WIDTH)), np.empty((_MOST, WIDTH))
     near, squared = np.empty((len(sites), _MOST, WIDTH)), np.empty(_MOST * WIDTH)
-    flat, done, work = matrix.reshape(len(matrix), -1), 0, np.empty((3, _MOST * WIDTH + 8))
+    flat, done, lags_in_time = matrix.reshape(len(matrix), -1), 0, np.empty(_MOST * WIDTH)
     for b in range(len(members)):
         for i in range(_MOST):
             for lane in range(WIDTH):
@@ -162,7 +162,7 @@ def _whiten(
                 for j in range(size):
                     row[j] = by_lag[lags[j]]
             elif in_time[-1].size:
-                fill_row_in_time(in_time, near, i, squared, work, row)
+                fill_row_in_time(in_time, near, i, squared, lags_in_time, row)
             else:
                 simd_cholesky.squared_distances(near, i, squared[:size])
                 read_table(start, table, squared[:size], row)

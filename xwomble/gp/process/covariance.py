@@ -6,9 +6,9 @@ which are taken at the target.
 
 import numpy as np
 
-from xwomble.gp.numerics.jit import LANES, Array, compiled, compiled_sum, decay, padded
+from xwomble.gp.numerics.jit import LANES, Array, compiled, compiled_sum, padded
 from xwomble.gp.process.derivative_axes import chain_rule, degrees
-from xwomble.gp.process.kernels import Kernel, correlation, radial
+from xwomble.gp.process.kernels import Kernel, add_fading, correlation, radial
 
 _BLOCK = 512  # sites per pass: the work arrays stay in the first-level cache
 
@@ -135,37 +135,29 @@ def covariances(
 
 
 @compiled
-def covariances_in_time(
-    kernel: InTime, squared: Array, lags: Array, work: Array, out: Array
-) -> None:
-    """`covariances` of pairs that are also `lags` apart in time."""
+def covariances_in_time(kernel: InTime, squared: Array, lags: Array, out: Array) -> None:
+    """`covariances` of pairs that are also `lags` apart in time. It overwrites `squared`."""
     code, table, sigma2, rates2, paces = kernel
-    scaled, rho = work[0, : squared.size], work[1]
-    out[:] = 0.0
+    for j in range(out.size):
+        squared[j], out[j] = np.sqrt(squared[j]), 0.0
     for c in range(sigma2.size):
-        variance, rate2, pace = sigma2[c], rates2[c], paces[c]
-        for j in range(scaled.size):
-            scaled[j] = rate2 * squared[j]
-        correlation(code, table, scaled, rho)
-        for j in range(out.size):
-            a = pace * abs(lags[j])
-            out[j] += variance * rho[j] * (1 + a) * decay(a)
+        add_fading(code, table, (sigma2[c], np.sqrt(rates2[c]), paces[c]), squared, lags, out)
 
 
 @compiled
 def _fill_triangle_in_time(kernel: InTime, sites: Array, times: Array, out: Array) -> None:
-    n, solid = out.shape[0], len(sites) == 3
-    distances, lags, work = np.empty(n + LANES), np.empty(n + LANES), np.empty((3, n + LANES))
+    n, solid, work = out.shape[0], len(sites) == 3, np.empty((3, out.shape[0] + LANES))
     for i in range(n):
         size = (n - i + LANES - 1) // LANES * LANES
+        squared, lags, found = work[0, :size], work[1, :size], work[2, :size]
         sx, sy, sz, later = sites[0, i:], sites[1, i:], sites[-1, i:], times[i:]
-        squared_distances(solid, sx[0], sy[0], sz[0], sx, sy, sz, distances[:size])
+        squared_distances(solid, sx[0], sy[0], sz[0], sx, sy, sz, squared)
         for j in range(size):
             lags[j] = later[j] - later[0]
-        covariances_in_time(kernel, distances[:size], lags, work, work[2, :size])
+        covariances_in_time(kernel, squared, lags, found)
         row = out[i, i:]
         for j in range(row.size):
-            row[j] = work[2, j]
+            row[j] = found[j]
 
 
 @compiled

@@ -197,6 +197,35 @@ def radial(
 
 
 @compiled
+def add_fading(
+    code: int,
+    table: Array,
+    part: tuple[float, float, float],
+    distances: Array,
+    lags: Array,
+    out: Array,
+) -> None:
+    """Add one component's covariance in space and time; its `part` is its variance, rate and pace.
+
+    Where both factors are exponentials, one exponential serves the two.
+    """
+    variance, rate, pace = part
+    if code in (_MATERN52, _MATERN32):
+        square = 1 / 3 if code == _MATERN52 else 0.0
+        for j in range(out.size):
+            a, b = rate * distances[j], pace * abs(lags[j])
+            out[j] += variance * (1 + a + square * a * a) * (1 + b) * decay(a + b)
+    elif code == _GAUSSIAN:
+        for j in range(out.size):
+            a, b = rate * distances[j], pace * abs(lags[j])
+            out[j] += variance * (1 + b) * decay(a * a + b)
+    else:
+        for j in range(out.size):
+            a, b = rate * distances[j], pace * abs(lags[j])
+            out[j] += variance * look_up(table, a * a)[0] * (1 + b) * decay(b)
+
+
+@compiled
 def correlation(code: int, table: Array, squared: Array, rho: Array) -> None:
     """`radial` without the derivatives."""
     if code == _MATERN52:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from xwomble.gp.numerics.jit import Array
+from xwomble.gp.numerics.jit import Array, compiled, decay
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import diameter, nearest_distances
 
@@ -25,6 +25,27 @@ def time_factors(kernel: Kernel, lags: Array, of_rate: bool = False) -> Array:
     scaled = paces * np.abs(lags)
     fading = np.where(scaled < 80, np.exp(-np.minimum(scaled, 80)), 0)  # never subnormal
     return -(paces**2) * lags * fading if of_rate else (1 + scaled) * fading
+
+
+@compiled
+def add_faded(
+    in_space: Array, rows: Array, plain: int, pace: float, lags: Array, out: Array
+) -> None:
+    """Add some `rows` of one component's covariances (k, targets, n), times its factor in time.
+
+    All but the first `plain` of them take the factor's derivative. The `lags` are (n,).
+    """
+    factors = np.empty((2, lags.size))
+    for j in range(lags.size):
+        fading = decay(pace * abs(lags[j]))
+        factors[0, j] = (1 + pace * abs(lags[j])) * fading
+        factors[1, j] = -pace * pace * lags[j] * fading
+    for k in range(rows.size):
+        factor = factors[int(k >= plain)]
+        for i in range(out.shape[1]):
+            given, total = in_space[rows[k], i], out[k, i]
+            for j in range(lags.size):
+                total[j] += given[j] * factor[j]
 
 
 def typical_step(times: Array) -> float:

@@ -50,8 +50,8 @@ def default_priors(scales: Scales, components: int) -> dict[str, Any]:
     ``sigma2`` is within a factor of 50 of the residual variance with probability 0.95, or of
     350 for one of several components. ``phi`` is exponential, with probability 0.05 that
     ``1 / phi`` is below the data's spacing: such a field cannot be told from noise. The noise sd
-    is exponential about the residual sd. ``psi`` is exponential about one per step, since fine detail
-    may well be gone by the next.
+    is exponential about the residual sd. ``psi`` is exponential about one per step, since fine
+    detail may well be gone by the next.
     """
     return {
         "sigma2": stats.lognorm(2.0 if components == 1 else 3.0, scale=scales.variance),

@@ -25,6 +25,14 @@ _CLEAN_MARGIN, _NOISY_MARGIN = 3.0, 2.0  # smoothing lengths
 _BEYOND_MARGIN = 110  # terms
 _MORE_SHARED = 0.3  # the share by which a shared budget grows under a smoothing of one cell
 
+#: In time: the terms from slabs that begin 0, 1, 2 and more steps away; the last is for all beyond.
+_OF_LASTING, _OF_FLEETING = (200, 130, 30, 12, 6), (220, 80, 24, 10, 5)
+_SMALL_CROWD, _LARGE_CROWD = 100, 260
+_LASTING = 0.15  # the share by which a variance grows without the other steps
+_MOST_BY_WORTH, _FULL_WORTH, _WORTH_POWER = 105, 0.1, 0.3
+_MORE_IF_CROWDED = 0.45
+_FALL_OFF_IN_TIME = 1.8
+
 
 @dataclass(frozen=True)
 class Sizing:
@@ -97,3 +105,28 @@ def with_own_noise(sizing: Sizing, missing: float, is_polar: bool, for_draws: bo
     """The same where cells differ in their noise, so that the precise ones lie further apart."""
     least = _AMONG_NOISY if sizing.is_smooth or missing > _FEW_MISSING else USUAL
     return max(least, beside_gap(sizing, missing, is_polar, for_draws))
+
+
+@dataclass(frozen=True)
+class SizingInTime:
+    """What a kernel in time asks of blocks, given what is `lost` by using fewer steps.
+
+    Where detail lasts from step to step, a block needs its own sites one by one in several of them.
+    Blocks are then smaller, to keep their terms few.
+    """
+
+    lost: tuple[float, ...]
+
+    @property
+    def crowd(self) -> int:
+        """The sites in and around a block, beyond which it is halved."""
+        return _SMALL_CROWD if self.lost[0] > _LASTING else _LARGE_CROWD
+
+    def budget(self, distance: int, crowding: int) -> Budget:
+        """That of a slab which begins so many steps away, in a block with that `crowding`."""
+        least = _OF_LASTING if self.lost[0] > _LASTING else _OF_FLEETING
+        terms = float(least[min(distance, len(least) - 1)])
+        if distance:  # under heavy noise, far steps are worth as much as near ones
+            worth = min(max(self.lost[min(distance, len(self.lost)) - 1], 0) / _FULL_WORTH, 1)
+            terms = max(terms, _MOST_BY_WORTH * worth**_WORTH_POWER)
+        return Budget(int(terms * (1 + _MORE_IF_CROWDED * crowding)), _FALL_OFF_IN_TIME)

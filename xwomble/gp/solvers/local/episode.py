@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from xwomble.gp.numerics.memo import Memo
 from xwomble.gp.process.metric import Places
 from xwomble.gp.process.visits import Visits
 from xwomble.gp.solvers.local.averages import Averages, Budget
+from xwomble.gp.solvers.local.budgets import SizingInTime
 from xwomble.gp.solvers.local.irregular import SharedBoxes, Sites
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.visit_windows import MeanAtTime, SolvedVisits, VisitWindows
@@ -20,12 +21,7 @@ from xwomble.gp.solvers.local.source import SHARED, Block, Neighbourhood, Simula
 from xwomble.gp.solvers.local.stencil import Stencil, Terms
 from xwomble.gp.solvers.local.steps import Steps
 
-#: A block's terms from a slab that begins so many steps away; the last entry is for all beyond.
-_TERMS = (150, 105, 45, 22, 12)
-_UNDER_CLOUD = 100  # terms from the nearest slab on each side that sees the block
-_FALL_OFF = 1.8
 _PITCH = 0.125  # of a block's side
-_MORE_TERMS = 0.45  # their share, for each degree of `crowding` under a smoothing
 _FEW = 700  # observations that are all taken as they are
 _SOLVED_AT_ONCE = 4  # windows of the mean; more are solved only when they are wanted
 
@@ -48,9 +44,12 @@ class Episode:
     ) -> None:
         self.kriging, self.steps, self.visits = kriging, steps, visits
         self._channels, self._numbers, self._noise = channels, numbers, noise
-        self._roughness = roughness
+        self._roughness, self._sizes = roughness, SizingInTime(steps.lost)
         given = visits.sites, visits.site, visits.times, noise, channels, numbers, steps.first
-        self._name = kriging.unsmoothed, fingerprint(*given, *[roughness] * (roughness is not None))
+        self._name = (
+            kriging.unsmoothed,
+            fingerprint(*given, noise if roughness is None else roughness),
+        )
         self._solved: dict[int, SolvedVisits] = {}
         self._memo = Memo()
 
@@ -104,7 +103,7 @@ class Episode:
         finder = self._finder(
             range(min(s.start for _, s, _ in slabs[:3]), max(s.stop for _, s, _ in slabs[:3]))
         )
-        for bounds, targets in blocks_together(finder, places[rows]):
+        for bounds, targets in blocks_together(finder, places[rows], self._sizes.crowd):
             chosen = [self._chosen(slabs, box, time, crowding(finder, box)) for box in bounds]
             each = [sites for *_, sites in slabs]
             yield _BlocksInTime(self.kriging, each, chosen, [rows[own] for own in targets], time)
@@ -119,11 +118,11 @@ class Episode:
             return [slabs[0][2].averages.about(placed, _PITCH * side, Budget(_FEW))]
         chosen, is_seen = [], {False: False, True: False}
         for distance, steps, sites in slabs:
-            averages, terms = sites.averages, _TERMS[min(distance, len(_TERMS) - 1)]
-            is_later = bool(self.steps.first[steps.start] > time)
+            averages, is_later = sites.averages, bool(self.steps.first[steps.start] > time)
+            # Under cloud, the nearest slab on each side that sees the block counts as the next one.
             if distance and not is_seen[is_later] and averages.holds_any(bounds):
-                terms, is_seen[is_later] = max(terms, _UNDER_CLOUD), True
-            budget = Budget(int(terms * (1 + _MORE_TERMS * crowds)), _FALL_OFF)
+                distance, is_seen[is_later] = 1, True
+            budget = self._sizes.budget(distance, crowds)
             boxes = averages.about(placed, _PITCH * side, budget)
             chosen.append(boxes if distance or crowds else averages.singled(boxes, bounds))
         return chosen
@@ -132,7 +131,7 @@ class Episode:
         return self.steps.rows(steps, self.visits.times)
 
     def _slab(self, steps: range, is_timed: bool = False) -> Sites:
-        """The observations of some steps as nested boxes, which unless `is_timed` pool each site's."""
+        """Some steps' observations as nested boxes, which unless `is_timed` pool each site's."""
         own, kriging, visits = self._rows(steps), self.kriging.unsmoothed, self.visits
         is_timed |= not self.steps.are_single_times
         given = kriging, visits.sites[:, visits.site[own]], self._noise[own], self._channels[:, own]
@@ -183,7 +182,7 @@ class _BlocksInTime:
         each = [(sites.averages, one.boxes) for sites, one in zip(slabs, shared, strict=True)]
         self._nodes = np.vstack([averages.centres[boxes] for averages, boxes in each]).T
         self._noise = 1 / np.concatenate([averages.box_weights[boxes] for averages, boxes in each])
-        self._lags = time - np.concatenate([np.take(a.times, boxes) for a, boxes in each])
+        self._lags = time - np.concatenate([cast(Array, a.times)[boxes] for a, boxes in each])
         self._starts = np.cumsum([0, *(one.boxes.size for one in shared[:-1])])
 
     def blocks(self) -> Iterator[Block]:

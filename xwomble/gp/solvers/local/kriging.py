@@ -56,6 +56,10 @@ class Kriging:
         return tabulated(self.kernel)
 
     @cached_property
+    def parts(self) -> list[Kernel]:
+        return self.kernel.parts()
+
+    @cached_property
     def stretch(self) -> Array:
         """The matrix that takes positions to where the kernel is isotropic."""
         return self.kernel.stretch(self.metric.dimensions)

@@ -121,10 +121,10 @@ def nearby_groups(x: Array, y: Array) -> list[Array]:
 
 
 def blocks_together(
-    averages: Averages, places: Places
+    averages: Averages, places: Places, crowd: int = _CROWD
 ) -> Iterator[tuple[list[Array], tuple[Array, ...]]]:
     """For each neighbourhood, its blocks' bounds with a smoothing's margin, and their targets."""
-    blocks = _blocks(averages, places)
+    blocks = _blocks(averages, places, crowd)
     margin = np.full(len(places.positions), _MARGIN * averages.kriging.smoothing_length)
     while some := list(islice(blocks, TOGETHER)):
         bounds, targets = zip(*some, strict=True)
@@ -138,7 +138,7 @@ def crowding(averages: Averages, bounds: Array) -> int:
     return sum(averages.is_crowded(bounds, most) for most in _CROWDS)
 
 
-def _blocks(averages: Averages, places: Places) -> Iterator[tuple[Array, Array]]:
+def _blocks(averages: Averages, places: Places, crowd: int) -> Iterator[tuple[Array, Array]]:
     """The bounds of each block that holds targets. Those outside all go to the nearest."""
     scales = averages.kriging.scales
     pending = [(averages.extent(), np.arange(places.x.size))]
@@ -149,7 +149,7 @@ def _blocks(averages: Averages, places: Places) -> Iterator[tuple[Array, Array]]
         middle = (bounds[0, axis] + bounds[1, axis]) / 2
         can_halve = bounds[0, axis] < middle < bounds[1, axis]
         can_halve &= sides[axis] > _LEAST_SIDE * averages.kriging.smoothing_length
-        if not (can_halve and averages.is_crowded(bounds, _CROWD)):
+        if not (can_halve and averages.is_crowded(bounds, crowd)):
             yield bounds, targets
             continue
         upper = places.positions[axis, targets] >= middle

@@ -6,7 +6,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -208,7 +207,7 @@ class CellStack(Stack):
         spread: float,
     ) -> None:
         super().__init__(kriging, regression, steps, spread if layers.roughness else None)
-        self.slices, self._layers = slices, layers
+        self._slices, self._layers = slices, layers
         overlap = OVERLAP + math.ceil(_BLUR_OVERLAP * blur_in_cells(kriging, x, y))
         core = max(math.isqrt(CELLS // steps.window_length) - 2 * overlap, 2 * overlap)
         self._across, self._down = (Side.of(line, overlap, core) for line in (x, y))
@@ -231,53 +230,35 @@ class CellStack(Stack):
         return down * self._across.weights_at(tile[1], self._across.line.nearest(places.x))
 
     def _gathered(self, key: Key) -> Episode:
-        """The task's reader gives the rasters of the key's steps, one after another."""
-        span, kriging, found = self.cells_of_window(key), self.kriging, []
-        read = partial(
-            Cells.read,
-            span=span,
-            x=self._across.line,
-            y=self._down.line,
-            metric=self.metric,
-            layers=self._layers,
-        )
-        for step, reader in zip(key.steps, self.inputs.read_steps, strict=True):
-            cells = read(reader)
-            present = cells.present
-            channels = np.vstack(
-                [cells.residuals(self.regression)[present], cells.channels[1:, present]]
-            )
-            numbers = (
-                self.slices[step] * cells.y.size * cells.x.values.size + cells.numbers[present]
-            )
-            times = np.full(numbers.size, self.steps.first[step])
-            roughness = (
-                np.ones(numbers.size) if cells.roughness is None else cells.roughness[present]
-            )
-            noise = cells.noise(kriging, present)
-            found.append((np.flatnonzero(present), times, channels, numbers, noise, roughness))
-        if not any(own[0].size for own in found):  # land, say; the results there are the prior's
-            useless = [_USELESS * kriging.kernel.variance]
-            nothing = (
-                [0],
-                self.steps.first[[step]],
-                np.zeros((len(channels), 1)),
-                [0],
-                useless,
-                [1.0],
-            )
-            found = [tuple(map(np.asarray, nothing))]
-        cell, times, *given, roughness = (
+        span, x, y = self.cells_of_window(key), self._across.line, self._down.line
+        each = [
+            Cells.read(reader, span, x, y, self.metric, self._layers)
+            for reader in self.inputs.read_steps
+        ]
+        found = [self._observations(*pair) for pair in zip(key.steps, each, strict=True)]
+        cell, times, channels, numbers, noise, roughness = (
             np.concatenate(part, axis=-1) for part in zip(*found, strict=True)
         )
-        # The cells of a row at a pole are all one site.
+        if not cell.size:  # a tile of land, say, is given one observation that tells nothing
+            cell, times = np.zeros(1, int), self.steps.first[[key.steps.start]]
+            channels, numbers, roughness = np.zeros((len(channels), 1)), cell, np.ones(1)
+            noise = np.array([_USELESS * self.kriging.kernel.variance])
         seen, which = np.unique(cell, return_inverse=True)
-        sites = Visits.of(cells.positions[:, seen], seen)
-        visits = Visits(sites.sites, sites.site[which], times)
-        return Episode(
-            kriging,
-            self.steps,
-            visits,
-            *given,
-            roughness.astype(np.float32) if self.has_amplitude else None,
+        distinct = Visits.of(each[0].positions[:, seen], seen)  # a row at a pole is all one site
+        visits = Visits(distinct.sites, distinct.site[which], times)
+        factors = roughness if self.has_amplitude else None
+        return Episode(self.kriging, self.steps, visits, channels, numbers, noise, factors)
+
+    def _observations(self, step: int, cells: Cells) -> tuple[Array, ...]:
+        """One step's: their places among the `cells`, and then what an `Episode` has of each."""
+        present, cell = cells.present, np.flatnonzero(cells.present)
+        residuals, covariates = cells.residuals(self.regression), cells.channels[1:]
+        earlier = self._slices[step] * cells.y.size * cells.x.values.size
+        return (
+            cell,
+            np.full(cell.size, self.steps.first[step]),
+            np.vstack([residuals[present], covariates[:, present]]),
+            earlier + cells.numbers[present],
+            cells.noise(self.kriging, present),
+            np.ones(cell.size, np.float32) if cells.roughness is None else cells.roughness[present],
         )

@@ -15,7 +15,7 @@ from xwomble.gp.process.derivative_axes import IN_SPACE, split_at_rates
 from xwomble.gp.process.kernel_table import KernelTable, read_table, tabulated
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.metric import Places
-from xwomble.gp.process.time_factor import time_factors
+from xwomble.gp.process.time_factor import add_faded
 from xwomble.gp.solvers.local.kriging import Kriging
 
 _PASS = 8  # loops over nodes run to a multiple of this, and so never end in slow scalar steps
@@ -107,13 +107,12 @@ class Stencil:
             return self._in_space(kernel, bearings, used)
         plain, rates = split_at_rates(used)
         needed = np.union1d(plain, rates)
-        parts = np.array([self._in_space(part, bearings, needed) for part in kernel.parts()])
-        out = np.empty((used.size, *parts.shape[2:]))
-        factors = [time_factors(kernel, lags, of_rate) for of_rate in (False, True)]
-        for row, derivative in zip(out, used, strict=True):
-            of_rate, in_space = divmod(derivative, IN_SPACE)
-            own = parts[:, np.searchsorted(needed, in_space)]
-            np.einsum("cpt,ct->pt", own, factors[of_rate], out=row)
+        out, rows = (
+            np.zeros((used.size, len(bearings), lags.size)),
+            needed.searchsorted(used % IN_SPACE),
+        )
+        for part, pace in zip(self.kriging.parts, kernel.paces, strict=True):
+            add_faded(self._in_space(part, bearings, needed), rows, plain.size, pace, lags, out)
         return out
 
     def _in_space(self, kernel: Kernel, bearings: Array, used: Array) -> Array:

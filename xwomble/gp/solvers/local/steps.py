@@ -11,6 +11,7 @@ import numpy as np
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.time_factor import time_factors
+from xwomble.gp.solvers.local.step_worth import losses
 
 #: Up to this share of the way to the next step, a moment is at a step, and then between two. The
 #: share is no round number, so that finite differences about round times meet no change of terms.
@@ -19,7 +20,6 @@ _LEAST_MARGIN, _MOST_MARGIN = 2, 32
 _ALLOWED_GAP = 0.03  # of the mean, in posterior sds, from leaving out the steps beyond the margin
 _UNDER_CLOUD = 4  # further steps, since the nearest may be hidden too
 _FORGOTTEN = 0.01  # a correlation below which a step tells nothing, whatever else is hidden
-_FREQUENCIES = 24
 _REPEATED, _FULL = 10, 500  # see `Steps.of_times`
 _LEAST_RUN, _MOST_VISITS = 50, 20  # observations in a run: in all, and for each site
 
@@ -29,17 +29,18 @@ class Steps:
     """The `first` and the `last` time (n,) of each step that has observations.
 
     A moment depends on those within a `margin` of steps. They are read in windows, each of which
-    serves twice that many.
+    serves twice that many. `lost` has the `losses` from using fewer.
     """
 
     first: Array
     last: Array
     margin: int
+    lost: tuple[float, ...]
 
     @classmethod
     def of(cls, kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool) -> "Steps":
         """For distinct `times`, at each of which the observations lie a `spacing` apart."""
-        return cls(times, times, _margin(kernel, noise, spacing, times, gaps))
+        return cls(times, times, *_reach(kernel, noise, spacing, times, gaps))
 
     @classmethod
     def of_times(
@@ -60,7 +61,7 @@ class Steps:
         first = np.unique(np.sort(times)[::size])
         last = distinct[np.append(np.searchsorted(distinct, first[1:]), 0) - 1]
         apart = math.sqrt(area / size)
-        return cls(first, last, _margin(kernel, noise, apart, first, gaps=False) + 1)
+        return cls(first, last, *_reach(kernel, noise, apart, first, gaps=True))
 
     @property
     def are_single_times(self) -> bool:
@@ -132,35 +133,15 @@ class Steps:
         return [(runs[0], 1 - share, -rate), (runs[1], share, rate)]
 
 
-def _margin(kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool) -> int:
-    """How many steps each way matter, if they are even and the observations lie on a lattice.
-
-    Each frequency in space is then a series of its own. What the steps beyond the margin would take
-    off its variance is the square of the error from leaving them out.
-    """
-    if times.size <= _LEAST_MARGIN:
-        return _LEAST_MARGIN
-    step = float(np.median(np.diff(times)))
-    # The target's own step comes first, and then the others from the nearest on.
-    offsets = step * np.append(0, np.outer(np.arange(1, 2 * _MOST_MARGIN + 1), [-1, 1]))
-    among = time_factors(kernel, offsets[:, None] - offsets)
-    cross = np.array([time_factors(kernel, -offsets, of_rate) for of_rate in (False, True)])
-    priors = np.array([np.ones(len(kernel.psi)), np.square(kernel.paces)])
-
-    nyquist = math.pi / spacing
-    edges = np.geomspace(min(*kernel.rates, nyquist) / 10, nyquist, _FREQUENCIES + 1)
-    variances = np.zeros((2, offsets.size))
-    for frequency, width in zip(np.sqrt(edges[1:] * edges[:-1]), np.diff(edges), strict=True):
-        signal = np.array([part.density(frequency, 2) for part in kernel.parts()]) * width
-        white = (
-            noise * spacing**2 * frequency * width / (2 * math.pi) + 1e-9 * signal.sum() + 1e-300
-        )
-        factor = np.linalg.cholesky(np.tensordot(signal, among, 1) + white * np.eye(offsets.size))
-        told = np.linalg.solve(factor, (signal @ cross).T).T ** 2
-        variances += (priors @ signal)[:, None] - told.cumsum(axis=1)
-    is_enough = (variances[:, ::2] <= (1 + _ALLOWED_GAP**2) * variances[:, -1:]).all(axis=0)
-    margin = int(np.argmax(np.append(is_enough[:_MOST_MARGIN], True)))
+def _reach(
+    kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool
+) -> tuple[int, tuple[float, ...]]:
+    """The `margin` and the `lost` of steps that begin at these times."""
+    step = float(np.median(np.diff(times))) if times.size > 1 else 1 / max(kernel.psi)
+    lost = losses(kernel, noise, spacing, step, _MOST_MARGIN)
+    margin = int(np.argmax(np.append(lost <= _ALLOWED_GAP**2, True)))
     if gaps:
-        remembered = (among[:, 0, 2::2].max(axis=0) > _FORGOTTEN).sum()
+        lags = step * np.arange(1, _MOST_MARGIN + 1)
+        remembered = (time_factors(kernel, lags).max(axis=0) > _FORGOTTEN).sum()
         margin = max(margin, min(margin + _UNDER_CLOUD, remembered))
-    return int(np.clip(margin, _LEAST_MARGIN, _MOST_MARGIN))
+    return int(np.clip(margin, _LEAST_MARGIN, _MOST_MARGIN)), tuple(lost.tolist())

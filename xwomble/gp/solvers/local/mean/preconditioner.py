@@ -254,7 +254,7 @@ def _factorise(
     """Fill in each group's `rows` of its inverse Cholesky factor, `WIDTH` groups at a time."""
     matrix, pivots = np.zeros((_MEMBERS + 3, _MEMBERS, WIDTH)), np.empty((_MEMBERS, WIDTH))
     near, squared = np.empty((len(sites), _MEMBERS, WIDTH)), np.empty(_MEMBERS * WIDTH)
-    work = np.empty((3, _MEMBERS * WIDTH + 8))
+    lags = np.empty(_MEMBERS * WIDTH)
     flat, solved = matrix.reshape(len(matrix), -1), np.empty((_MEMBERS, _OWN))
     for first in range(0, len(members), WIDTH):
         for i in range(_MEMBERS):
@@ -265,7 +265,7 @@ def _factorise(
         for i in range(_MEMBERS):
             size = (i + 1) * WIDTH
             if in_time[-1].size:
-                fill_row_in_time(in_time, near, i, squared, work, flat[i])
+                fill_row_in_time(in_time, near, i, squared, lags, flat[i])
             else:
                 simd_cholesky.squared_distances(near, i, squared[:size])
                 read_table(start, table, squared[:size], flat[i, :size])

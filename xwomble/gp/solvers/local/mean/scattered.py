@@ -104,7 +104,7 @@ class ScatteredMean:
 
 
 def close_pairs(finder: KDTree, reach: float) -> tuple[Array, Array]:
-    """The pairs (pairs, 2) of its sites that lie within the `reach`, and their squared distances."""
+    """The pairs (pairs, 2) of its sites within the `reach`, and their squared distances."""
     pairs = finder.query_pairs(reach, output_type="ndarray").astype(np.int32)
     return pairs, _squared_distances(finder.data, pairs)
 

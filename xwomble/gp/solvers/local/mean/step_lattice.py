@@ -107,7 +107,7 @@ class StepLattice:
 
 @compiled
 def _over_pairs(pairs: Array, links: Array, weights: Array) -> Array:
-    """From `links` (pairs, components) and `weights` (sites, components, WIDTH) to (sites, WIDTH)."""
+    """From `links` (pairs, parts) and `weights` (sites, parts, WIDTH) to (sites, WIDTH)."""
     out, count = np.zeros((len(weights), WIDTH)), links.shape[1]
     for k in range(len(pairs)):
         i, j = np.intp(pairs[k, 0]), np.intp(pairs[k, 1])

@@ -30,6 +30,7 @@ from xwomble.gp.solvers.local.mean.point_windows import (
     lie_within,
 )
 from xwomble.gp.solvers.local.mean.preconditioner import Preconditioner, groups_in_time
+from xwomble.gp.solvers.local.mean.scattered import lattice_step
 from xwomble.gp.solvers.local.mean.step_lattice import StepLattice
 
 #: The most sites times steps in a window.
@@ -39,12 +40,14 @@ _FACTORISED = 3000  # observations within a window, up to which it is solved dir
 #: A window without a lattice also takes some sites from beyond it, ever sparser with distance: so
 #: many sites, or where each observation has its own time, so many observations.
 _FAR_SITES, _FAR_OBSERVATIONS = 300, 1200
-_NODE_COST = 50  # as for `lattice_step`; all the steps share a pair's place in the list
+#: As for `lattice_step`. In the solve all the steps share the list of pairs, which makes those
+#: cheap. The mean lists them afresh for each time, and so is quicker on a finer lattice.
+_NODE_COST, _NODE_COST_OF_MEAN = 50, 2
 
 
 @dataclass(frozen=True)
 class SolvedVisits:
-    """A window's `visits` and their `weights`, and any `lattice` for the bounds that are `served`."""
+    """A window's `visits` and their `weights`, and any `lattice` with the bounds `served`."""
 
     kernel: Kernel
     visits: Visits
@@ -129,10 +132,11 @@ class VisitWindows(PointWindows):
         boxes, lattice = self._sites_of(within), None
         if window.step:
             chart, flat, extent = charted(averages, window, boxes)
-            lattice = chart, StepLattice(kriging.kernel, flat, extent, window.step)
+            pitch = lattice_step(kriging.kernel, flat, extent, _NODE_COST_OF_MEAN) or window.step
+            lattice = chart, StepLattice(kriging.kernel, flat, extent, pitch)
         elif beyond.size:
             boxes = np.append(boxes, self._some_beyond(window, beyond))
-        # A box is represented by its first site, so the mean is still kriged from true observations.
+        # Its first site stands for a box, so the mean is still kriged from true observations.
         chosen = averages.tree.order[averages.tree.runs[boxes, 0]]
         renumbered = np.full(self._visits.sites.shape[1], -1, np.int32)
         renumbered[chosen] = np.arange(chosen.size)
@@ -142,7 +146,11 @@ class VisitWindows(PointWindows):
 
         given = kriging, visits, self._noise[kept], self._values[kept]
         if lattice is not None:
-            weights = _iterated(*given, flat, flat, lattice[1].product)
+            # The solve needs no room for targets beyond the sites.
+            extent = np.array([flat.min(axis=1), flat.max(axis=1)])
+            pitch = lattice_step(kriging.kernel, flat, extent, _NODE_COST) or window.step
+            solving = StepLattice(kriging.kernel, flat, extent, pitch)
+            weights = _iterated(*given, flat, flat, solving.product)
         elif self._in_steps and site[kept].size > _FACTORISED:
             geometry = stretched(kriging.kernel, visits.sites), _unrolled(kriging, visits.sites)
             weights = _iterated(*given, *geometry, _dense_product(kriging.kernel, visits.sites))

@@ -1,0 +1,34 @@
+"""Found lines, followed through time."""
+
+import numpy as np
+
+from xwomble.analysis.curves.line_kinds import LineKind
+from xwomble.analysis.curves.sections import rightward
+from xwomble.analysis.posterior.dataset import Posterior
+from xwomble.gp.measures.tracking import Sighting, tracks
+from xwomble.gp.numerics.jit import Array
+
+_LEAST_BLUR, _MOST_BLUR = 2, 8  # segments' lengths, by which a line's place may be off
+
+
+def sighting(posterior: Posterior, time: float, ends: Array, values: dict[str, float]) -> Sighting:
+    """A line, by its segments' `ends` (2, 2, n) in the fit's CRS and the `values` in its row."""
+    metric, middles = posterior.metric, ends.mean(axis=0)
+    segment = values["length"] / ends.shape[-1]
+    here = metric.positions(*middles)
+    across = (metric.positions(*(middles + segment * rightward(posterior, ends))) - here) / segment
+    blur = np.clip(values["width_median"] / 2, _LEAST_BLUR * segment, _MOST_BLUR * segment)
+    doubt = (values["speed_upper"] - values["speed_lower"]) / 2
+    return Sighting(
+        time, here, across, values["speed_median"], doubt, max(blur, posterior.smoothing)
+    )
+
+
+def track_ids(sightings: list[Sighting], fits: Array, times: Array, kind: LineKind) -> Array:
+    """A number for each line, given the flat index of its fit, and all the `times` looked at."""
+    ids, used = np.zeros(len(sightings), np.int64), 0
+    for fit in np.unique(fits):
+        own = np.flatnonzero(fits == fit)
+        ids[own] = used + tracks([sightings[i] for i in own], times.tolist(), not kind.is_crest)
+        used = ids[own].max() + 1
+    return ids
