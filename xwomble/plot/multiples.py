@@ -42,6 +42,7 @@ def finish_row(axes: list[Axes], drawn: Any, times: Array, label: str, extend: s
     """Date each of one quantity's panels, and give them one colour bar and one set of ticks."""
     for number, (ax, text) in enumerate(zip(axes, dates(times), strict=True)):
         ax.set_title(plain(text), fontsize=9)
+        ax.locator_params(nbins=3)
         if number:
             ax.tick_params(labelleft=False, labelbottom=False)
     bar = axes[0].figure.colorbar(drawn, ax=axes, extend=extend, shrink=0.85, aspect=25, pad=0.01)

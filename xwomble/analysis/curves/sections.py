@@ -17,7 +17,7 @@ _MOST_STATIONS, _SEGMENTS_PER_STATION = 24, 4
 _MOST_DRAWS = 100  # with all of them, the feet would cost as much as the lines themselves
 _DETAIL = 1 / 3  # of the smoothing's length, below which a profile shows nothing new
 _VALUE, _CHANGE = Request(("value",), None), Request(("dt", "dx", "dy"), None)
-_ON_FLANK = np.c_[[0.5, 1]]  # of the way to a foot, where a line's speed is also read
+_ON_FLANK = np.c_[[1 / 3, 2 / 3, 1]]  # of the way to a foot, where a line's speed is also read
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ At any one time it is ordinary `Waves`, and so is its rate of change. Saved post
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
 
 from xwomble.gp.numerics import streams
-from xwomble.gp.numerics.jit import Array, compiled, compiled_sum, sincos
+from xwomble.gp.numerics.jit import Array, compiled, compiled_sum, rough_sincos, sincos
 from xwomble.gp.process.kernels import Kernel
 from xwomble.gp.process.waves import WAVES, Waves, draw_spectrum
 
@@ -20,7 +21,7 @@ FREQUENCIES = 8
 _TAU = 2 * math.pi
 _HIGHEST = 50.0  # times the fastest of the kernel and of the steps; the last stratum ends there
 _SPREAD = math.sqrt(2) - 1  # a step that spreads successive waves evenly over each stratum
-_CROWD = 24  # sites at one time, from which it pays to freeze the waves for them
+_KEPT = 512  # draws, of 100 kB each, which every time and tile would otherwise make again
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,11 @@ class MovingWaves:
 
     def values(self, sites: Array, times: Array, single: bool = False) -> Array:
         """The function at (dimensions, n) positions; with `single`, to float32's precision."""
-        distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
-        out, alone = np.empty(times.size), counts[which] < _CROWD
-        for number in np.flatnonzero(counts >= _CROWD):
-            own = which == number
-            out[own] = wave_values(self.frozen(distinct[number]), sites[:, own], None, single)
-        order = np.flatnonzero(alone)[np.argsort(which[alone], kind="stable")]
-        given = self.cycles, self.frequency, self.phase, self.amplitude
-        out[order] = _values(*given, np.ascontiguousarray(sites[:, order]), times[order])
-        return out
+        order, out = np.argsort(times, kind="stable"), np.empty(times.size)
+        scale = self.amplitude.max() or 1.0  # float32 must not underflow, whatever the units
+        given = self.cycles, self.frequency, self.phase, self.amplitude / scale
+        out[order] = _values(*given, np.ascontiguousarray(sites[:, order]), times[order], single)
+        return out * scale
 
 
 def wave_values(
@@ -65,6 +62,7 @@ def wave_values(
     return waves.roughly(positions, 1)[0] if single else waves.values(positions)
 
 
+@lru_cache(maxsize=_KEPT)
 def set_moving(
     kernel: Kernel, spacing: float, step: float, stream: int, dimensions: int
 ) -> MovingWaves:
@@ -107,18 +105,50 @@ def _summed(frequency: Array, phase: Array, amplitude: Array, time: float) -> Ar
     return out
 
 
-@compiled_sum
+@compiled
 def _values(
-    cycles: Array, frequency: Array, phase: Array, amplitude: Array, sites: Array, times: Array
+    cycles: Array,
+    frequency: Array,
+    phase: Array,
+    amplitude: Array,
+    sites: Array,
+    times: Array,
+    single: bool,
 ) -> Array:
-    out, parts = np.empty(times.size), np.empty((2, 0))
-    fx, fy, fz = cycles[0], cycles[1], cycles[-1]
+    """Sites at one time come together, and share the waves' amplitudes."""
+    out, parts, rough = np.empty(times.size), np.empty((2, 0)), np.zeros((3, WAVES), np.float32)
+    fx, fy, fz, turns, fraction = cycles[0], cycles[1], cycles[-1], np.empty(WAVES), rough[2]
     for i in range(times.size):
         if not i or times[i] != times[i - 1]:
             parts = _summed(frequency, phase, amplitude, times[i])
-        x, y, z, total = sites[0, i], sites[1, i], sites[2, i] if len(sites) == 3 else 0.0, 0.0
-        for k in range(fx.size):
-            sin, cos = sincos(fx[k] * x + fy[k] * y + fz[k] * z)
-            total += parts[0, k] * cos - parts[1, k] * sin
-        out[i] = total
+            for k in range(WAVES):  # subnormal numbers would be very slow
+                is_felt = abs(parts[0, k]) + abs(parts[1, k]) > 1e-20
+                rough[0, k], rough[1, k] = parts[0, k] * is_felt, parts[1, k] * is_felt
+        x, y, z = sites[0, i], sites[1, i], sites[2, i] if len(sites) == 3 else 0.0
+        for k in range(WAVES):
+            turns[k] = fx[k] * x + fy[k] * y + fz[k] * z
+        if single:
+            for k in range(WAVES):
+                fraction[k] = turns[k] - np.rint(turns[k])
+            out[i] = _rough_total(rough[0], rough[1], fraction)
+        else:
+            out[i] = _total(parts[0], parts[1], turns)
     return out
+
+
+@compiled_sum
+def _total(real: Array, imaginary: Array, turns: Array) -> float:
+    total = 0.0
+    for k in range(WAVES):
+        sin, cos = sincos(turns[k])
+        total += real[k] * cos - imaginary[k] * sin
+    return total
+
+
+@compiled_sum
+def _rough_total(real: Array, imaginary: Array, fraction: Array) -> np.float32:
+    total = np.float32(0)
+    for k in range(WAVES):
+        sin, cos = rough_sincos(fraction[k])
+        total += real[k] * cos - imaginary[k] * sin
+    return total

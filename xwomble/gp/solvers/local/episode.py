@@ -13,7 +13,7 @@ from xwomble.gp.process.metric import Places
 from xwomble.gp.process.visits import Visits
 from xwomble.gp.solvers.local.averages import Averages, Budget
 from xwomble.gp.solvers.local.budgets import SizingInTime
-from xwomble.gp.solvers.local.irregular import SharedBoxes, Sites
+from xwomble.gp.solvers.local.irregular import SharedBoxes, Sites, simulated
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.visit_windows import MeanAtTime, SolvedVisits, VisitWindows
 from xwomble.gp.solvers.local.points import blocks_together, crowding
@@ -193,4 +193,4 @@ class _BlocksInTime:
             yield Block(targets, Stencil.of(self._kriging, terms), own)
 
     def simulated(self, simulations: Sequence[Simulation], single: bool) -> Array:
-        return np.hstack([one.simulated(simulations, single) for one in self._shared])
+        return simulated(self._shared, simulations, single)

@@ -63,36 +63,41 @@ class IrregularBlocks:
             yield Block(targets, Stencil.of(averages.kriging, averages.at_centroids(boxes)), places)
 
     def simulated(self, simulations: Sequence[Simulation], single: bool) -> Array:
-        return self._shared.simulated(simulations, single)
+        return simulated([self._shared], simulations, single)
 
 
 class SharedBoxes:
-    """The `boxes` that some blocks have `chosen`, and the `places` of each block's among them.
+    """The `boxes` that some blocks have `chosen`, and the `places` of each block's among them."""
+
+    def __init__(self, sites: Sites, chosen: Sequence[Array]) -> None:
+        self._sites, self.averages = sites, sites.averages
+        self.boxes, places = np.unique(np.concatenate(chosen), return_inverse=True)
+        self.places = np.split(places, np.cumsum([len(own) for own in chosen])[:-1])
+
+    @cached_property
+    def noise(self) -> "_Noise":
+        return _Noise(self._sites, self.boxes)
+
+
+def simulated(
+    shared: Sequence[SharedBoxes], simulations: Sequence[Simulation], single: bool
+) -> Array:
+    """The values (simulations, boxes) of the boxes of one tree after another.
 
     An average is simulated as the field at its centroid plus the mean of its observations' noise,
     which is the very model that the stencils solve. The data themselves are never kriged so.
     """
-
-    def __init__(self, sites: Sites, chosen: Sequence[Array]) -> None:
-        self._sites = sites
-        self.boxes, places = np.unique(np.concatenate(chosen), return_inverse=True)
-        self.places = np.split(places, np.cumsum([len(own) for own in chosen])[:-1])
-
-    def simulated(self, simulations: Sequence[Simulation], single: bool) -> Array:
-        averages, boxes = self._sites.averages, self.boxes
-        times = None if averages.times is None else averages.times[boxes]
-        centroids, covariates = averages.centres[boxes].T.copy(), averages.means[boxes, 1:].T
-        out = np.empty((len(simulations), boxes.size))
-        for row, simulation in zip(out, simulations, strict=True):
-            row[:] = simulation.regression.at(covariates, lambda: centroids)
-            if simulation.waves is not None:
-                field = wave_values(simulation.waves, centroids, times, single)
-                row += field + self._noise.of(simulation)
-        return out
-
-    @cached_property
-    def _noise(self) -> "_Noise":
-        return _Noise(self._sites, self.boxes)
+    centroids = np.vstack([one.averages.centres[one.boxes] for one in shared]).T.copy()
+    covariates = np.vstack([one.averages.means[one.boxes, 1:] for one in shared]).T
+    dated = [one.averages.times[one.boxes] for one in shared if one.averages.times is not None]
+    times = np.concatenate(dated) if dated else None
+    out = np.empty((len(simulations), centroids.shape[1]))
+    for row, simulation in zip(out, simulations, strict=True):
+        row[:] = simulation.regression.at(covariates, lambda: centroids)
+        if simulation.waves is not None:
+            noise = np.concatenate([one.noise.of(simulation) for one in shared])
+            row += wave_values(simulation.waves, centroids, times, single) + noise
+    return out
 
 
 class _Noise:
@@ -118,7 +123,11 @@ class _Noise:
         weighted = streams.normal(simulation.stream, self._numbers) * sd / self._variances
         totals, out = np.append(0, np.cumsum(weighted)), np.empty(self._weights.size)
         out[~self._large] = totals[self._runs[:, 1]] - totals[self._runs[:, 0]]
-        stream = streams.key(simulation.stream, self._label) if self._label else simulation.stream
-        out[self._large] = streams.normal(stream, self._keys)
-        out[self._large] *= np.sqrt(self._weights[self._large])
+        if self._keys.size:
+            stream = (
+                streams.key(simulation.stream, self._label) if self._label else simulation.stream
+            )
+            out[self._large] = streams.normal(stream, self._keys) * np.sqrt(
+                self._weights[self._large]
+            )
         return out / self._weights
