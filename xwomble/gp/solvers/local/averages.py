@@ -163,7 +163,8 @@ class Averages:
 
 
 def _nearest(known: Array, wanted: Array) -> Array:
-    return known[np.searchsorted((known[1:] + known[:-1]) / 2, wanted)]
+    # The cut is just off the middle, where the mean of two steps lies and rounding would decide.
+    return known[np.searchsorted(known[:-1] + 0.5003 * np.diff(known), wanted)]
 
 
 @compiled

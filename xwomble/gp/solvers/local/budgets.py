@@ -26,10 +26,10 @@ _BEYOND_MARGIN = 110  # terms
 _MORE_SHARED = 0.3  # the share by which a shared budget grows under a smoothing of one cell
 
 #: In time: the terms from slabs that begin 0, 1, 2 and more steps away; the last is for all beyond.
-_OF_LASTING, _OF_FLEETING = (200, 130, 30, 12, 6), (220, 80, 24, 10, 5)
+_OF_LASTING, _OF_FLEETING = (200, 135, 55, 16, 6), (220, 80, 24, 10, 5)
 _SMALL_CROWD, _LARGE_CROWD = 100, 260
 _LASTING = 0.15  # the share by which a variance grows without the other steps
-_MOST_BY_WORTH, _FULL_WORTH, _WORTH_POWER = 105, 0.1, 0.3
+_MOST_BY_WORTH, _FULL_WORTH, _WORTH_POWER = 105, 0.25, 0.6
 _MORE_IF_CROWDED = 0.45
 _FALL_OFF_IN_TIME = 1.8
 

@@ -90,6 +90,26 @@ class Episode:
         key = "amplitude", steps, rules
         return self._shared(key, partial(build, self._roughness[own])).at(places)
 
+    def arrangement(self, time: float) -> Hashable:
+        """Where the observations about a time lie from it, and how they are weighted."""
+
+        def of_step(step: int) -> bytes:
+            own = self._rows(range(step, step + 1))
+            sites = self.visits.sites[:, self.visits.site[own]]
+            return fingerprint(sites, self._noise[own], self._channels[1:, own])
+
+        if self._noise.size <= _FEW:  # all of them are used
+            return self._name, time
+        return tuple(
+            (
+                distance,
+                time - self.steps.first[step],
+                self._memo.get(("step", step), partial(of_step, step)),
+            )
+            for distance, steps in self.steps.slabs(time)
+            for step in steps
+        )
+
     def neighbourhoods(self, places: Places, rows: Array, time: float) -> Iterator[Neighbourhood]:
         """The blocks of those `rows` of the places, at a time."""
         slabs = [

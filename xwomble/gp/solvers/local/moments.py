@@ -12,7 +12,7 @@ from xwomble.gp.process.metric import Places
 from xwomble.gp.solvers.exact.moments import mean_and_spread, outer
 from xwomble.gp.solvers.interface import Moments, Normal
 from xwomble.gp.solvers.local.field import LocalField
-from xwomble.gp.solvers.local.source import OwnCells, Regression, Simulation
+from xwomble.gp.solvers.local.source import SHARED, OwnCells, Regression, Simulation, fingerprint
 
 _SAME = 1e-9  # of a coefficient's size or spread; a smaller change in its mean is only rounding
 
@@ -41,7 +41,7 @@ class LocalMoments(Moments[LocalField]):
         needed = used if amplitude is None else _with_lower(used)
         mean = field.source.mean(places, needed)
         field.add_trend(field.source.regression.beta, places, needed, mean)
-        change, covariance = self._by_blocks(field, places, needed, errors)
+        change, covariance = self._recurring(field, places, needed, errors)
         if amplitude is None or covariance is None or used[-1] < IN_SPACE:
             return _amplified((mean + change, covariance), amplitude, used)
         changing = field.source.changing()
@@ -96,6 +96,19 @@ class LocalMoments(Moments[LocalField]):
             if covariance is not None:
                 covariance[..., rows, columns] = among
         return mean, covariance
+
+    def _recurring(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
+        """`_by_blocks`, worked out once for each of the source's arrangements."""
+        if not errors or (arrangement := field.source.arrangement(places)) is None:
+            return self._by_blocks(field, places, used, errors)
+
+        def stacked() -> Array:
+            change, covariance = self._by_blocks(field, places, used, errors)
+            return np.concatenate([change[None], cast(Array, covariance)])
+
+        rows = fingerprint(used, self._level, *self._change), fingerprint(*self._spread)
+        found = SHARED.get((arrangement, field.trend_terms, rows), stacked)
+        return found[0], found[1:].copy()
 
     def _by_blocks(self, field: LocalField, places: Places, used: Array, errors: bool) -> Normal:
         """What the draws' beta adds to the source's mean, and the covariance."""

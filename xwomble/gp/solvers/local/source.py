@@ -123,6 +123,10 @@ class Source(ABC):
         """This source with its amplitude's rate of change in the place of that, if it has one."""
         return None
 
+    def arrangement(self, places: Places) -> Hashable | None:
+        """What stands for all that the errors at some places depend on, if it may well recur."""
+        return None
+
     @abstractmethod
     def windows(self, x: Array, y: Array) -> list[Hashable]:
         """The keys of the windows that the mean needs, within the range of these coordinates."""

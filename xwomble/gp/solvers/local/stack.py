@@ -23,7 +23,7 @@ from xwomble.gp.solvers.local.episode import Episode
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.gap_filling import Side
 from xwomble.gp.solvers.local.points import nearby_groups
-from xwomble.gp.solvers.local.source import Neighbourhood, Regression, Source
+from xwomble.gp.solvers.local.source import Neighbourhood, Regression, Source, fingerprint
 from xwomble.gp.solvers.local.steps import Steps
 
 #: A raster's tile reads up to about so many cells over all its steps, and an `OVERLAP` of cells
@@ -113,6 +113,15 @@ class Stack(Source):
         for home in np.unique(homes):
             rows = np.flatnonzero(homes == home)
             yield from self._episode(tiles[home]).neighbourhoods(places, rows, self.time)
+
+    def arrangement(self, places: Places) -> Hashable | None:
+        """In a stack without gaps, one step has its neighbours placed just as the next has."""
+        if not (self.steps.are_single_times and self.steps.are_alike and places.x.size):
+            return None
+        each = [
+            self._episode(tile).arrangement(self.time) for tile in self._tiles(places.x, places.y)
+        ]
+        return self.kriging, self.steps.lost, fingerprint(places.x, places.y), *each
 
     def groups(self, x: Array, y: Array) -> list[Array]:
         return nearby_groups(x, y)

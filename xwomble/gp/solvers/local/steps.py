@@ -29,18 +29,20 @@ class Steps:
     """The `first` and the `last` time (n,) of each step that has observations.
 
     A moment depends on those within a `margin` of steps. They are read in windows, each of which
-    serves twice that many. `lost` has the `losses` from using fewer.
+    serves twice that many. `lost` has the `losses` from using fewer. Steps `are_alike` if no gaps
+    come and go.
     """
 
     first: Array
     last: Array
     margin: int
     lost: tuple[float, ...]
+    are_alike: bool = False
 
     @classmethod
     def of(cls, kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool) -> "Steps":
         """For distinct `times`, at each of which the observations lie a `spacing` apart."""
-        return cls(times, times, *_reach(kernel, noise, spacing, times, gaps))
+        return cls(times, times, *_reach(kernel, noise, spacing, times, gaps), not gaps)
 
     @classmethod
     def of_times(

@@ -35,7 +35,7 @@ from xwomble.gp.solvers.local.mean.step_lattice import StepLattice
 
 #: The most sites times steps in a window.
 MOST_VISITS = 3_000_000
-_DENSE_SITES = 1500  # up to which a component's covariance in space is held as a matrix
+_DENSE_SITES = 2500  # up to which a component's covariance in space is held as a matrix
 _FACTORISED = 3000  # observations within a window, up to which it is solved directly
 #: A window without a lattice also takes some sites from beyond it, ever sparser with distance: so
 #: many sites, or where each observation has its own time, so many observations.
