@@ -184,7 +184,7 @@ def _quantity(
         drawn, entries = _panel(ax, values[i], own, colours, layout, interval, may_hatch=False)
         legend |= entries
     label = f"{title}, {units}" if units not in ("", "1") else title
-    finish_row(axes, drawn, layer[time].to_numpy(), label, extend)
+    finish_row(axes, drawn, layer[time], label, extend)
     return legend
 
 

@@ -38,23 +38,25 @@ def rows_of_panels(
     return figure, [axes[row * times : (row + 1) * times] for row in range(rows)]
 
 
-def finish_row(axes: list[Axes], drawn: Any, times: Array, label: str, extend: str) -> None:
+def finish_row(axes: list[Axes], drawn: Any, times: xr.DataArray, label: str, extend: str) -> None:
     """Date each of one quantity's panels, and give them one colour bar and one set of ticks."""
-    for number, (ax, text) in enumerate(zip(axes, dates(times), strict=True)):
+    for number, (ax, text) in enumerate(zip(axes, _titles(times), strict=True)):
         ax.set_title(plain(text), fontsize=9)
         ax.locator_params(nbins=3)
         if number:
             ax.tick_params(labelleft=False, labelbottom=False)
-    bar = axes[0].figure.colorbar(drawn, ax=axes, extend=extend, shrink=0.85, aspect=25, pad=0.01)
+    slim = 20 if len(axes) <= MOST_IN_ROW else 45  # a folded row is taller
+    bar = axes[0].figure.colorbar(drawn, ax=axes, extend=extend, shrink=0.85, aspect=slim, pad=0.01)
     bar.set_label(plain(label), fontsize=9)
     bar.ax.tick_params(labelsize=7)
     bar.ax.yaxis.get_offset_text().set(fontsize=7, ha="left")
 
 
-def dates(times: Array) -> list[str]:
+def _titles(coordinate: xr.DataArray) -> list[str]:
     """Labels of time as text, without the hours or the seconds if none has any."""
+    times = coordinate.to_numpy()
     if times.dtype.kind in "fiu":
-        return [f"{time:.10g}" for time in times]
+        return [f"{coordinate.name} = {time:.10g}" for time in times]
     texts = [str(time) for time in (pd.Index(times) if times.dtype.kind in "mM" else times)]
     for ending in (":00", " 00:00"):
         if all(text.endswith(ending) for text in texts):

@@ -54,7 +54,7 @@ def draw_tracks(post: xr.Dataset, lines: gpd.GeoDataFrame, hillshade: bool, show
             ax.add_collection(paths, autolim=False)
         dress_map(ax, aspect)
     units = str(mean.attrs["units"])
-    finish_row(axes, drawn, times, "posterior mean" + f", {units}" * (units != "1"), "both")
+    finish_row(axes, drawn, mean[name], "posterior mean" + f", {units}" * (units != "1"), "both")
     if handles := [Line2D([], [], color=ink, label=f"track {i}") for i, ink in colours.items()]:
         figure.legend(
             handles=handles, loc="outside lower center", ncols=8, frameon=False, fontsize=8

@@ -38,7 +38,9 @@ def cross_sections(posterior: Posterior, kind: LineKind, lines: list[Measured]) 
     that profile's flanks end are the line's feet, between which every draw is then measured.
     """
     some = slice(None, None, math.ceil(posterior.ds.sizes["draw"] / _MOST_DRAWS))
-    posterior = posterior.with_draws(some)
+    whole, posterior = posterior, posterior.with_draws(some)
+    # The mean of only some draws needs the errors' blocks as well, which in time are costly.
+    of_mean = posterior if posterior.timing is None else whole
     stations = [_stations(line.lengths.size) for line in lines]
     counts = np.array([own.size for own in stations])
     firsts, line_of = np.cumsum(counts) - counts, np.repeat(np.arange(len(lines)), counts)
@@ -54,7 +56,8 @@ def cross_sections(posterior: Posterior, kind: LineKind, lines: list[Measured]) 
         if posterior.layout.in_degrees:
             y = y.clip(-90, 90)
         shape = (1, 1) if request is None else (posterior.ds.sizes["draw"], len(request.names))
-        out = at_points(posterior, request, x.ravel(), y.ravel(), np.empty((*shape, x.size)))
+        source = of_mean if request is None else posterior
+        out = at_points(source, request, x.ravel(), y.ravel(), np.empty((*shape, x.size)))
         return out.reshape(*shape, *x.shape)
 
     def values(offsets: Array, request: Request | None) -> Array:

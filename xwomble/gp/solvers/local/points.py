@@ -115,9 +115,9 @@ class Cloud(Source):
         return finder.query(self.metric.positions(x, y).T)[0]
 
 
-def nearby_groups(x: Array, y: Array) -> list[Array]:
+def nearby_groups(x: Array, y: Array, size: int = _GROUP) -> list[Array]:
     """Targets in compact groups, each of which is work enough for one task."""
-    return np.array_split(morton_order(x, y), math.ceil(x.size / _GROUP))
+    return np.array_split(morton_order(x, y), math.ceil(x.size / size))
 
 
 def blocks_together(

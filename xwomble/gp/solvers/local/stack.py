@@ -30,6 +30,7 @@ from xwomble.gp.solvers.local.steps import Steps
 #: beyond those that it answers for.
 CELLS, OVERLAP = 1_800_000, 32
 _BLUR_OVERLAP = 6  # further cells for each cell of a smoothing's length
+_GROUP = 256  # targets in a task; each costs several times what it does without time
 _USELESS = 1e12  # times the field's variance; an observation with such noise tells nothing
 
 Tile = tuple[int, int]
@@ -124,7 +125,7 @@ class Stack(Source):
         return self.kriging, self.steps.lost, fingerprint(places.x, places.y), *each
 
     def groups(self, x: Array, y: Array) -> list[Array]:
-        return nearby_groups(x, y)
+        return nearby_groups(x, y, _GROUP)
 
     def _blended(
         self, places: Places, count: int, work: Callable[[Episode, Places], Array]
