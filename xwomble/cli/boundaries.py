@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import click
-import geopandas as gpd
 
 from xwomble.analysis.common.arguments import check_probability
 from xwomble.analysis.curves.boundaries import checked_request
@@ -134,7 +133,7 @@ def boundaries(
     if len(lines) > _MANY * math.prod(posterior.slices.values()) and not (smoothing or min_length):
         advice += "; --smoothing or --min-length would leave the main ones"
     say(quiet, f"found {claim(lines, posterior)}; {advice}")
-    write_geopackage({"boundaries": _storable(lines, len(posterior.slices))}, output)
+    write_geopackage({"boundaries": lines}, output)
     say(quiet, f"wrote {output}")
     if plot is not None:
         for column, dim in zip(lines.columns, posterior.fits, strict=False):
@@ -144,8 +143,3 @@ def boundaries(
         )
         several = any(size > 1 for size in posterior.fits.values())
         say(quiet, f"wrote {plot}" + ", of the first slice" * several)
-
-
-def _storable(lines: gpd.GeoDataFrame, labels: int) -> gpd.GeoDataFrame:
-    """With the slices' labels as text where a GeoPackage has no type for them."""
-    return lines.astype({n: str for n in lines.columns[:labels] if lines[n].dtype.kind in "Om"})

@@ -16,7 +16,7 @@ import xwomble as xw
 from xwomble.analysis.common import progress
 from xwomble.analysis.curves.prepared import Curves
 from xwomble.analysis.observations.families import SIZES
-from xwomble.analysis.observations.timing import TIME_KEY, Timing
+from xwomble.analysis.observations.timing import TIME_KEY, Timing, checked_labels
 from xwomble.analysis.posterior.dataset import LATENT, Posterior, is_posterior
 from xwomble.analysis.posterior.response_scale import rise_of
 from xwomble.analysis.posterior.settings import Settings
@@ -36,7 +36,6 @@ from xwomble.geo.crs import Labelled
 from xwomble.geo.grids import Grid, grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
 from xwomble.geo.settle import settled
-from xwomble.geo.times import time_labels
 from xwomble.geo.values import description
 from xwomble.gp.departures.outliers import REJECTED
 from xwomble.gp.measures.quantities import QUANTITIES
@@ -97,11 +96,15 @@ def check_times(
     """Refuse times or rates that the fit will not have, before it."""
     name = ds.attrs.get(TIME_KEY) if is_posterior(ds) else options["time"]
     check_rates([one for one in quantities if one in QUANTITIES], name is not None)
+    if is_posterior(ds):
+        Posterior.of(ds, times=times)
+        return
     if times is None or (name is not None and name not in ds.variables):  # the fit will say more
         return
     timing = None
     if name is not None:
-        timing = Timing(xr.DataArray(time_labels(ds[name], f"the time {name!r}"), name=name))
+        with warnings.catch_warnings(action="ignore"):  # the fit will say it
+            timing = Timing.counted(xr.DataArray(checked_labels(ds[name]), name=name))
     Times.asked(timing, times)
 
 

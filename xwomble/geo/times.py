@@ -18,6 +18,7 @@ _SECOND = np.timedelta64(1, "s")
 #: What rates are per, where times are numbers that state no unit.
 UNNAMED_UNIT = "time_unit"
 _PLURALS = ("seconds", "minutes", "hours", "days", "weeks", "months", "years")
+_COMPACT = 17000101, 22001231
 _KINDS = {"M": "dates", "m": "durations", "O": "dates of another calendar"}
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
@@ -35,6 +36,8 @@ def time_labels(given: Any, name: Hashable) -> Labels:
     )
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
+    if series.size and isinstance(series.iloc[0], bytes):
+        series = series.astype(object).map(bytes.decode, na_action="ignore")
     is_missing = series.isna() | (
         series.isin([np.inf, -np.inf, ""]) if series.dtype.kind in "fO" else False
     )
@@ -53,6 +56,16 @@ def time_labels(given: Any, name: Hashable) -> Labels:
         raise ValueError(f"{name} must hold dates or numbers, not {series.dtype} values")
     labels = series.to_numpy()
     return labels.astype(float) if labels.dtype.kind == "O" and series.dtype.kind != "O" else labels
+
+
+def compact_dates(labels: Labels) -> Labels | None:
+    """The dates that numbers such as 20240301 stand for, if all of them are such."""
+    if labels.dtype.kind not in "fiu" or (labels % 1).any():
+        return None
+    if not (_COMPACT[0] <= labels.min() and labels.max() <= _COMPACT[1]):
+        return None
+    dates = pd.to_datetime(labels.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
+    return None if dates.isna().any() else dates.to_numpy()
 
 
 def _is_cftime(label: Any) -> bool:
@@ -97,8 +110,8 @@ class Clock:
             return np.asarray((labels - self.origin) / _SECOND, float)
         if labels.dtype.kind == "O":
             return np.array([(label - self.origin).total_seconds() for label in labels])
-        if labels.dtype.kind == "i" and np.asarray(self.origin).dtype.kind == "i":
-            return (labels.astype(np.int64) - self.origin).astype(float)  # a float drops digits
+        if labels.dtype.kind in "iu" and np.asarray(self.origin).dtype.kind in "iu":
+            return (labels.astype(object) - int(self.origin)).astype(float)  # floats drop digits
         return labels.astype(float) - float(self.origin)
 
     def labels(self, given: Any, name: str) -> Labels:
@@ -108,9 +121,12 @@ class Clock:
         kind = np.asarray(self.origin).dtype.kind
         if kind == "O":
             return np.array([self._in_calendar(one, name) for one in np.ravel(np.asarray(given))])
-        if kind == "m" and np.asarray(given).dtype.kind == "U":
-            given = pd.to_timedelta(np.ravel(given))
+        is_text = np.asarray(given).dtype.kind == "U"
+        if kind == "m" and is_text and pd.isna(pd.to_numeric(np.ravel(given), "coerce")).all():
+            given = pd.to_timedelta(np.ravel(given))  # bare numbers would be nanoseconds
         labels = time_labels(given, name)
+        if kind == "M" and (dates := compact_dates(labels)) is not None:
+            labels = dates
         if kind == "M" and labels.dtype.kind == "O" and labels[0].calendar in _REAL_CALENDARS:
             labels = time_labels([label.isoformat() for label in labels], name)
         if _KINDS.get(labels.dtype.kind, "numbers") != (wanted := _KINDS.get(kind, "numbers")):
@@ -129,9 +145,11 @@ class Clock:
                 label = pd.Timestamp(label).isoformat()
             if not isinstance(label, str):
                 raise ValueError
-            return xr.date_range(label, periods=1, calendar=origin.calendar, use_cftime=True)[0]
+            return xr.date_range(str(label), periods=1, calendar=origin.calendar, use_cftime=True)[
+                0
+            ]
         except ValueError:
             raise ValueError(
                 f"{name} must be dates in the data's calendar, {origin.calendar}, such as "
-                f"'{origin.isoformat()}', not {label!r}"
+                f"'{origin.isoformat()}', not {label}"
             ) from None

@@ -19,12 +19,23 @@ _ROWS_AT_ONCE = 200_000
 
 def write_geopackage(tables: Mapping[str, gpd.GeoDataFrame], path: Path | Remote) -> None:
     """Write each table as a layer."""
-    layers = {name: table.set_axis(_field_names(table), axis=1) for name, table in tables.items()}
+    layers = {name: _storable(table) for name, table in tables.items()}
     with staged(path) as scratch, write_faults():
         for name, table in layers.items():
             table.to_file(scratch, layer=name, driver="GPKG", index=False)
         for name, table in layers.items():
             _check_layer(scratch, name, table)
+
+
+def _storable(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    """With names that the format allows, and as text any times that it has no type for."""
+    table = table.set_axis(_field_names(table), axis=1)
+    odd = [
+        name
+        for name, column in table.items()
+        if column.dtype.kind == "m" or (len(column) and hasattr(column.iloc[0], "calendar"))
+    ]
+    return table.astype(dict.fromkeys(odd, str))
 
 
 def _field_names(table: gpd.GeoDataFrame) -> list[str]:

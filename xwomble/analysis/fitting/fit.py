@@ -29,6 +29,8 @@ from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.linalg import serial_blas
 from xwomble.gp.sampling.model import Mapper, Priors
 
+_FORGETFUL = 300  # psi times a step; far less already leaves no correlation
+
 
 def fit(
     ds: xr.Dataset,
@@ -179,6 +181,7 @@ def fit(
 
     first = priors_of(structure.components or 1, False)
     check_identified(setup, first)
+    _warn_if_forgetful(setup, first)
     beta_prior = first.beta if isinstance(first.beta, Coefficients) else None
     if (
         setup.slice_count > 1
@@ -225,6 +228,18 @@ def fit(
     if model.unknowns or "linear_predictor" in post:
         warn_unless_converged(post)
     return post
+
+
+def _warn_if_forgetful(setup: Setup, priors: Priors) -> None:
+    """A psi that was meant per day, on dates, would silently leave the days independent."""
+    given = [p if isinstance(p, float) else p.median() for p in priors.psi if p is not None]
+    step, unit = setup.settings.time_axis_step, setup.settings.time_axis_unit
+    if given and step and min(given) * step > _FORGETFUL:
+        warnings.warn(
+            f"psi is per {unit}, so {min(given):g} leaves nothing of the surface by the next time, "
+            f"{step:g} {unit} later; for dates, divide a psi per day by 86,400",
+            stacklevel=4,
+        )
 
 
 def _warn_if_slow(setup: Setup) -> None:

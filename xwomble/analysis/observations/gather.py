@@ -12,9 +12,16 @@ import xarray as xr
 
 from xwomble.analysis.observations.families import Response
 from xwomble.analysis.observations.known_errors import known_errors
-from xwomble.analysis.observations.per_observation import name_of
+from xwomble.analysis.observations.per_observation import aligned, name_of
 from xwomble.analysis.observations.raster_covariates import with_covariates
-from xwomble.analysis.observations.timing import COUNTS, EVER_OBSERVED, TIME_KEY, with_time
+from xwomble.analysis.observations.timing import (
+    COUNTS,
+    ELAPSED,
+    EVER_OBSERVED,
+    TIME_KEY,
+    Timing,
+    with_time,
+)
 from xwomble.geo.crs import with_crs
 from xwomble.geo.grids import grid_of
 from xwomble.geo.layout import Layout, data_names, layout_of
@@ -52,7 +59,12 @@ _STORED = (
     "psi",
     "tau2",
     "beta",
+    "run",
+    "length",
+    "geometry",
+    ELAPSED,
 )
+_ERROR = "xwomble_error"  # a name for errors while they go along with the data
 
 
 def gather(
@@ -79,7 +91,7 @@ def gather(
         )
     ds, covariates = with_covariates(ds, layout, covariates)
     if time is not None:
-        ds = with_time(ds, variable, layout, time, (*_RESERVED, *_STORED))
+        ds, error = _in_time(ds, variable, layout, time, error)
     steps = [time] if time in ds[variable].dims else []
     response = ds[variable].transpose(..., *steps, *layout.dims)
     slices = _slice_dims(response, layout)
@@ -155,6 +167,8 @@ def gather(
         stored["error"] = errors
     if time is not None:
         stored.coords[time], stored.attrs[TIME_KEY] = ds[time].variable, time
+        elapsed = Timing.counted(ds[time]).numbers
+        stored[ELAPSED] = ds[time].dims, elapsed, {"long_name": "time since the first, as fitted"}
     if steps:
         stored[COUNTS] = slices, counts, {"long_name": "number of observations at each time"}
         counts = np.asarray(counts.sum(axis=-1))
@@ -170,6 +184,18 @@ def gather(
         stored["covariates"] = xr.Variable.concat([term for _, term in terms], "covariate")
         stored.coords["covariate"] = [name for name, _ in terms]
     return _placed(stored, layout, complete, slices), np.ravel(counts)
+
+
+def _in_time(
+    ds: xr.Dataset, variable: Hashable, layout: Layout, time: Hashable, error: Any
+) -> tuple[xr.Dataset, Any]:
+    """The data `with_time`, and any array of errors put in the same order."""
+    taken = (*_RESERVED, *_STORED)
+    if not isinstance(error, xr.DataArray):
+        return with_time(ds, variable, layout, time, taken), error
+    given = aligned("error", error, ds, ds[variable], layout)
+    ds = with_time(ds.assign({_ERROR: given.variable}), variable, layout, time, taken)
+    return ds.drop_vars(_ERROR), ds[_ERROR].rename(given.name)
 
 
 def _slice_labels(response: xr.DataArray, slices: list[Hashable]) -> dict[Hashable, xr.Variable]:

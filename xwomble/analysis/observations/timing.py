@@ -1,5 +1,6 @@
 """The ``time`` argument, and the times of the observations that a posterior stores."""
 
+import warnings
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.geo.layout import Layout
-from xwomble.geo.times import Clock, Labels, time_labels
+from xwomble.geo.times import Clock, Labels, compact_dates, time_labels
 from xwomble.gp.numerics.jit import Array
 
 #: The attribute that names the coordinate of time.
@@ -16,18 +17,35 @@ TIME_KEY = "time_axis"
 #: What a stack stores beside its observations, so that one time's result need not read the others:
 #: the number of observations at each time, and on a grid the cells that have any.
 COUNTS, EVER_OBSERVED = "observations_at_time", "ever_observed"
+#: The times as the numbers that the fit used. Labels can change, as when a file's are decoded.
+ELAPSED = "elapsed_time"
+#: The attributes of times that are only counted, since their dimension had no coordinate.
+UNLABELLED = {"long_name": "number of the step"}
+_SAME = 1e-6  # of the whole duration; labels in single precision differ by less
 
 
 @dataclass(frozen=True)
 class Timing:
-    """The stored `coordinate` of time: a dimension, or one with a time for each point."""
+    """The stored `coordinate` of time: a dimension, or one with a time for each point.
+
+    `numbers` are its times as the fit counts them.
+    """
 
     coordinate: xr.DataArray
+    numbers: Array
 
     @classmethod
     def of(cls, stored: xr.Dataset) -> "Timing | None":
         """None unless the field is correlated in time."""
-        return cls(stored[stored.attrs[TIME_KEY]]) if TIME_KEY in stored.attrs else None
+        if TIME_KEY not in stored.attrs:
+            return None
+        return cls(stored[stored.attrs[TIME_KEY]], stored[ELAPSED].to_numpy())
+
+    @classmethod
+    def counted(cls, coordinate: xr.DataArray) -> "Timing":
+        """For checked labels, from the earliest on."""
+        labels = coordinate.to_numpy()
+        return cls(coordinate, Clock.of(labels, None).numbers(labels))
 
     @property
     def name(self) -> Hashable:
@@ -46,14 +64,41 @@ class Timing:
     def clock(self) -> Clock:
         return Clock.of(self.labels, self.coordinate.attrs.get("units"))
 
-    @cached_property
-    def numbers(self) -> Array:
-        return self.clock.numbers(self.labels)
+    def numbers_of(self, labels: Labels) -> Array:
+        """Those of other labels, which the clock has checked."""
+        own, duration = self.clock.numbers(self.labels), np.ptp(self.numbers)
+        scale, start = duration / np.ptp(own) if np.ptp(own) else 1.0, self.numbers.min()
+        if np.abs(start + scale * own - self.numbers).max() > _SAME * duration:
+            raise ValueError(
+                f"the posterior's {self.name!r} has been given other labels, which are not spaced "
+                "as the fitted ones were; keep its own, and relabel the result"
+            )
+        return np.asarray(start + scale * self.clock.numbers(labels))
+
+    def positions(self, wanted: Array, among: Array) -> Array:
+        """Where each of some numbers stands among others, or -1."""
+        nearest = np.array([np.abs(among - number).argmin() for number in wanted])
+        return np.where(
+            np.abs(among[nearest] - wanted) <= _SAME * np.ptp(self.numbers), nearest, -1
+        )
 
 
 def time_dims(stored: xr.Dataset) -> tuple[Hashable, ...]:
     """The dimension along which a stored field is correlated, if there is one."""
     return () if (timing := Timing.of(stored)) is None else timing.dims
+
+
+def checked_labels(given: xr.DataArray) -> Labels:
+    """The data's times. A table's dates may have been read as numbers, such as 20240301."""
+    labels = time_labels(given, f"the time {given.name!r}")
+    if "units" in given.attrs or (dates := compact_dates(labels)) is None:
+        return labels
+    warnings.warn(
+        f"{given.name!r} holds numbers such as {labels[0]:.0f}, which are taken as dates; to keep "
+        "them as numbers, give it a units attribute",
+        stacklevel=7,
+    )
+    return dates
 
 
 def with_time(
@@ -88,8 +133,9 @@ def with_time(
             else f"{time!r} lies on {given.dims}, but must lie on one dimension of {variable!r} "
             "that is not of space; where cells have their own times, give them as a table of points"
         )
-    labels = time_labels(given, f"the time {time!r}")
+    labels = checked_labels(given)
     attrs = {key: value for key, value in given.attrs.items() if key != "bounds"}
+    attrs = attrs if time in ds.variables else UNLABELLED
     if labels.dtype.kind not in "fiu":  # a file's writer states these itself
         attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
     ds = ds.drop_vars([time], errors="ignore").assign_coords({time: (given.dims, labels, attrs)})

@@ -189,13 +189,7 @@ class Posterior:
             for array in [ds.variables[name]]
         }
         axes = [(c.dims, c.to_numpy()) for c in (layout.x, layout.y)]
-        places = (
-            axes,
-            layout.crs,
-            layout.period,
-            layout.transform,
-            self.timing and self.timing.numbers,
-        )
+        places = axes, layout.crs, layout.period, layout.transform
         return token_of(self.settings, self.smoothing, arrays, places)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.observations.gather import MAX_SLICES
-from xwomble.analysis.observations.timing import Timing
+from xwomble.analysis.observations.timing import ELAPSED, Timing
 from xwomble.analysis.posterior.settings import Settings
 from xwomble.gp.numerics.jit import Array
 
@@ -46,7 +46,7 @@ class Times:
                 "with time= (--time), or select a slice from the result"
             )
         labels = timing.clock.labels(times, "times")
-        numbers = timing.clock.numbers(labels)
+        numbers = timing.numbers_of(labels)
         distinct, counts = np.unique(numbers, return_counts=True)
         if distinct.size < numbers.size:
             repeated = labels[numbers == distinct[counts.argmax()]][0]
@@ -71,13 +71,10 @@ def check_whole(ds: xr.Dataset, settings: Settings) -> None:
     name, size = settings.time_axis, settings.time_axis_size
     if name is None:
         return
-    if name in ds.variables and size is None:
-        return
-    if (
-        name not in ds.indexes
-        or ds.sizes[name] != size
-        or not ds.indexes[name].is_monotonic_increasing
-    ):
+    for kept in (name, ELAPSED):
+        if kept not in ds.variables:
+            raise ValueError(f"the posterior has lost {kept!r}; keep all its variables")
+    if size is not None and (ds.sizes.get(name) != size or (np.diff(ds[ELAPSED]) <= 0).any()):
         raise ValueError(
             f"this posterior was fitted along {name!r}, and each time depends on the others, so "
             "none can be selected from it; keep it whole, and pass times= or select from the result"

@@ -45,7 +45,7 @@ from xwomble.gp.solvers.local.raster import Raster
 from xwomble.gp.solvers.local.regular import halo_needed
 from xwomble.gp.solvers.local.source import Regression, Source
 from xwomble.gp.solvers.local.stack import CellStack, Key, PointStack, Stack
-from xwomble.gp.solvers.local.steps import Steps
+from xwomble.gp.solvers.local.steps import Steps, are_even_enough
 from xwomble.gp.solvers.local.wide.field import WideField, WideMoments
 from xwomble.gp.solvers.local.wide.scales import has_lattice
 from xwomble.gp.solvers.local.wide.source import WideRaster
@@ -56,6 +56,7 @@ SAMPLE, _LEAST_SAMPLE = 10_000, 2_000
 _WINDOW = 2048  # raster cells a side that one tile may span
 _CROWDED = 200  # observations in the square of a smoothing's length
 _CANDIDATES = 60_000  # cells among which the middles of neighbourhoods are picked
+_MOST_AS_POINTS = 50_000_000  # cells of a stack
 _CUT_AWAY = (
     "part of this posterior's raster has been cut away; keep it whole, and select the window from "
     "the result, which reads only what the window needs"
@@ -256,6 +257,12 @@ def _stack_slices(posterior: Posterior, timing: Timing, kriging: Kriging) -> Ite
     if settings.raster_shape != raster.shape:
         raise ValueError(_CUT_AWAY)
     counts = posterior.ds[COUNTS].transpose(*posterior.fits, timing.name).to_numpy()
+    counts = counts.reshape(-1, raster.steps)
+    # Where most steps are nearly empty, those that matter lie too many steps away for a window.
+    is_even = all(are_even_enough(own[own > 0]) for own in counts if own.any())
+    if not is_even and posterior.ds["observed"].size <= _MOST_AS_POINTS:
+        yield from _point_slices(posterior, kriging)
+        return
     spread = 0.0 if settings.scene is None else settings.scene.spread
     _warn_if_crowded(blur_in_cells(kriging, raster.x, raster.y) ** 2)
 
@@ -263,12 +270,9 @@ def _stack_slices(posterior: Posterior, timing: Timing, kriging: Kriging) -> Ite
         return ChunkReaders(raster.cells(int(numbers[step])), raster.x)
 
     for index, parameters in posterior.fitted_slices():
-        own = counts.reshape(-1, raster.steps)[index]
-        held = np.flatnonzero(own)
-        has_gaps = bool(np.ptp(own[held]))
-        steps = Steps.of(
-            kriging.kernel, kriging.nugget, settings.spacing, timing.numbers[held], has_gaps
-        )
+        held = np.flatnonzero(counts[index])
+        of_steps = timing.numbers[held], counts[index, held], int(counts[index].max())
+        steps = Steps.of(kriging.kernel, kriging.nugget, settings.spacing, *of_steps)
         given = kriging, _regression(posterior, index), steps, held, raster.x, raster.y
         field = _field(posterior, CellStack(*given, layers, spread), parameters)
         rasters = cache(partial(reader, index * raster.steps + held))

@@ -10,7 +10,7 @@ import pyproj
 import xarray as xr
 
 from xwomble.analysis.common import tiles
-from xwomble.analysis.observations.timing import EVER_OBSERVED
+from xwomble.analysis.observations.timing import EVER_OBSERVED, UNLABELLED
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.solvers.choose import solver_of
 from xwomble.geo.crs import same_crs
@@ -120,23 +120,29 @@ def masks(posterior: Posterior, mask: Any, target: Target, chunks: tiles.Chunks)
 
 
 def at_times(posterior: Posterior, mask: Any) -> Any:
-    """A mask that has labels of time, at the times that were asked for."""
-    name, timing, asked = posterior.settings.time_axis, posterior.timing, posterior.times
-    if (
-        timing is None
-        or asked is None
-        or not (isinstance(mask, xr.DataArray) and name in mask.indexes)
-    ):
+    """A mask that changes with time, at the times that were asked for."""
+    timing, asked = posterior.timing, posterior.times
+    if timing is None or asked is None or not isinstance(mask, xr.DataArray):
         return mask
-    numbers = timing.clock.numbers(timing.clock.labels(mask[name], f"the mask's {name}"))
-    positions = {number: position for position, number in enumerate(numbers.tolist())}
-    if absent := [i for i, number in enumerate(asked.numbers) if number not in positions]:
+    name = timing.name
+    if not (name in mask.dims or (name in mask.coords and mask[name].ndim == 1)):
+        return mask
+    if name not in mask.coords and timing.coordinate.attrs != UNLABELLED:
         raise ValueError(
-            f"the mask has no {name} {np.ravel(asked.labels)[absent[0]]}; give one for every "
-            "time, or one without that dimension"
+            f"the mask has no labels along {name!r}, and the fit has put its times in order; give "
+            "the mask the data's coordinate"
         )
-    chosen = [positions[number] for number in asked.numbers]
-    return mask.isel({name: chosen if asked.labels.dims else chosen[0]})
+    numbers = timing.numbers_of(timing.clock.labels(mask[name], f"the mask's {name}"))
+    chosen = timing.positions(asked.numbers, numbers)
+    if (chosen < 0).any():
+        raise ValueError(
+            f"the mask has no {name} {np.ravel(asked.labels)[chosen.argmin()]}; give one for "
+            "every time, or one without that dimension"
+        )
+    (dim,) = mask[name].dims
+    picked = xr.Variable(asked.labels.dims, chosen.reshape(asked.labels.shape))
+    bare = mask.drop_vars([own for own, c in mask.coords.items() if dim in c.dims])
+    return bare.isel({dim: picked}).assign_coords({name: asked.labels})
 
 
 def _given(posterior: Posterior, grid: Any) -> Target:

@@ -20,6 +20,8 @@ _LEAST_MARGIN, _MOST_MARGIN = 2, 32
 _ALLOWED_GAP = 0.03  # of the mean, in posterior sds, from leaving out the steps beyond the margin
 _UNDER_CLOUD = 4  # further steps, since the nearest may be hidden too
 _FORGOTTEN = 0.01  # a correlation below which a step tells nothing, whatever else is hidden
+_BURST = 3  # gaps in a row; a single short one does not make a dense stretch
+_MOST_THINNESS = 5.0
 _REPEATED, _FULL = 10, 500  # see `Steps.of_times`
 _LEAST_RUN, _MOST_VISITS = 50, 20  # observations in a run: in all, and for each site
 
@@ -40,9 +42,14 @@ class Steps:
     are_alike: bool = False
 
     @classmethod
-    def of(cls, kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool) -> "Steps":
-        """For distinct `times`, at each of which the observations lie a `spacing` apart."""
-        return cls(times, times, *_reach(kernel, noise, spacing, times, gaps), not gaps)
+    def of(
+        cls, kernel: Kernel, noise: float, spacing: float, times: Array, counts: Array, sites: int
+    ) -> "Steps":
+        """For distinct `times`, with `counts` of observations at `sites` a `spacing` apart."""
+        gaps, apart = bool(counts.min() < sites), spacing * math.sqrt(sites / counts.mean())
+        return cls(
+            times, times, *_reach(kernel, noise, apart, times, gaps, _thinness(counts)), not gaps
+        )
 
     @classmethod
     def of_times(
@@ -52,10 +59,10 @@ class Steps:
 
         Each distinct time is a step if the sites are visited again, or if many share it.
         """
-        distinct, count = np.unique(times), times.size
-        if sites * distinct.size <= _REPEATED * count or count >= _FULL * distinct.size:
-            share = count / (sites * distinct.size)
-            return cls.of(kernel, noise, spacing / math.sqrt(share), distinct, share < 1)
+        (distinct, counts), count = np.unique(times, return_counts=True), times.size
+        is_shared = sites * distinct.size <= _REPEATED * count or count >= _FULL * distinct.size
+        if is_shared and are_even_enough(counts):
+            return cls.of(kernel, noise, spacing, distinct, counts, sites)
         # A run lasts until its own observations lie as close in space as it is long.
         area, duration = sites * (2 * spacing) ** 2, np.ptp(times)
         length = (area * duration / count / kernel.speed**2) ** (1 / 3)
@@ -135,15 +142,32 @@ class Steps:
         return [(runs[0], 1 - share, -rate), (runs[1], share, rate)]
 
 
+def are_even_enough(counts: Array) -> bool:
+    """Whether steps with these numbers of observations can be counted as if they were alike."""
+    return _thinness(counts) <= _MOST_THINNESS
+
+
+def _thinness(counts: Array) -> float:
+    """How many steps it takes to hold as much as the step of a typical observation does."""
+    return float(np.average(counts, weights=counts) / counts.mean())
+
+
 def _reach(
-    kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool
+    kernel: Kernel, noise: float, spacing: float, times: Array, gaps: bool, thinness: float = 1.0
 ) -> tuple[int, tuple[float, ...]]:
-    """The `margin` and the `lost` of steps that begin at these times."""
-    step = float(np.median(np.diff(times))) if times.size > 1 else 1 / max(kernel.psi)
-    lost = losses(kernel, noise, spacing, step, _MOST_MARGIN)
+    """The `margin` and the `lost` of steps that begin at these times.
+
+    Uneven steps are judged both as they usually are, and where they come closest together.
+    """
+    usual = closest = 1 / max(kernel.psi)
+    if times.size > 1:
+        burst = min(_BURST, times.size - 1)
+        usual, closest = np.median(np.diff(times)), (times[burst:] - times[:-burst]).min() / burst
+    steps = {float(usual), float(min(usual, closest))}
+    lost = np.max([losses(kernel, noise, spacing, step, _MOST_MARGIN) for step in steps], axis=0)
     margin = int(np.argmax(np.append(lost <= _ALLOWED_GAP**2, True)))
     if gaps:
-        lags = step * np.arange(1, _MOST_MARGIN + 1)
+        lags = min(steps) * np.arange(1, _MOST_MARGIN + 1)
         remembered = (time_factors(kernel, lags).max(axis=0) > _FORGOTTEN).sum()
-        margin = max(margin, min(margin + _UNDER_CLOUD, remembered))
+        margin = max(margin, min(round(thinness * (margin + _UNDER_CLOUD)), remembered))
     return int(np.clip(margin, _LEAST_MARGIN, _MOST_MARGIN)), tuple(lost.tolist())
