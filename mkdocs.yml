@@ -34,6 +34,7 @@ nav:
       - counts.md
       - curves.md
       - boundaries.md
+      - time.md
       - large-data.md
       - cloud.md
       - sensitivity.md

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from tests import samples, servers
 from xwomble.analysis.common import arguments
+from xwomble.gp.sampling.model import Model
 from xwomble.io.remote import faults
 
 matplotlib.use("agg")
@@ -64,3 +65,16 @@ def s3():
     """The ``storage_options`` of an S3 server on loopback, with the bucket ``maps``."""
     with servers.s3_server() as options:
         yield options
+
+
+@pytest.fixture
+def general_runs(monkeypatch):
+    """A list that gains an entry whenever the general sampler takes over."""
+    runs, run_chains = [], Model._run_chains
+
+    def counted(self, *arguments):
+        runs.append(self)
+        return run_chains(self, *arguments)
+
+    monkeypatch.setattr(Model, "_run_chains", counted)
+    return runs

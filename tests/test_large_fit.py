@@ -7,7 +7,6 @@ from scipy import special, stats
 
 import xwomble as xw
 from tests import oracle
-from tests.large_fits import RECORDED, SCENES, against_long_run
 from tests.samples import points, raster, scatter, simulated
 from xwomble.gp.likelihood.gaussian import Innovations
 from xwomble.gp.likelihood.lattice_lags import lattice_lags
@@ -15,7 +14,6 @@ from xwomble.gp.likelihood.survey_lines import lie_on_parallel_lines
 from xwomble.gp.likelihood.vecchia import Vecchia
 from xwomble.gp.process.kernels import Family, Kernel
 from xwomble.gp.sampling import large_model, surrogate_proposal
-from xwomble.gp.sampling.model import Model
 from xwomble.gp.sampling.proposal import Mixture
 from xwomble.gp.sampling.scoring import Factors, climb
 from xwomble.gp.sampling.surrogate import Surrogate
@@ -52,19 +50,6 @@ def assert_matches(post, moments):
         logs = np.log(post[name].to_numpy())
         assert abs(logs.mean() - mean) < 0.15 * sd
         assert abs(logs.std() / sd - 1) < 0.1
-
-
-@pytest.fixture
-def general_runs(monkeypatch):
-    """A list that gains an entry whenever the general sampler takes over."""
-    runs, run_chains = [], Model._run_chains
-
-    def counted(self, *arguments):
-        runs.append(self)
-        return run_chains(self, *arguments)
-
-    monkeypatch.setattr(Model, "_run_chains", counted)
-    return runs
 
 
 def distort_surrogate(monkeypatch, distortion):
@@ -160,16 +145,6 @@ def test_threads_do_not_change_the_draws():
         with dask.config.set(scheduler="threads", num_workers=workers):
             fits.append(ds.womble.fit(solver="local", seed=0))
     assert fits[0].identical(fits[1])
-
-
-@pytest.mark.parametrize("scene", RECORDED)
-def test_real_scenes_match_long_runs_of_the_general_sampler(data, scene, general_runs):
-    gaps, spreads, scores = against_long_run(scene, SCENES[scene]().womble.fit(seed=0))
-    assert not general_runs
-    # A parameter that only one fit has gives NaN, which fails these too.
-    assert (gaps.abs() < 0.3).all(), gaps
-    assert (abs(spreads - 1) < 0.3).all(), spreads
-    assert (scores < 1.005).all(), scores  # the chance of the draws moves them by less
 
 
 @pytest.mark.parametrize("shape", [(30, 40), (1, 200)])

@@ -18,8 +18,8 @@ from xwomble.gp.statistics.intervals import Summary, summarise
 
 DIRECTION = (0.6, 0.8)
 USUAL = Summary(0.95, "equal", None)
-NAMED = [name for name, quantity in QUANTITIES.items() if quantity.only_if_named]
-COMMON = [name for name in QUANTITIES if name not in NAMED]
+NAMED = [name for name, one in QUANTITIES.items() if one.only_if_named and not one.per_time]
+COMMON = [name for name, one in QUANTITIES.items() if not one.only_if_named]
 #: The most rms error, in sds for the first five.
 LIMITS = {"mean": 0.06, "sd": 0.06, "median": 0.06, "lower": 0.2, "upper": 0.2}
 LIMITS |= {"prob_positive": 0.03, "prob_exceeds": 0.03}

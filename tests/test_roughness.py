@@ -8,10 +8,8 @@ import xarray as xr
 from scipy import integrate
 
 import xwomble as xw
-from tests.large_fits import SCENES
 from tests.rough_ground import CONTRAST, FIXED, as_points, plain_and_hills
 from tests.samples import EAST, LINEAR, NORTH, nothing_computed, simulated, survey
-from tests.thinned_lidar import study, thinned
 from xwomble.analysis.observations import surroundings
 from xwomble.gp.departures import amplitude
 from xwomble.gp.departures.held_out import held_out
@@ -270,21 +268,3 @@ def test_a_saved_posterior_keeps_it(scene, suffix, tmp_path):
 def test_patches_of_a_wrong_size(post, patch, message):
     with pytest.raises(ValueError, match=message):
         post.womble.validate(patch=patch)
-
-
-@pytest.mark.parametrize(("name", "gain"), [("aster", 0.85), ("alboran", 1)])
-def test_held_out_coverage_on_real_scenes(data, name, gain):
-    post = SCENES[name]().womble.fit(seed=0)
-    constant = post.drop_vars("roughness").assign_attrs(roughness="constant")
-    scores = post.womble.validate()
-    assert scores["coverage"].min() >= 0.9 and scores["coverage"].max() <= 0.985
-    assert scores["crps"][0] <= gain * constant.womble.validate()["crps"][0]
-
-
-def test_slopes_of_a_thinned_lidar(data):
-    lidar = SCENES["lidar"]().load()
-    table = study(lidar, thinned(lidar, 0.25).womble.fit(seed=0))
-    assert table.loc["coverage of dx"].min() >= 0.9
-    assert 0.93 <= table.loc["coverage of dx", "all"] <= 0.98
-    assert table.loc["coverage of laplacian"].min() >= 0.88
-    assert (table.loc["error of dx over Horn's", ["q1", "q4"]] <= [0.4, 1]).all()

@@ -18,11 +18,9 @@ def survey(setup: Setup) -> list[tuple[int, Excerpt]]:
     """Excerpts of a few slices, each with its slice's index. Small data are taken whole."""
     surroundings, indices, found = setup.surroundings, informing(setup)[:_SLICES], []
     for index in indices:
-        if surroundings.is_small(index, _SITES / len(indices)):
-            excerpts = [surroundings.whole(index)]
-        else:
-            numbers = setup.slices[index].places
-            middles = numbers[np.sort(some_of(numbers.size, math.ceil(_EXCERPTS / len(indices))))]
-            excerpts = surroundings.excerpts(index, middles, _REACH)
+        numbers = setup.slices[index].places
+        middles = numbers[np.sort(some_of(numbers.size, math.ceil(_EXCERPTS / len(indices))))]
+        excerpts = surroundings.all_of(index, middles, _SITES / len(indices))
+        excerpts = excerpts or surroundings.excerpts(index, middles, _REACH)
         found += [(index, excerpt) for excerpt in excerpts]
     return found

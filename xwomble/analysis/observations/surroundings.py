@@ -90,9 +90,9 @@ class Surroundings(ABC):
     def size(self, index: int) -> int:
         """The number of sites in `whole`."""
 
-    def is_small(self, index: int, most: float) -> bool:
-        """Whether `whole` is an excerpt of at `most` so many sites."""
-        return self.size(index) <= most
+    def all_of(self, index: int, middles: Array, most: float) -> list[Excerpt] | None:
+        """All that lies about the `middles` of a slice, if that has at `most` so many sites."""
+        return [self.whole(index)] if self.size(index) <= most else None
 
     @abstractmethod
     def sites_within(self, index: int, extra: float) -> int:
@@ -173,8 +173,11 @@ class CellSurroundings(Surroundings):
             found += self._read(index * raster.steps + step, some, rows[own], columns[own])
         return found
 
-    def is_small(self, index: int, most: float) -> bool:
-        return self._raster.steps == 1 and self.size(index) <= most
+    def all_of(self, index: int, middles: Array, most: float) -> list[Excerpt] | None:
+        steps, size = self._raster.steps, self.size(index)
+        if steps * size > most:
+            return None
+        return [self.whole(index * steps + step) for step in np.unique(middles // size).tolist()]
 
     def whole(self, index: int) -> Excerpt:
         height, width = self._raster.shape
