@@ -183,17 +183,16 @@ def length():
     """ERA5 from its file to a Zarr store, in a process for each length."""
     for count in (186, 372, 744):
         seconds, peak = run_measured("tests.benchmarks.in_time", "--hours", count)
-        report(f"{count} hours", seconds, "s")
+        report("  the whole process", seconds, "s")
         report("  peak memory", peak, "GB")
 
 
 def job(count):
     air = xw.read(SCENES / "era5_uk.nc")["t2m"][:count]
-    maps = air.womble.fit(time="time", seed=1).womble.maps(
-        quantities=["value", "gradient_magnitude", "dt"]
-    )
+    post, _ = timed(f"{count} hours: fit", lambda: air.womble.fit(time="time", seed=1))
+    maps = post.womble.maps(quantities=["value", "gradient_magnitude", "dt"])
     with tempfile.TemporaryDirectory() as folder:
-        maps.womble.to_zarr(f"{folder}/maps.zarr")
+        timed("  maps", lambda: maps.womble.to_zarr(f"{folder}/maps.zarr"))
 
 
 def others():
