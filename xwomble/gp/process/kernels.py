@@ -105,6 +105,15 @@ class Kernel:
         variances = np.multiply(self.sigma2, np.square(self.paces))
         return replace(self, sigma2=tuple(variances.tolist()), psi=())
 
+    def broadest_first(self) -> "Kernel":
+        """The same covariance, with its components in order of range."""
+        order = np.argsort(self.phi, kind="stable")
+        sigma2, phi, psi = (
+            tuple(each[i] for i in order) if each else ()
+            for each in (self.sigma2, self.phi, self.psi)
+        )
+        return replace(self, sigma2=sigma2, phi=phi, psi=psi)
+
     def parts(self) -> list["Kernel"]:
         """Each component on its own, at any one time."""
         pairs = zip(self.sigma2, self.phi, strict=True)

@@ -44,6 +44,9 @@ def select(
         points = np.array([model.point(*start) for start in starts]) if starts else model.starts()
         point = model.summit(points)
         kernel, tau2, log_likelihood = model.at(point)
+        if kernel != kernel.broadest_first():  # in time, components may pass each other
+            kernel = kernel.broadest_first()
+            point = model.point(kernel, tau2)
         bic = point.size * math.log(model.likelihood.size) - 2 * log_likelihood
         return _Candidate(model, elongated, point, kernel, tau2, bic, log_likelihood)
 

@@ -20,6 +20,15 @@ class LargeModel(Model):
     or no good surrogate is found, the general sampler takes over.
     """
 
+    def _keeps_order(self) -> bool:
+        # In time two components can have one range and differ in how long they last, as weather
+        # and relief do. An order would cut their mode in half. Under the default priors it is not
+        # needed, since the search hands the chains one mode, far from its mirror images.
+        priors = self.priors
+        if priors.psi and all(one is None for one in (*priors.sigma2, *priors.phi, *priors.psi)):
+            return False
+        return super()._keeps_order()
+
     def summit(self, starts: Array) -> Array:
         modes = climb(self._factors, starts, most=2)
         return modes[0].centre if modes else starts[0]

@@ -124,8 +124,12 @@ class Model:
         ]
         # Data that the trend fits perfectly would drive both variances to zero.
         self._least_noise = 0.0 if isinstance(priors.tau2, float) else 1e-18 * data.values.var()
-        # Components that share a prior could swap places, so they are kept in order of range.
-        self._ordered = all(p is priors.phi[0] and not isinstance(p, float) for p in priors.phi)
+        self._ordered = self._keeps_order()
+
+    def _keeps_order(self) -> bool:
+        """Components that share a prior could swap places, so they are kept in order of range."""
+        first = self.priors.phi[0]
+        return all(phi is first and not isinstance(phi, float) for phi in self.priors.phi)
 
     def draw(
         self,
