@@ -69,7 +69,10 @@ def select(
 
 
 def _with_one_more(last: _Candidate) -> list[tuple[Kernel, float]]:
-    """Starts with a new component: broader than the rest, or finer and taken from the noise."""
+    """Starts with a new component: broader than the rest, or finer and taken from the noise.
+
+    In time it may also be one that lasts.
+    """
     kernel, tau2, scales = last.kernel, last.tau2, last.model.likelihood.scales
     sigma2, phi = kernel.sigma2, kernel.phi
     broader = (
@@ -80,7 +83,22 @@ def _with_one_more(last: _Candidate) -> list[tuple[Kernel, float]]:
     # Broad features tend to last longer, and fine ones less long.
     slower = (*(psi / 2 for psi in kernel.psi[:1]), *kernel.psi)
     quicker = (*kernel.psi, *(2 * psi for psi in kernel.psi[-1:]))
-    return [
+    starts = [
         (replace(kernel, sigma2=broader[0], phi=broader[1], psi=slower), tau2),
         (replace(kernel, sigma2=finer[0], phi=finer[1], psi=quicker), tau2 / 2),
     ]
+    if kernel.psi:
+        starts.append((_with_a_lasting_part(kernel, scales.duration), tau2))
+    return starts
+
+
+def _with_a_lasting_part(kernel: Kernel, duration: float) -> Kernel:
+    """With half of the middle component made to last throughout, as a coast or relief does."""
+    middle = len(kernel.phi) // 2
+    halved = [*kernel.sigma2[:middle], kernel.sigma2[middle] / 2, *kernel.sigma2[middle + 1 :]]
+    return replace(
+        kernel,
+        sigma2=(*halved, halved[middle]),
+        phi=(*kernel.phi, 1.1 * kernel.phi[middle]),
+        psi=(*kernel.psi, 1 / duration),
+    ).broadest_first()

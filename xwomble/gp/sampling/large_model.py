@@ -30,7 +30,7 @@ class LargeModel(Model):
         return super()._keeps_order()
 
     def summit(self, starts: Array) -> Array:
-        modes = climb(self._factors, starts, most=2)
+        modes = climb(self._factors, starts, most=3 if self.priors.psi else 2)
         return modes[0].centre if modes else starts[0]
 
     def _run_chains(
