@@ -184,6 +184,18 @@ def test_parameters_are_recovered():
     np.testing.assert_allclose(found, [1.0, 0.25, 0.3, 0.04], rtol=0.25)
 
 
+def test_a_lasting_pattern_is_told_from_a_passing_one_of_the_same_range():
+    model = moving.Model([1.0, 0.5], [0.25, 0.25], 0.01, psi=[0.005, 0.6])
+    ds = moving.stack(model, AXIS[:24], AXIS[:24], range(0, 30), 0.2)
+    post = ds.womble.fit(time="time", components=2, anisotropy=False, seed=0)
+    assert post.womble.diagnostics()["rhat"].max() < 1.05
+    lasting, passing = np.sort(post["psi"].median("draw"))
+    assert lasting < 0.02 and passing == pytest.approx(0.6, rel=0.2)
+    np.testing.assert_allclose(post["phi"].median("draw"), 0.25, rtol=0.25)
+    # Neither component's range is held above the other's.
+    assert 0 < (post["phi"].diff("component") > 0).mean() < 1
+
+
 def test_a_day_reads_only_the_days_near_it():
     ds, read = moving.stack(SEA, AXIS[:9], AXIS[:9], range(90), 0.2, 4).chunk(time=1), set()
 

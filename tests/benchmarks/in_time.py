@@ -27,6 +27,9 @@ HIDDEN = {
     "western gyre": ((np.s_[1:], np.s_[55:145], np.s_[30:150]), ((1, 3), (4, 2), (5, 7))),
     "eastern end": ((np.s_[:8], np.s_[70:200], np.s_[170:]), ((2, 4), (5, 3))),
 }
+#: Thirds of the stack, each of which is tried with every one of these sets of hidden days.
+THIRDS = np.s_[:, 55:145, 30:150], np.s_[:, 40:160, 110:220], np.s_[:, 70:200, 170:]
+HIDDEN_DAYS = ((1, 4), (5, 2)), ((3, 4), (6, 8)), ((0, 2), (3, 7))
 
 
 def dense():
@@ -144,6 +147,11 @@ def clouds():
             error, covered = under_cloud(*hidden, along)
             report(f"{name}, {'in time' if along else 'days apart'}: rmse", error, "K")
             report("  coverage", covered)
+    covered = [under_cloud(part, pairs, "time")[1] for part in THIRDS for pairs in HIDDEN_DAYS]
+    for name, share in zip(
+        ("least", "median", "most"), np.quantile(covered, [0, 0.5, 1]), strict=True
+    ):
+        report(f"{len(covered)} more cases in time: {name} coverage", share)
 
 
 def hours():

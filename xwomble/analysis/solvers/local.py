@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, partial
@@ -20,10 +19,11 @@ from xwomble.analysis.posterior.noise import own_noise_sd, typical_noise, with_t
 from xwomble.analysis.posterior.settings import Settings, lost_attribute
 from xwomble.analysis.solvers.interface import Observations, Solver
 from xwomble.analysis.solvers.local_inputs import task_inputs
+from xwomble.analysis.solvers.local_samples import sampled_raster, sampled_stack
 from xwomble.analysis.solvers.slices import Cells, Slice, some_of
 from xwomble.geo.layout import Layout
 from xwomble.gp.likelihood.gaussian import Data, Whitening
-from xwomble.gp.likelihood.subsample import sample_cells, sample_points, sample_stack
+from xwomble.gp.likelihood.subsample import sample_cells, sample_points
 from xwomble.gp.likelihood.vecchia import Vecchia
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.numerics.linalg import serial_blas
@@ -76,8 +76,8 @@ class LocalSolver(Solver):
         budget = max(SAMPLE // given.counts.size, _LEAST_SAMPLE)
         if _is_tiled(given.layout, given.is_counted):
             if timing := Timing.of(given.stored):
-                return given.stored, _sampled_stack(given, timing, trend, budget)
-            return _sampled_raster(given, trend, budget)
+                return given.stored, sampled_stack(given, timing, trend, budget)
+            return sampled_raster(given, trend, budget)
         stored, slices = given.read_whole(trend)
         return stored, {
             index: data[sample_points(data.sites, data.design, budget, data.times)]
@@ -134,52 +134,6 @@ class LocalSolver(Solver):
 def _is_tiled(layout: Layout, is_counted: bool) -> bool:
     """Whether the observations are read a window at a time."""
     return layout.is_grid and not layout.is_mesh and not is_counted
-
-
-def _sampled_raster(
-    given: Observations, trend: str, budget: int
-) -> tuple[xr.Dataset, dict[int, Data]]:
-    """The stored raster, with an overview if it has gaps, and a sample of each slice."""
-    stored, counts = given.stored, given.counts
-    raster, observed = StoredRaster(stored, given.layout, given.metric), stored["observed"]
-    sums, factor = None, 1
-    gaps = counts.sum() < observed.size or "outlier_probability" in stored.data_vars
-    if gaps or "covariates" in stored:
-        sums, factor = raster.overviews(counts.size)
-    if gaps and sums is not None:
-        dims = (*observed.dims[:-2], "overview_sum", "overview_row", "overview_column")
-        stored = stored.assign(overview=(dims, sums.reshape(*observed.shape[:-2], *sums.shape[1:])))
-    wanted = {
-        i: sample_cells(raster.shape, None if sums is None else sums[i], factor, budget)
-        for i in np.flatnonzero(counts).tolist()
-    }
-    raster = StoredRaster.with_errors(stored, given.layout, given.metric)
-    sampled = raster.data(given.metric, trend, wanted)
-    return stored, {i: data[~np.isnan(data.values)] for i, data in sampled.items()}
-
-
-def _sampled_stack(given: Observations, timing: Timing, trend: str, budget: int) -> dict[int, Data]:
-    """A sample of each slice's rasters, over all its steps."""
-    raster = StoredRaster(given.stored, given.layout, given.metric)
-    sums, factor = raster.overviews(raster.slice_count)
-    sums = sums.reshape(-1, raster.steps, *sums.shape[1:])
-    wanted = {
-        index * raster.steps + step: cells
-        for index in np.flatnonzero(given.counts).tolist()
-        for step, cells in sample_stack(raster.shape, sums[index], factor, budget).items()
-    }
-    raster, parts = (
-        StoredRaster.with_errors(given.stored, given.layout, given.metric),
-        defaultdict(list),
-    )
-    for number, data in raster.data(given.metric, trend, wanted).items():
-        index, step = divmod(number, raster.steps)
-        places, times = (
-            data.places + step * math.prod(raster.shape),
-            np.full(data.places.size, timing.numbers[step]),
-        )
-        parts[index].append(replace(data, places=places, times=times)[~np.isnan(data.values)])
-    return {index: Data.joined(own) for index, own in parts.items()}
 
 
 @dataclass(frozen=True)

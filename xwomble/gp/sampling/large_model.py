@@ -9,6 +9,7 @@ from xwomble.gp.sampling.model import Model
 from xwomble.gp.sampling.scoring import Factors, climb
 from xwomble.gp.sampling.surrogate_proposal import LEAST_EFFICIENCY, learn_proposal
 
+_CLIMBS, _CLIMBS_IN_TIME = 2, 3  # one for each kind of component that the search may add
 _WARM_UP = 2  # steps; the chains start from draws that are nearly right
 _WALK_EVERY = 34  # steps; with so good a proposal, a chain seldom needs freeing
 
@@ -30,7 +31,8 @@ class LargeModel(Model):
         return super()._keeps_order()
 
     def summit(self, starts: Array) -> Array:
-        modes = climb(self._factors, starts, most=3 if self.priors.psi else 2)
+        most = _CLIMBS_IN_TIME if self.priors.psi else _CLIMBS
+        modes = climb(self._factors, starts, most)
         return modes[0].centre if modes else starts[0]
 
     def _run_chains(
