@@ -175,9 +175,7 @@ def cost():
     """All ten Alboran days, fitted and filled over the sea."""
     ds, seconds = xw.read(SCENES / "alboran_sst.nc"), []
     for along in ("time", None):
-        ds["SST"][:3, 80:140, 100:160].womble.fit(
-            time=along, draws=100, seed=0
-        ).womble.maps().compute()
+        ds["SST"][:3, 80:140, 100:160].womble.fit(time=along, seed=0).womble.maps().compute()
         name = "in time" if along else "days apart"
         post, fit = timed(f"{name}: fit", lambda a=along: ds.womble.fit("SST", time=a, seed=1))
         maps = post.womble.maps(mask=ds["mask"] == 1)

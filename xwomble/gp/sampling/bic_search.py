@@ -65,6 +65,10 @@ def select(
         if components is None and better(best, grown) is best:
             break
         best = grown
+    if len(best.kernel.psi) > 1:
+        # Once a component outlasts the record its psi hardly matters, so a climb can stall there.
+        start = _with_slowest_quickened(best.kernel), best.tau2
+        best = better(best, tried(best.model.parts, best.anisotropic, [start]))
     return best.model, best.point[None]
 
 
@@ -102,3 +106,10 @@ def _with_a_lasting_part(kernel: Kernel, duration: float) -> Kernel:
         phi=(*kernel.phi, 1.1 * kernel.phi[middle]),
         psi=(*kernel.psi, 1 / duration),
     ).broadest_first()
+
+
+def _with_slowest_quickened(kernel: Kernel) -> Kernel:
+    """With the longest-lasting component made as brief as a typical one of the others."""
+    psi, slowest = list(kernel.psi), int(np.argmin(kernel.psi))
+    psi[slowest] = float(np.median(np.delete(psi, slowest)))
+    return replace(kernel, psi=tuple(psi))
