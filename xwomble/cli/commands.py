@@ -48,6 +48,7 @@ from xwomble.cli.steps import (
     report_curves,
     save,
     say,
+    time_name,
     write,
 )
 from xwomble.geo.curves import as_frame
@@ -333,7 +334,7 @@ def along(
     check_curves(frame, max_segment, ds, options)
     check_smoothing(smoothing, ds, options)
     check_times(times, (), ds, options)
-    if rates and count_times(times, ds, options) is None and options["time"] is None:
+    if rates and time_name(ds, options) is None:
         raise click.UsageError("--rates needs a fit in time; give --time too")
     post = posterior_of(ds, options, quiet)
     asked = {"max_segment": max_segment, "smoothing": smoothing, "times": times, "rates": rates}

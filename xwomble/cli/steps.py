@@ -90,11 +90,16 @@ def check_smoothing(smoothing: float | None, ds: xr.Dataset, options: dict[str, 
         checked_smoothing(smoothing, *_planned_metric(ds, options))
 
 
+def time_name(ds: xr.Dataset, options: dict[str, Any]) -> str | None:
+    """What a saved posterior is correlated along, or a fit will be; None without time."""
+    return ds.attrs.get(TIME_KEY) if is_posterior(ds) else options["time"]
+
+
 def check_times(
     times: list[str] | None, quantities: Sequence[str], ds: xr.Dataset, options: dict[str, Any]
 ) -> None:
     """Refuse times or rates that the fit will not have, before it."""
-    name = ds.attrs.get(TIME_KEY) if is_posterior(ds) else options["time"]
+    name = time_name(ds, options)
     check_rates([one for one in quantities if one in QUANTITIES], name is not None)
     if is_posterior(ds):
         Posterior.of(ds, times=times)
@@ -170,7 +175,7 @@ def announce(ds: xr.Dataset, variable: str | None, target: Layout, job: Job, qui
 
 def count_times(times: list[str] | None, ds: xr.Dataset, options: dict[str, Any]) -> int | None:
     """Those that a result will have; None unless the fit is in time."""
-    name = ds.attrs.get(TIME_KEY) if is_posterior(ds) else options["time"]
+    name = time_name(ds, options)
     if name is None or not (name in ds.variables or name in ds.dims):
         return None
     return len(times) if times else pd.unique(ds[name].to_numpy().ravel()).size

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.observations.timing import TIME_KEY
 from xwomble.io.labels import stack_quantities
 from xwomble.io.read import read
 
@@ -14,7 +15,7 @@ def first_slice_of(path: Any, result: xr.DataArray) -> xr.DataArray:
 
     A result in time keeps all its times.
     """
-    kept = [dim for dim in result.dims if dim == result.attrs.get("time_axis")]
+    kept = [dim for dim in result.dims if dim == result.attrs.get(TIME_KEY)]
     first = {dim: 0 for dim in result.dims[2:-2] if dim not in kept}
     stored = read(path)
     if "band" not in stored.dims or "statistic" in stored.dims:

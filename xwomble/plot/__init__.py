@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xwomble.analysis.functional.result import is_functional
+from xwomble.analysis.observations.timing import TIME_KEY
 from xwomble.analysis.posterior.dataset import Posterior, is_posterior
 from xwomble.analysis.surfaces.landforms import is_landforms
 from xwomble.io.labels import stack_quantities
@@ -135,7 +136,7 @@ def _own_value(result: xr.Dataset | xr.DataArray) -> xr.DataArray:
     if "statistic" in array.dims:
         have = array["statistic"].to_numpy()
         array = array.sel(statistic=next((s for s in ("median", "mean") if s in have), have[0]))
-    if (time := array.attrs.get("time_axis")) in array.dims:
+    if (time := array.attrs.get(TIME_KEY)) in array.dims:
         array = array.isel({time: 0})
     return array.mean("draw") if "draw" in array.dims else array
 

@@ -90,10 +90,9 @@ def background_of(surface: Any, result: xr.Dataset | xr.DataArray | None = None)
     if isinstance(surface, xr.Dataset) and is_posterior(surface):
         posterior = Posterior.of(surface)
         if (timing := posterior.timing) is not None:
-            is_dated = result is not None and timing.name in result.coords
-            labels = (
-                result[timing.name].to_numpy() if result is not None and is_dated else timing.labels
-            )
+            labels = timing.labels
+            if result is not None and timing.name in result.coords:
+                labels = result[timing.name].to_numpy()
             posterior = Posterior.of(surface, times=np.ravel(labels)[:1])
         mean = coarse_mean(posterior)
         return one_slice(mean, mean.dims[-2:], "a map", "post").compute()

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from xwomble.analysis.observations.timing import TIME_KEY
 from xwomble.gp.numerics.jit import Array
 from xwomble.plot.figures import panels, plain
 
@@ -20,7 +21,7 @@ _WIDTH = 3.1  # inches
 
 def time_dim(array: xr.DataArray) -> Hashable | None:
     """The dimension of a result in time, if it has more than one time."""
-    dim = array.attrs.get("time_axis")
+    dim = array.attrs.get(TIME_KEY)
     return dim if array.sizes.get(dim, 0) > 1 else None
 
 

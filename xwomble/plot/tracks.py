@@ -49,9 +49,9 @@ def draw_tracks(post: xr.Dataset, lines: gpd.GeoDataFrame, hillshade: bool, show
             draw_hillshade(ax, surface)
         own = (lines if column is None else lines[lines[column] == time]).explode()
         inks = [colours.get(track, _INK) for track in own.get("track_id", [None] * len(own))]
+        paths = paths_over(own, layout)
         for ink, width in (("#ffffffb0", 2.2), (inks, 1.3)):
-            paths = LineCollection(paths_over(own, layout), colors=ink, linewidths=width)
-            ax.add_collection(paths, autolim=False)
+            ax.add_collection(LineCollection(paths, colors=ink, linewidths=width), autolim=False)
         dress_map(ax, aspect)
     units = str(mean.attrs["units"])
     finish_row(axes, drawn, mean[name], "posterior mean" + f", {units}" * (units != "1"), "both")

@@ -38,8 +38,9 @@ class StoredRaster:
     ) -> None:
         self._stored, self._origin, self._layers = stored, metric.origin, layers
         grid = Grid.of(layout)
-        self._observed = stored["observed"].variable.transpose(..., *time_dims(stored), *grid.dims)
-        self.steps = math.prod(stored.sizes[dim] for dim in time_dims(stored))
+        in_time = time_dims(stored)
+        self._observed = stored["observed"].variable.transpose(..., *in_time, *grid.dims)
+        self.steps = math.prod(stored.sizes[dim] for dim in in_time)
         self.has_layers, self.is_lazy = bool(layers), bool(self._observed.chunks)
         self.slice_count = math.prod(self._observed.shape[:-2])
         self._across = slice(None, None, -1 if grid.x.values[0] > grid.x.values[-1] else 1)

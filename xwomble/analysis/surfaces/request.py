@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xwomble.analysis.observations.timing import TIME_KEY
 from xwomble.analysis.posterior.dataset import Posterior
 from xwomble.analysis.posterior.response_scale import Scale
 from xwomble.geo.length_text import length_text
@@ -16,7 +17,7 @@ from xwomble.gp.measures.quantities import QUANTITIES, Direction, Quantity
 from xwomble.gp.process.kernels import Family
 
 _MAX_SITES_SHOWN = 4000  # their coordinates ride along in attrs, for plots
-_RECORDED = ("variable", "kernel", "seed", "approximation", "time_axis")
+_RECORDED = ("variable", "kernel", "seed", "approximation", TIME_KEY)
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 from xwomble.gp.numerics import streams
 from xwomble.gp.numerics.jit import Array
 from xwomble.gp.process.time_factor import with_time_axis
+from xwomble.gp.process.waves import GOLDEN
 
 _SIDE = 6
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _UNTHINNED = 0.4  # the share of patches
 _RUN = 3  # steps in time that a patch is followed over
 _LONG_RUNS = 0.25  # the share of thinned patches that skip steps, and so show the slow changes
@@ -68,7 +68,7 @@ def sample_stack(
     for number, ((level, cells), (kind, length)) in enumerate(zip(patches, random, strict=True)):
         stride = math.ceil(longest**length) if level and kind < _LONG_RUNS else 1
         # Golden steps spread each level's patches evenly over time.
-        first = int(number * _GOLDEN % 1 * (steps.size - (_RUN - 1) * stride))
+        first = int(number * GOLDEN % 1 * (steps.size - (_RUN - 1) * stride))
         for step in steps[first::stride][:_RUN].tolist():
             found[step].append(cells)
     return {step: _distinct(shape, np.hstack(found[step])) for step in sorted(found)}

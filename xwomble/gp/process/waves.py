@@ -23,7 +23,7 @@ _NEGLIGIBLE = 42.0  # a share of variance of exp(-42) is below double precision
 _TOP = 16  # waves that share the variance left beyond the last stratum
 _INDEX = np.arange(WAVES)
 # Steps that spread successive directions evenly over a half circle, and over a hemisphere.
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
 _PLASTIC = np.array([[0.7548776662466927], [0.5698402909980532]])
 
 
@@ -132,7 +132,7 @@ def _strata(kernel: Kernel, nyquist: float, unit: float) -> Array:
 
 def _directions(start: Array, dimensions: int) -> Array:
     if dimensions == 2:
-        angle = math.pi * (start[0] + _GOLDEN * _INDEX)
+        angle = math.pi * (start[0] + GOLDEN * _INDEX)
         return np.stack([np.cos(angle), np.sin(angle)])
     turn, height = (start[:, None] + _PLASTIC * _INDEX) % 1
     radius = np.sqrt(1 - height**2)

@@ -57,10 +57,11 @@ class Cloud(Source):
     ) -> None:
         super().__init__(kriging, regression, roughness is not None)
         self._positions, self._numbers = self.metric.positions(x, y), numbers
-        self._noise = kriging.with_least(np.full(x.size, kriging.tau2) if noise is None else noise)
+        self._channels, self._noise = as_kriged(
+            kriging, regression, self._positions, channels, noise
+        )
         self._roughness, self._spread = roughness, spread
-        residuals = channels[0] - regression.at(channels[1:], lambda: self._positions)
-        self._channels = np.vstack([residuals, channels[1:]])
+        residuals = self._channels[0]
         self._name = kriging.unsmoothed, fingerprint(self._positions, self._noise, residuals)
         self._memo = Memo()
 
@@ -113,6 +114,15 @@ class Cloud(Source):
     def clearance(self, x: Array, y: Array) -> Array:
         finder = self._memo.get("finder", lambda: KDTree(self._positions.T))
         return finder.query(self.metric.positions(x, y).T)[0]
+
+
+def as_kriged(
+    kriging: Kriging, regression: Regression, positions: Array, channels: Array, noise: Array | None
+) -> tuple[Array, Array]:
+    """Points' `channels` with residuals in the place of the data, and each one's noise variance."""
+    residuals = channels[0] - regression.at(channels[1:], lambda: positions)
+    variances = np.full(residuals.size, kriging.tau2) if noise is None else noise
+    return np.vstack([residuals, channels[1:]]), kriging.with_least(variances)
 
 
 def nearby_groups(x: Array, y: Array, size: int = _GROUP) -> list[Array]:

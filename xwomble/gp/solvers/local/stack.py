@@ -22,7 +22,7 @@ from xwomble.gp.solvers.local.cells import Cells, Layers
 from xwomble.gp.solvers.local.episode import Episode
 from xwomble.gp.solvers.local.kriging import Kriging
 from xwomble.gp.solvers.local.mean.gap_filling import Side
-from xwomble.gp.solvers.local.points import nearby_groups
+from xwomble.gp.solvers.local.points import as_kriged, nearby_groups
 from xwomble.gp.solvers.local.source import Neighbourhood, Regression, Source, fingerprint
 from xwomble.gp.solvers.local.steps import Steps
 
@@ -174,13 +174,11 @@ class PointStack(Stack):
             kriging.kernel, kriging.nugget, times, visits.sites.shape[1], spacing
         )
         super().__init__(kriging, regression, steps, None if roughness is None else spread)
-        residuals = channels[0] - regression.at(channels[1:], lambda: positions)
-        self._channels, self._numbers = (
-            np.vstack([residuals, channels[1:]])[:, order],
+        channels, noise = as_kriged(kriging, regression, positions, channels, noise)
+        self._channels, self._numbers, self._noise = (
+            channels[:, order],
             numbers[order],
-        )
-        self._noise = kriging.with_least(
-            np.full(x.size, kriging.tau2) if noise is None else noise[order]
+            noise[order],
         )
         self._roughness, self._memo = None if roughness is None else roughness[order], Memo()
 

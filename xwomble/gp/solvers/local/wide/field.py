@@ -65,7 +65,7 @@ class WideField(Field):
         amplitude: Array | None = None,
     ) -> Iterator[tuple[Waves, Array]]:
         """The whole draw is smooth, so it is all prediction and has no waves left."""
-        waves = self.seen(self.waves(indices[0]))
+        waves = cast(Waves, self.waves(indices[0]))  # a wide raster is never in time
         still = replace(waves, amplitude=np.zeros(waves.amplitude.size))
         return ((still, draw) for draw in self._draws(indices, places, count, single))
 
